@@ -1,0 +1,67 @@
+/** The stable codes of {@link PostlaneError}. docs/errors.md says what to do about each. */
+export type ErrorCode =
+  | 'ABORTED'
+  | 'ACTOR_STOPPED'
+  | 'ASK_TIMEOUT'
+  | 'BAD_DEFINITION'
+  | 'BAD_OPTION'
+  | 'DEADLOCK'
+  | 'DEFINITION_MISSING'
+  | 'FAN_OUT_FAILED'
+  | 'HANDSHAKE_REFUSED'
+  | 'ID_CONFLICT'
+  | 'ID_UNSUPPORTED'
+  | 'LISTEN_FAILED'
+  | 'MAILBOX_FULL'
+  | 'MALFORMED_DATA'
+  | 'MESSAGE_TOO_LARGE'
+  | 'MIGRATION_MISSING'
+  | 'NAME_TAKEN'
+  | 'NOT_ALLOWED'
+  | 'NOT_SERIALIZABLE'
+  | 'OUTCOME_EXPIRED'
+  | 'PROTOCOL_ERROR'
+  | 'SCATTER_FAILED'
+  | 'SEND_TIMEOUT'
+  | 'SEQUENCE_GAP'
+  | 'SOURCE_OVERFLOW'
+  | 'STASH_FULL'
+  | 'STOP_TIMEOUT'
+  | 'STORE_CORRUPT'
+  | 'STORE_FAILED'
+  | 'STORE_FENCED'
+  | 'STORE_FORMAT'
+  | 'STORE_LOCKED'
+  | 'SYSTEM_STOPPED'
+  | 'UNKNOWN_MESSAGE'
+  | 'UNREACHABLE'
+  | 'WORKER_DIED';
+
+/** What is known of a message whose call failed: it never left, or it may have been handled. */
+export type Delivery = 'not-sent' | 'unknown';
+
+/** Every error the runtime raises. Its text names the cause and the way out. */
+export class PostlaneError extends Error {
+  readonly code: ErrorCode;
+  /** Set when the error ends a `tell`, `send` or `ask`. */
+  declare readonly delivery?: Delivery;
+
+  constructor(
+    code: ErrorCode,
+    message: string,
+    { delivery, ...options }: { cause?: unknown; delivery?: Delivery } = {},
+  ) {
+    super(message, options);
+    this.code = code;
+    if (delivery) this.delivery = delivery;
+  }
+}
+PostlaneError.prototype.name = 'PostlaneError';
+
+/** The mailbox has no room for this message now. Nothing was enqueued. */
+export class MailboxFullError extends PostlaneError {
+  constructor(message: string) {
+    super('MAILBOX_FULL', message, { delivery: 'not-sent' });
+  }
+}
+MailboxFullError.prototype.name = 'MailboxFullError';
