@@ -1,0 +1,20 @@
+const names = new WeakMap<object, string>([[Buffer.prototype, 'Buffer']]);
+const NATIVE_CLASS = /^function (\w+)\(\) \{\s+\[native code\]\s+\}$/;
+
+/**
+ * The name of the built-in class whose own prototype this is, or '' for any other, subclasses too.
+ * It holds for every realm: under a test runner that uses `vm`, half of all values are foreign.
+ */
+export function builtInName(prototype: object): string {
+  let name = names.get(prototype);
+  if (name === undefined) {
+    const owner: unknown = Object.getOwnPropertyDescriptor(prototype, 'constructor')?.value;
+    const source =
+      typeof owner === 'function' && owner.prototype === prototype
+        ? Function.prototype.toString.call(owner)
+        : '';
+    name = NATIVE_CLASS.exec(source)?.[1] ?? '';
+    names.set(prototype, name);
+  }
+  return name;
+}
