@@ -1,0 +1,161 @@
+import { once } from 'node:events';
+import { createServer, type IncomingMessage, type Server } from 'node:http';
+import { isIPv6, type Socket } from 'node:net';
+import { hostname } from 'node:os';
+import { Server as TlsServer } from 'node:tls';
+import { WebSocketServer } from 'ws';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import { Connection, SOCKET_OPTIONS, SUBPROTOCOL } from './connection.ts';
+import { MAX_HELLO_BYTES } from './handshake.ts';
+import type { NetworkListener } from './link.ts';
+import type { Listen, Settings } from './options.ts';
+import { reasonOf } from './session.ts';
+
+const MAX_HTTP_HEADER_BYTES = 8192;
+/** A hello, a proof and their framing. */
+const MAX_UNPROVEN_BYTES = MAX_HELLO_BYTES + 256;
+
+/** Takes an upgraded socket, and calls `proven` if its far end knows the secret. */
+export type Accept = (connection: Connection, proven: () => void) => void;
+
+interface Stranger {
+  readonly address: string;
+  readonly deadline: NodeJS.Timeout;
+  connection?: Connection;
+}
+
+/** A node's listening side. It bounds what strangers can hold: sockets, time and bytes. */
+export class Acceptor {
+  private readonly listen: Listen;
+  private readonly settings: Settings;
+  private readonly listener: NetworkListener;
+  private readonly accept: Accept;
+  private readonly server: Server;
+  private readonly upgrader = new WebSocketServer({
+    ...SOCKET_OPTIONS,
+    noServer: true,
+    clientTracking: false,
+  });
+  /** Sockets that have not proved the secret, oldest first. */
+  private readonly strangers = new Map<Socket, Stranger>();
+
+  constructor(listen: Listen, settings: Settings, listener: NetworkListener, accept: Accept) {
+    this.listen = listen;
+    this.settings = settings;
+    this.listener = listener;
+    this.accept = accept;
+    this.server = 'server' in listen ? listen.server : this.createOwnServer();
+    this.server.on('upgrade', this.upgrade);
+    this.upgrader.on('wsClientError', ({ message }, socket) => {
+      this.turnAway(socket as Socket, `bad upgrade: ${message}`);
+    });
+  }
+
+  /** Undefined while a shared server is not listening on a port. */
+  get url(): string | undefined {
+    const bound = this.server.address();
+    if (bound === null || typeof bound === 'string') return undefined;
+    const isWildcard = bound.address === '::' || bound.address === '0.0.0.0';
+    const host = isWildcard ? hostname() : bound.address;
+    const scheme = this.server instanceof TlsServer ? 'wss' : 'ws';
+    return `${scheme}://${isIPv6(host) ? `[${host}]` : host}:${bound.port}`;
+  }
+
+  async start(): Promise<void> {
+    if ('server' in this.listen) return;
+    const { port, host = '127.0.0.1' } = this.listen;
+    try {
+      await once(this.server.listen(port, host), 'listening');
+    } catch (cause) {
+      throw new PostlaneError(
+        'LISTEN_FAILED',
+        `Cannot listen on port ${port} of ${host}: ${reasonOf(cause)}. Choose another, or port 0 for any free one.`,
+        { cause },
+      );
+    }
+    this.server.on('error', ({ message }) => {
+      this.listener.refused({ address: `${host}:${port}`, reason: `cannot accept: ${message}` });
+    });
+  }
+
+  /** Stops accepting. A shared server is left running. */
+  close(): void {
+    this.server.off('upgrade', this.upgrade);
+    if (!('server' in this.listen)) this.server.close();
+    for (const socket of this.strangers.keys()) {
+      this.release(socket);
+      socket.destroy();
+    }
+  }
+
+  private createOwnServer(): Server {
+    const server = createServer({ maxHeaderSize: MAX_HTTP_HEADER_BYTES }, (_, response) => {
+      response.writeHead(426, { connection: 'close', upgrade: 'websocket' });
+      response.end('This is a postlane node.\n');
+    });
+    server.on('connection', (socket) => this.watch(socket));
+    server.on('clientError', ({ code, message }: NodeJS.ErrnoException, socket) => {
+      if (code?.startsWith('HPE_')) this.turnAway(socket as Socket, `bad request: ${message}`);
+      else socket.destroy();
+    });
+    return server;
+  }
+
+  private watch(socket: Socket): Stranger {
+    const { handshakeMs, maxPendingHandshakes } = this.settings;
+    if (this.strangers.size >= maxPendingHandshakes) {
+      // Refusing the newcomer would let a few idle sockets lock every real peer out.
+      const [oldest] = this.strangers.keys();
+      this.turnAway(oldest, `over ${maxPendingHandshakes} handshakes are pending`);
+    }
+    const stranger = {
+      address: `${socket.remoteAddress}:${socket.remotePort}`,
+      deadline: setTimeout(
+        () => this.turnAway(socket, `the handshake took over ${handshakeMs} ms`),
+        handshakeMs,
+      ),
+    };
+    this.strangers.set(socket, stranger);
+    socket.once('close', () => this.release(socket));
+    return stranger;
+  }
+
+  private release(socket: Socket): void {
+    clearTimeout(this.strangers.get(socket)?.deadline);
+    this.strangers.delete(socket);
+  }
+
+  private turnAway(socket: Socket, reason: string): void {
+    const stranger = this.strangers.get(socket);
+    this.release(socket);
+    if (stranger?.connection) stranger.connection.fail({ kind: 'refused', reason });
+    else if (stranger) this.listener.refused({ address: stranger.address, reason });
+    socket.destroy();
+  }
+
+  private readonly upgrade = (request: IncomingMessage, socket: Socket, head: Buffer): void => {
+    const isOurs = request.headers['sec-websocket-protocol'] === SUBPROTOCOL;
+    if (!isOurs && this.server.listenerCount('upgrade') > 1) return;
+    const stranger = this.strangers.get(socket) ?? this.watch(socket);
+    if (!isOurs) {
+      this.turnAway(socket, `the upgrade does not ask for the subprotocol ${SUBPROTOCOL}`);
+      return;
+    }
+    this.upgrader.handleUpgrade(request, socket, head, (webSocket) => {
+      let bytes = 0;
+      // Runs after `ws` has read the chunk, so one that completes the proof is not held against it.
+      const count = ({ length }: Buffer): void => {
+        bytes += length;
+        if (bytes > MAX_UNPROVEN_BYTES && this.strangers.has(socket)) {
+          this.turnAway(socket, `the handshake is over ${MAX_UNPROVEN_BYTES} bytes`);
+        }
+      };
+      socket.on('data', count);
+      stranger.connection = new Connection(webSocket, stranger.address, this.settings.handshakeMs);
+      this.accept(stranger.connection, () => {
+        socket.off('data', count);
+        this.release(socket);
+      });
+    });
+  };
+}

@@ -1,0 +1,10 @@
+export type {
+  EndReason,
+  Link,
+  LinkEnd,
+  LinkListener,
+  NetworkListener,
+  RecordVisitor,
+} from './link.ts';
+export { type Network, openNetwork } from './network.ts';
+export { type Listen, type NetworkOptions, networkRules, nodeName, nodeUrl } from './options.ts';

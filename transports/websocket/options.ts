@@ -1,0 +1,120 @@
+import { Server as HttpServer } from 'node:http';
+import { Server as HttpsServer } from 'node:https';
+import type { ConnectionOptions } from 'node:tls';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import {
+  checkOptions,
+  integer,
+  MAX_DELAY_MS,
+  type Rule,
+  record,
+  rule,
+  text,
+} from '../../mailboxes/options.ts';
+
+/** A port of the node's own (0 picks one; `host` defaults to loopback), or a server to share. */
+export type Listen =
+  { readonly port: number; readonly host?: string } | { readonly server: HttpServer | HttpsServer };
+
+/** How a node meets its peers. */
+export interface NetworkOptions {
+  /** Unique among the nodes that meet. */
+  readonly name: string;
+  /** Shared by all nodes, and never sent. Make it long and random. */
+  readonly secret: string;
+  /** Without it the node only dials out, and is answered over its own links. */
+  readonly listen?: Listen;
+  /** The address that peers should dial, if it is not the one listened on. */
+  readonly url?: string;
+  /** For dialling `wss://` addresses: `ca`, `cert`, `key` and so on. */
+  readonly tls?: ConnectionOptions;
+  /** How often a quiet link is probed. Default 1,000, and at most an eighth of `unreachableMs`. */
+  readonly heartbeatMs?: number;
+  /** The silence after which a peer is unreachable. A socket gets half of it. Default 10,000. */
+  readonly unreachableMs?: number;
+  /** The time from opening a socket until it must carry a session. Default 5,000. */
+  readonly handshakeMs?: number;
+  /** The first wait before dialling again. It doubles, and is jittered. Default 50. */
+  readonly minRedialMs?: number;
+  /** The longest wait before dialling again. Default 2,000. */
+  readonly maxRedialMs?: number;
+  /** Unproven sockets held at once. One more evicts the oldest. Default 128. */
+  readonly maxPendingHandshakes?: number;
+  /** Unacknowledged bytes per peer at which senders wait. Default 4 MiB. */
+  readonly bufferBytes?: number;
+  /** Unacknowledged bytes per peer at which the session ends. Default `bufferBytes` + 256 MiB. */
+  readonly maxBufferBytes?: number;
+}
+
+type Optional = 'listen' | 'url' | 'tls';
+export type Settings = Required<Omit<NetworkOptions, Optional>> & Pick<NetworkOptions, Optional>;
+
+export const nodeName = rule(
+  'a string of 1 to 128 characters, none of them a control character',
+  (value) => typeof value === 'string' && /^[^\p{Cc}\p{Cs}]{1,128}$/u.test(value),
+);
+
+export const nodeUrl = rule(
+  'a ws:// or wss:// address of at most 512 characters, with no #fragment',
+  (value) =>
+    typeof value === 'string' &&
+    /^wss?:\/\/[^\s\p{Cc}#]{1,506}$/u.test(value) &&
+    URL.canParse(value),
+);
+
+const period = integer(1, MAX_DELAY_MS);
+
+export const networkRules: Readonly<Record<keyof NetworkOptions, Rule>> = {
+  name: nodeName,
+  secret: text,
+  listen: record,
+  url: nodeUrl,
+  tls: record,
+  heartbeatMs: period,
+  unreachableMs: period,
+  handshakeMs: period,
+  minRedialMs: period,
+  maxRedialMs: period,
+  maxPendingHandshakes: integer(1),
+  bufferBytes: integer(1),
+  maxBufferBytes: integer(1),
+};
+
+const httpServer = rule(
+  'a server from node:http or node:https',
+  (value) => value instanceof HttpServer || value instanceof HttpsServer,
+);
+
+/** Checks `options`, which errors call `where`, and fills in the defaults. */
+export function settingsOf(where: string, options: NetworkOptions): Settings {
+  checkOptions(where, options, networkRules, ['name', 'secret']);
+  const { listen, unreachableMs = 10_000, bufferBytes = 4 * 2 ** 20 } = options;
+  const { maxBufferBytes = bufferBytes + 256 * 2 ** 20 } = options;
+  if (listen && 'server' in listen) {
+    checkOptions(`${where}.listen`, listen, { server: httpServer }, ['server']);
+  } else if (listen) {
+    checkOptions(`${where}.listen`, listen, { port: integer(0, 65_535), host: text }, ['port']);
+  }
+  if (maxBufferBytes <= bufferBytes) {
+    throw new PostlaneError(
+      'BAD_OPTION',
+      `${where}: maxBufferBytes must be more than bufferBytes (${bufferBytes}), not ${maxBufferBytes}.`,
+    );
+  }
+  return {
+    ...options,
+    unreachableMs,
+    bufferBytes,
+    maxBufferBytes,
+    heartbeatMs: Math.min(options.heartbeatMs ?? 1000, Math.ceil(unreachableMs / 8)),
+    handshakeMs: options.handshakeMs ?? 5000,
+    minRedialMs: options.minRedialMs ?? 50,
+    maxRedialMs: options.maxRedialMs ?? 2000,
+    maxPendingHandshakes: options.maxPendingHandshakes ?? 128,
+  };
+}
+
+/** The wait after `failures` failed dials in a row: between half and all of the doubled delay. */
+export function redialDelayMs({ minRedialMs, maxRedialMs }: Settings, failures: number): number {
+  return (Math.min(maxRedialMs, minRedialMs * 2 ** failures) * (1 + Math.random())) / 2;
+}
