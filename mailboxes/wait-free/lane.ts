@@ -1,7 +1,7 @@
 import { type Memory, memoryOf } from '../memory.ts';
 import { begunWord, headWord, overhangBytes, ringStart, tailWord } from './layout.ts';
 import type { Producer, SharedQueue } from './queue.ts';
-import { drawStamp } from './stamp.ts';
+import { drawStamp, NO_STAMP } from './stamp.ts';
 
 /*
  * A lane is a ring of records with one writer and one reader. A record is its length, its
@@ -73,10 +73,10 @@ export class LaneWriter implements Producer {
     return stamp;
   }
 
-  /** The stamp of the oldest unreleased record, or zero. Only this thread could overwrite it. */
+  /** The stamp of the oldest unreleased record, if any. Only this thread could overwrite it. */
   protected frontStamp(): number {
     this.head = Atomics.load(this.words, this.headWord);
-    if (this.head === this.position) return 0;
+    if (this.head === this.position) return NO_STAMP;
     return this.words[((this.start + (this.head & this.mask)) >> 2) + STAMP];
   }
 
@@ -142,6 +142,11 @@ export class LaneReader {
 
   frontStamp(): number {
     return this.words[((this.start + (this.head & this.mask)) >> 2) + STAMP];
+  }
+
+  /** Reads the tail, and returns the front record's stamp if there is one. */
+  lookForStamp(): number {
+    return this.look() ? this.frontStamp() : NO_STAMP;
   }
 
   /** A plain store will do: the mark is read only after this thread has exited. */

@@ -7,7 +7,7 @@ import type { SharedQueue } from './queue.ts';
 
 /** Words with different writers sit this far apart: processors fetch cache lines in pairs. */
 export const LINE_BYTES = 128;
-const LINE_WORDS = LINE_BYTES / 4;
+export const LINE_WORDS = LINE_BYTES / 4;
 
 /** Every offset stays a positive 32-bit integer. */
 export const MAX_QUEUE_BYTES = 2 ** 31 - LINE_BYTES;

@@ -1,9 +1,12 @@
 import { PostlaneError } from '../errors.ts';
 import { checkValue, integer, oneOf, type Rule, rule } from '../options.ts';
+import { IndexedConsumer } from './indexed.ts';
 import { findBegun, LaneWriter } from './lane.ts';
 import { LanesConsumer } from './lanes.ts';
-import { headWord, overhangBytes, queueBytes } from './layout.ts';
+import { headWord, overhangBytes, queueBytes, tailWord } from './layout.ts';
+import { Tree, TreeProducer } from './ltqueue.ts';
 import type { Algorithm, Consumer, Producer, SharedQueue } from './queue.ts';
+import { SlotProducer, Slots } from './slotqueue.ts';
 
 export const MIN_LANE_BYTES = 16;
 export const MAX_LANE_BYTES = 2 ** 29;
@@ -15,10 +18,18 @@ interface Ends {
   consumer(shared: SharedQueue): Consumer;
 }
 
-const ALGORITHMS: Partial<Record<Algorithm, Ends>> = {
+const ALGORITHMS: Readonly<Record<Algorithm, Ends>> = {
   lanes: {
     producer: (shared, rank) => new LaneWriter(shared, rank),
     consumer: (shared) => new LanesConsumer(shared),
+  },
+  slotqueue: {
+    producer: (shared, rank) => new SlotProducer(shared, rank),
+    consumer: (shared) => new IndexedConsumer(shared, new Slots(shared)),
+  },
+  ltqueue: {
+    producer: (shared, rank) => new TreeProducer(shared, rank),
+    consumer: (shared) => new IndexedConsumer(shared, new Tree(shared)),
   },
 };
 
@@ -52,12 +63,12 @@ export function createSharedQueue(options: Omit<SharedQueue, 'buffer'>): SharedQ
 /** Takes a rank. Its previous holder, if there was one, must have exited. */
 export function openProducer(shared: SharedQueue, rank: number): Producer {
   checkValue('A wait-free queue', 'rank', rank, integer(0, shared.producers - 1));
-  return (ALGORITHMS[shared.algorithm] as Ends).producer(shared, rank);
+  return ALGORITHMS[shared.algorithm].producer(shared, rank);
 }
 
 /** Takes the reading end. Its previous holder, if there was one, must have exited. */
 export function openConsumer(shared: SharedQueue): Consumer {
-  return (ALGORITHMS[shared.algorithm] as Ends).consumer(shared);
+  return ALGORITHMS[shared.algorithm].consumer(shared);
 }
 
 /**
@@ -68,12 +79,26 @@ export function repairProducer(shared: SharedQueue, rank: number): void {
   openProducer(shared, rank);
 }
 
-/** The head of a lane, comparable with its producer's `position`. Changes nothing. */
+/** Observers may ask often, and a view costs more than the read. */
+const views = new WeakMap<SharedArrayBuffer, Int32Array>();
+
+function wordsOf({ buffer }: SharedQueue): Int32Array {
+  const words = views.get(buffer) ?? new Int32Array(buffer);
+  views.set(buffer, words);
+  return words;
+}
+
+/** The head of a lane, comparable with its producer's `position`. Any thread may ask. */
 export function headOf(shared: SharedQueue, rank: number): number {
-  return Atomics.load(new Int32Array(shared.buffer), headWord(rank));
+  return Atomics.load(wordsOf(shared), headWord(rank));
+}
+
+/** The tail of a lane: its producer's `position`. Any thread may ask. */
+export function tailOf(shared: SharedQueue, rank: number): number {
+  return Atomics.load(wordsOf(shared), tailWord(rank));
 }
 
 /** The lane whose front record a dead consumer had begun and not released, or -1. */
 export function begunRank(shared: SharedQueue): number {
-  return findBegun(new Int32Array(shared.buffer), shared.producers);
+  return findBegun(wordsOf(shared), shared.producers);
 }
