@@ -1,0 +1,147 @@
+import { isDeepStrictEqual } from 'node:util';
+import { describe, expect, it } from 'vitest';
+import { openFileStore } from '../../../dist/mailboxes/recoverable/file/file-store.js';
+import { mutant } from '../../support/mutant.ts';
+import { seeded } from '../../support/random.ts';
+import { SimulatedDisk, TINY } from '../../support/simulated-disk.ts';
+import { applied, batchOf, type Model, modelOf, randomChanges } from '../../support/store-model.ts';
+
+type Open = typeof openFileStore;
+
+/** A disk as a crash left it, and what it may hold: all that was acknowledged, or one batch more. */
+interface Wreck {
+  disk: SimulatedDisk;
+  allowed: Model[];
+  story: string;
+}
+
+/**
+ * Opens a wreck, checks it, commits some batches and closes it. Returns the wrecks of a crash at
+ * each step of all that, thinned to `share` of them.
+ */
+async function live(open: Open, wreck: Wreck, commits: number, share: number, seed: number) {
+  const { disk, story } = wreck;
+  const random = seeded(seed);
+  const wrecks: Wreck[] = [];
+  let { allowed } = wreck;
+  const crash = (when: string) => {
+    if (random() >= share) return;
+    const plan = { seed: random() * 2 ** 31, shortChance: 0.05 };
+    const isKill = random() < 0.3;
+    wrecks.push({
+      disk: isKill ? disk.afterKill(plan) : disk.afterPowerLoss(plan),
+      allowed,
+      story: `${story}; ${isKill ? 'killed' : 'power lost'} ${when}`,
+    });
+  };
+  disk.onStep = (operation, name) => crash(`at step ${disk.steps} (${operation} ${name})`);
+  const broken = (error: unknown) => {
+    throw new Error(`Broken promise: ${story}: ${error}`, { cause: error });
+  };
+  const store = await open(disk, TINY).catch(broken);
+  let model = await modelOf(store).catch(broken);
+  if (!allowed.some((each) => isDeepStrictEqual(each, model))) broken('wrong contents');
+  // What has been read must stay, though nobody was told that it had committed.
+  allowed = [model];
+  for (let i = 0; i < commits; i++) {
+    const changes = randomChanges(random);
+    allowed = [model, applied(model, changes)];
+    await store.commit(batchOf(...changes));
+    model = allowed[1];
+    allowed = [model];
+  }
+  await store.idle();
+  await store.close();
+  crash('after closing');
+  if (disk.openFiles > 0) broken('files left open');
+  return { wrecks, counters: store.counters };
+}
+
+const fresh = (seed: number): Wreck => ({
+  disk: new SimulatedDisk({ seed, shortChance: 0.05 }),
+  allowed: [new Map()],
+  story: `seed ${seed}`,
+});
+
+/** A crash at every step. Each is followed by more work, and a sample of that by two more crashes. */
+async function crashEverywhere(open: Open, seed: number) {
+  const { wrecks, counters } = await live(open, fresh(seed), 70, 1, seed);
+  for (const [i, first] of wrecks.entries()) {
+    const again = await live(open, first, i % 8 === 0 ? 10 : 1, 0.04, seed + i);
+    for (const second of again.wrecks) {
+      const { wrecks: last } = await live(open, second, 1, 0.02, seed - i);
+      for (const third of last) await live(open, third, 0, 0, 0);
+    }
+  }
+  return { crashes: wrecks.length, counters };
+}
+
+/** A kill leaves unsynced data for recovery to find; then the power fails at each later step. */
+async function crashInRecovery(open: Open, seed: number) {
+  const { disk } = fresh(seed);
+  const random = seeded(seed);
+  const store = await open(disk, TINY);
+  const kills: Wreck[] = [];
+  let allowed: Model[] = [new Map()];
+  disk.onStep = (operation, name) => {
+    if (operation !== 'sync' && operation !== 'syncDirectory') return;
+    const story = `seed ${seed}; killed at step ${disk.steps} (${operation} ${name})`;
+    kills.push({ disk: disk.afterKill(), allowed, story });
+  };
+  for (let i = 0; i < 18; i++) {
+    const changes = randomChanges(random);
+    allowed = [allowed[0], applied(allowed[0], changes)];
+    await store.commit(batchOf(...changes));
+    allowed = [allowed[1]];
+  }
+  await store.close();
+  let crashes = 0;
+  for (const [i, kill] of kills.entries()) {
+    for (const wreck of (await live(open, kill, 1, 1, seed + i)).wrecks) {
+      await live(open, wreck, 0, 0, 0);
+      crashes++;
+    }
+  }
+  return crashes;
+}
+
+const firstSeed = Number(process.env.STORE_SEED ?? 1);
+const seeds = Array.from({ length: Number(process.env.STORE_SEEDS ?? 1) }, (_, i) => firstSeed + i);
+
+describe.each(seeds)('a file store that crashes (seed %i)', (seed) => {
+  it('keeps every acknowledged batch, and no part of another, whatever the step', async () => {
+    const { crashes, counters } = await crashEverywhere(openFileStore, seed);
+    expect(crashes).toBeGreaterThan(300);
+    expect(counters.checkpoints).toBeGreaterThan(4);
+    expect(counters.valuesMoved).toBeGreaterThan(0);
+  });
+
+  it('survives a second crash at every step of recovery', async () => {
+    expect(await crashInRecovery(openFileStore, seed)).toBeGreaterThan(400);
+  });
+});
+
+describe('those tests fail without', () => {
+  const safeguards = [
+    ['the sync of a commit', 'files', 'file.writeDurably(rest, at)', 'file.write(rest, at)'],
+    ['the checksum', 'frame', 'crc32(frame.subarray(LENGTH_AT)) !== checksum', 'false'],
+    ['the directory sync', 'files', 'await this.disk.syncDirectory();', ''],
+    ['the sync of the index', 'checkpoint', 'await files.sync(file);', ''],
+  ] as const;
+
+  const load = async (file: string, find: string | RegExp, replace: string): Promise<Open> => {
+    const folder = 'mailboxes/recoverable/file';
+    const copy = mutant({ file: `${folder}/${file}.js`, find, replace });
+    return (await copy.load(`${folder}/file-store.js`)).openFileStore;
+  };
+
+  it.each(safeguards)('%s', async (_, file, find, replace) => {
+    const open = await load(file, find, replace);
+    await expect(crashEverywhere(open, 1)).rejects.toThrow('Broken promise');
+  });
+
+  it('the sync of the tail that recovery found', async () => {
+    const open = await load('journal', /(?<=used\);\s+)await files.sync\(file\);/, '');
+    await expect(crashInRecovery(open, 1)).rejects.toThrow('Broken promise');
+  });
+});
