@@ -3,7 +3,7 @@ const NATIVE_CLASS = /^function (\w+)\(\) \{\s+\[native code\]\s+\}$/;
 
 /**
  * The name of the built-in class whose own prototype this is, or '' for any other, subclasses too.
- * It holds for every realm: under a test runner that uses `vm`, half of all values are foreign.
+ * It holds for every realm: under a test runner that uses `vm`, Node's own results are foreign.
  */
 export function builtInName(prototype: object): string {
   let name = names.get(prototype);

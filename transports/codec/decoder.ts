@@ -2,6 +2,7 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import { type Memory, memoryOf } from '../../mailboxes/memory.ts';
 import { binaryAt } from './binary.ts';
 import { type ErrorField, errorFrom } from './error-fields.ts';
+import { addField, type Fields } from './fields.ts';
 import { MAX_PATTERN_LENGTH, malformed, Tag, truncated } from './format.ts';
 import {
   type CodecOptions,
@@ -18,23 +19,6 @@ const { SHAPED, ARRAY, HOLE } = Tag;
 
 /** Up to this size, copying the input costs less than making views of it. */
 const COPIED_BYTES = 512;
-
-type Fields = Record<string, unknown>;
-
-/** Adds an own property even where assignment would reach a setter, as `__proto__` would. */
-function addField(object: Fields, key: string, value: unknown): void {
-  if (!(key in object)) {
-    object[key] = value;
-    return;
-  }
-  if (Object.hasOwn(object, key)) throw malformed('an object repeats a key');
-  Object.defineProperty(object, key, {
-    value,
-    writable: true,
-    enumerable: true,
-    configurable: true,
-  });
-}
 
 /**
  * Turns bytes into values, trusting none of them. Nothing is allocated on the word of a count:
@@ -94,7 +78,7 @@ export class Decoder {
     return value;
   }
 
-  /** Moves past `size` bytes and returns their offset. Every read goes through here. */
+  /** Moves past `size` bytes and returns their offset. Throws unless they lie below `limit`. */
   private take(size: number, limit: number): number {
     const at = this.end;
     if (at + size > limit) throw truncated();
@@ -176,16 +160,61 @@ export class Decoder {
     const words = this.byte(source, limit);
     const start = this.take(words * 4, limit);
     const shape = this.shapes.find(source.view, start, words);
-    const keys = shape === undefined ? this.shapeKeys(source, start, words) : shape.keys;
+    if (shape?.assignable) return this.assigned(shape.keys, source, limit, depth);
+    const keys = shape?.keys ?? this.shapeKeys(source, start, words);
     const object: Fields = {};
-    if (shape?.assignable) {
-      for (let index = 0; index < keys.length; index++) {
-        object[keys[index]] = this.value(source, limit, depth);
-      }
-    } else {
-      for (const key of keys) addField(object, key, this.value(source, limit, depth));
+    for (let index = 0; index < keys.length; index++) {
+      addField(object, index, keys[index], this.value(source, limit, depth));
     }
     return object;
+  }
+
+  /**
+   * V8 makes a store several times faster while its line sees only one key. In a loop, one line sees
+   * them all. Spelled out, the lines are shared only by shapes of one size, and no code is generated.
+   */
+  private assigned(keys: readonly string[], source: Memory, limit: number, depth: number): Fields {
+    const object: Fields = {};
+    switch (keys.length) {
+      case 1:
+        object[keys[0]] = this.value(source, limit, depth);
+        return object;
+      case 2:
+        object[keys[0]] = this.value(source, limit, depth);
+        object[keys[1]] = this.value(source, limit, depth);
+        return object;
+      case 3:
+        object[keys[0]] = this.value(source, limit, depth);
+        object[keys[1]] = this.value(source, limit, depth);
+        object[keys[2]] = this.value(source, limit, depth);
+        return object;
+      case 4:
+        object[keys[0]] = this.value(source, limit, depth);
+        object[keys[1]] = this.value(source, limit, depth);
+        object[keys[2]] = this.value(source, limit, depth);
+        object[keys[3]] = this.value(source, limit, depth);
+        return object;
+      case 5:
+        object[keys[0]] = this.value(source, limit, depth);
+        object[keys[1]] = this.value(source, limit, depth);
+        object[keys[2]] = this.value(source, limit, depth);
+        object[keys[3]] = this.value(source, limit, depth);
+        object[keys[4]] = this.value(source, limit, depth);
+        return object;
+      case 6:
+        object[keys[0]] = this.value(source, limit, depth);
+        object[keys[1]] = this.value(source, limit, depth);
+        object[keys[2]] = this.value(source, limit, depth);
+        object[keys[3]] = this.value(source, limit, depth);
+        object[keys[4]] = this.value(source, limit, depth);
+        object[keys[5]] = this.value(source, limit, depth);
+        return object;
+      default:
+        for (let index = 0; index < keys.length; index++) {
+          object[keys[index]] = this.value(source, limit, depth);
+        }
+        return object;
+    }
   }
 
   private shapeKeys(source: Memory, start: number, words: number): string[] {
@@ -248,8 +277,9 @@ export class Decoder {
   }
 
   private dictionary(object: Fields, source: Memory, limit: number, depth: number): Fields {
-    for (let left = this.count(source, limit); left > 0; left--) {
-      addField(object, this.key(source, limit), this.value(source, limit, depth));
+    const count = this.count(source, limit);
+    for (let index = 0; index < count; index++) {
+      addField(object, index, this.key(source, limit), this.value(source, limit, depth));
     }
     return object;
   }

@@ -1,4 +1,5 @@
 import type { Memory } from '../../mailboxes/memory.ts';
+import { isAssignable } from './fields.ts';
 import { FAILED, Tag } from './format.ts';
 import { writeString } from './scalars.ts';
 
@@ -134,10 +135,10 @@ export class ShapeWriter {
 export interface Shape {
   readonly words: Int32Array;
   readonly keys: readonly string[];
-  /** No key is a name on `Object.prototype`, so plain assignment meets no setter. */
+  /** Every key is safe to add by plain assignment. */
   readonly assignable: boolean;
   /** Keeps the hidden classes alive that let V8 build even a wide object in its fast form. */
-  readonly specimen: object;
+  readonly specimen: object | undefined;
 }
 
 /** Finds repeated shapes by their bytes. A hash picks two slots; only equal words make a hit. */
@@ -164,12 +165,14 @@ export class ShapeCache {
     const hash = hashWords(view, at, count);
     if (!this.sightings.isRepeat(hash)) return;
     const slot = hash >>> (32 - SLOT_BITS);
-    const specimen = Object.fromEntries(keys.map((key) => [key, null]));
+    const assignable = keys.every(isAssignable);
+    const specimen = assignable ? Object.fromEntries(keys.map((key) => [key, null])) : undefined;
     this.shapes[slot ^ 1] = this.shapes[slot] ?? this.shapes[slot ^ 1];
     this.shapes[slot] = {
       words: copyWords(view, at, count),
-      keys,
-      assignable: !keys.some((key) => key in Object.prototype),
+      // An object's own keys are interned, so V8 compares them by address.
+      keys: specimen === undefined ? keys : Object.keys(specimen),
+      assignable,
       specimen,
     };
   }

@@ -5,6 +5,7 @@ import { binaryClassIds, bytesOf, copyBytes, writeBinary } from './binary.ts';
 import { builtInName } from './classes.ts';
 import { errorClassId, fieldsOf } from './error-fields.ts';
 import { describeInstance, entryStep, Failure, keyStep, type Step } from './failure.ts';
+import type { Fields } from './fields.ts';
 import { FAILED, MAX_PATTERN_LENGTH, Tag } from './format.ts';
 import type { Extension } from './options.ts';
 import { writeBigInt, writeCount, writeNumber, writeString, writeTag } from './scalars.ts';
@@ -20,8 +21,6 @@ const MAX_SPANS = 4096;
 
 const SEND_DATA = 'which cannot be copied. Send plain data or an actor ref instead.';
 const CHANGED = 'changed while it was being copied. Keep getters free of side effects.';
-
-type Fields = Record<string, unknown>;
 
 /**
  * Walks one value, writing as it goes. Each method writes at `at`, stays below `limit`, and returns

@@ -11,7 +11,7 @@ export class Ref {
 
 export const extension: Extension = {
   toWire: (value) => (value instanceof Ref ? value.address : undefined),
-  fromWire: (wire) => new Ref(wire),
+  fromWire: (wire) => new Ref(wire ?? null),
 };
 
 export const encoder = new Encoder({ extension });
