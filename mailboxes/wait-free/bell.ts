@@ -61,7 +61,10 @@ export class Waker {
     this.words = words;
   }
 
-  /** After publishing work: whether the sleeper needs waking. True once for each nap. */
+  /**
+   * After publishing work: whether the sleeper needs waking. True once for each nap. Nap numbers
+   * repeat after 2^31 naps, so one that comes exactly that long after the last answered is missed.
+   */
   isOwed(): boolean {
     const nap = Atomics.load(this.words, NAP);
     if ((nap & 1) === 0 || nap === this.answered) return false;

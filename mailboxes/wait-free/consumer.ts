@@ -50,6 +50,8 @@ export class ParkingConsumer implements QueueConsumer {
     this.sleeper = new Sleeper(bellOf(control));
     this.waker = new Waker(bellOf(control));
     this.owesRedelivery = this.queue.recover();
+    // A predecessor that is in fact alive and waiting must learn that it has been replaced.
+    this.waker.ring();
   }
 
   poll(): QueueRecord | undefined {
