@@ -1,0 +1,50 @@
+import { createRequire } from 'node:module';
+import { isAbsolute } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { type ResourceLimits, Worker } from 'node:worker_threads';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+
+const isTypeScript = (url: string): boolean => /\.[cm]?tsx?$/.test(new URL(url).pathname);
+
+// Plain JavaScript, evaluated rather than loaded from a file, so that it starts whatever flags and
+// loaders the process has. `tsx` is set only when postlane itself runs from its TypeScript source.
+const BOOTSTRAP = `import('node:worker_threads').then(async ({ workerData: { entry, tsx } }) => {
+  if (tsx) (await import(tsx)).register();
+  await (await import(entry)).main();
+}).catch((error) => process.nextTick(() => { throw error; }));`;
+
+/** Starts a worker that calls `main()` of the module at `entry`, with `workerData.setup`. */
+export function launch(entry: URL, setup: unknown, resourceLimits?: ResourceLimits): Worker {
+  let tsx: string | undefined;
+  if (isTypeScript(entry.href)) {
+    const manifest = pathToFileURL(createRequire(entry).resolve('tsx/package.json'));
+    tsx = new URL('dist/esm/api/index.mjs', manifest).href;
+  }
+  const workerData = { entry: entry.href, tsx, setup };
+  return new Worker(BOOTSTRAP, { eval: true, workerData, resourceLimits });
+}
+
+let typeScriptSupport: Promise<boolean> | undefined;
+
+// Neither tsx's nor vitest's hooks reach a worker, so each worker registers its own.
+async function registerTsx(): Promise<boolean> {
+  const [esm, cjs] = await Promise.all([import('tsx/esm/api'), import('tsx/cjs/api')]).catch(
+    () => [],
+  );
+  esm?.register();
+  cjs?.register();
+  return esm !== undefined;
+}
+
+/** Imports a user's module on a worker. It is a URL or an absolute path, and may be TypeScript. */
+export async function importModule(module: string): Promise<Record<string, unknown>> {
+  const url = isAbsolute(module) ? pathToFileURL(module).href : module;
+  if (!isTypeScript(url)) return import(url);
+  typeScriptSupport ??= registerTsx();
+  if ((await typeScriptSupport) || (process.features as { typescript?: unknown }).typescript)
+    return import(url);
+  throw new PostlaneError(
+    'BAD_DEFINITION',
+    `A worker cannot load ${url} because it is TypeScript. Run \`npm install tsx\`, or compile it first.`,
+  );
+}
