@@ -1,0 +1,280 @@
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import { Aside, isThenable } from './aside.ts';
+import type { Ask } from './ask.ts';
+import { ActorContext } from './context.ts';
+import type { Behavior, Handler } from './definition.ts';
+import type { Watcher } from './events.ts';
+import { Extras } from './extras.ts';
+import { start, stop } from './lifecycle.ts';
+import type { Mailbox, Recipient, Reply, Signal } from './mailbox.ts';
+import { NEW, type Phase, STOPPED, STOPPING } from './phase.ts';
+import { type Command, quote, type Route } from './route.ts';
+import type { Runnable } from './scheduler.ts';
+import type { Stage } from './stage.ts';
+import { obeyCommand, reportError, supervise } from './supervision.ts';
+
+/** Turns that one actor takes before the next gets the thread. */
+const BATCH = 256;
+
+// Bits of `flags`.
+/** In the scheduler's queue, or running. */
+const QUEUED = 1;
+/** Waiting for a turn, a hook or a backoff to finish. */
+const HELD = 2;
+/** `this.stop()` was called. */
+const QUITTING = 4;
+
+/** One actor on its own thread: it takes messages from the mailbox, one turn at a time. */
+export class Cell implements Runnable, Recipient {
+  readonly stage: Stage;
+  readonly id: number;
+  readonly route: Route;
+  readonly mailbox: Mailbox;
+  behavior: Behavior;
+  args: unknown;
+  /** The address, for an actor that has a name. */
+  label: string | undefined = undefined;
+  parent: Route | undefined = undefined;
+  /** The set that lists this actor: its parent's `children`, or the thread's roots. */
+  family: Set<Route> | undefined = undefined;
+  /** In the order they were spawned. */
+  children: Set<Route> | undefined = undefined;
+  /** `this` for handlers. Each restart makes a new one. */
+  context: ActorContext | undefined = undefined;
+  phase: Phase = NEW;
+  /** Who waits for the unfinished turn, or for the first start. */
+  awaited: Reply | undefined = undefined;
+  extras: Extras | undefined = undefined;
+  next: Runnable | undefined = undefined;
+  private flags = 0;
+
+  constructor(id: number, behavior: Behavior, args: unknown, route: Route, mailbox: Mailbox) {
+    this.stage = route.stage;
+    this.id = id;
+    this.behavior = behavior;
+    this.args = args;
+    this.route = route;
+    this.mailbox = mailbox;
+    this.stage.actors++;
+  }
+
+  get address(): string {
+    return this.label ?? `${this.behavior.name}#${this.id}`;
+  }
+
+  get more(): Extras {
+    this.extras ??= new Extras();
+    return this.extras;
+  }
+
+  get isHeld(): boolean {
+    return (this.flags & HELD) !== 0;
+  }
+
+  /** There may be something to do. */
+  wake(): void {
+    if ((this.flags & (QUEUED | HELD)) !== 0) return;
+    this.flags |= QUEUED;
+    this.stage.scheduler.add(this);
+  }
+
+  /** Takes no message until `release`. */
+  hold(): void {
+    if (this.isHeld) return;
+    this.flags |= HELD;
+    this.stage.unfinished++;
+  }
+
+  release(): void {
+    if (!this.isHeld) return;
+    this.flags &= ~HELD;
+    this.stage.unfinished--;
+    this.wake();
+  }
+
+  /** Stops as soon as the turn in progress has ended. */
+  quit(): void {
+    this.flags |= QUITTING;
+    this.wake();
+  }
+
+  run(): void {
+    const { scheduler, world } = this.stage;
+    world.running[0] = this.id;
+    let budget = BATCH;
+    let busy = this.step();
+    while (busy && !scheduler.countTurn() && --budget > 0) busy = this.step();
+    world.running[0] = 0;
+    this.flags &= ~QUEUED;
+    if (busy) this.wake();
+  }
+
+  handle(name: string, payload: unknown, reply: Reply | undefined): void {
+    const handler = this.behavior.handlers.get(name);
+    if (handler !== undefined) this.takeTurn(handler, name, payload, reply);
+    else this.refuse(name, reply);
+  }
+
+  obey(signal: Signal): void {
+    signal();
+  }
+
+  /** Runs a signal ahead of the mailbox. */
+  urge(signal: Signal): void {
+    this.more.urgent ??= [];
+    this.more.urgent.unshift(signal);
+    this.wake();
+  }
+
+  command(command: Command): void {
+    obeyCommand(this, command);
+  }
+
+  watch(watcher: Watcher): () => void {
+    const { more } = this;
+    more.watchers ??= new Set();
+    const watchers = more.watchers.add(watcher);
+    if (this.phase === STOPPED) {
+      queueMicrotask(() => watchers.delete(watcher) && watcher(more.endReason));
+    }
+    return () => watchers.delete(watcher);
+  }
+
+  /** Calls the user's code. Every handler and hook goes through here. */
+  invoke(handler: Handler, payload: unknown): unknown {
+    const { stage } = this;
+    stage.current = this;
+    try {
+      return handler.call(this.context, payload);
+    } finally {
+      stage.current = undefined;
+    }
+  }
+
+  createContext(): ActorContext {
+    return new ActorContext(this);
+  }
+
+  takeTurn(handler: Handler, name: string, payload: unknown, reply: Reply | undefined): void {
+    let result: unknown;
+    try {
+      result = this.invoke(handler, payload);
+      if (isThenable(result)) {
+        this.awaitTurn(result, handler, name, payload, reply);
+        return;
+      }
+    } catch (error) {
+      supervise(this, error, handler, { name, payload, reply });
+      return;
+    }
+    this.conclude(result, name, payload, reply);
+  }
+
+  /** The message in hand is done with, whatever came of it. */
+  endTurn(): void {
+    this.mailbox.finish();
+    const { extras } = this;
+    if (extras === undefined) return;
+    extras.messageId = undefined;
+    extras.attempt = 1;
+    if (extras.afterTurn === undefined) return;
+    for (const action of extras.afterTurn.splice(0)) action();
+  }
+
+  /** An ask of this actor by itself. It is handled only if the turn does not wait for it. */
+  askSelf(ask: Ask, payload: unknown): Promise<unknown> {
+    const { name } = ask;
+    this.outliveTurn(`ask of ${quote(name)}`).catch((error) => ask.reject(error));
+    this.mailbox.inject(() => ask.settled || this.handle(name, payload, ask));
+    ask.onSettled(this.watch(() => this.stage.bury(this.address, name, payload, ask)));
+    return ask.promise;
+  }
+
+  /** Resolves if the turn in progress ends without waiting for I/O. Otherwise it is deadlocked. */
+  outliveTurn(what: string): Promise<void> {
+    return new Promise((resolve, reject) => {
+      this.more.afterTurn ??= [];
+      this.more.afterTurn.push(resolve);
+      setImmediate(() => {
+        if (!this.isHeld) return resolve();
+        const text =
+          `${quote(this.address)} awaits its own ${what}, which cannot begin until this turn ends. ` +
+          'Use `tell`, `return this.defer(…)` or `this.stop()` instead.';
+        reject(new PostlaneError('DEADLOCK', text, { delivery: 'not-sent' }));
+      });
+    });
+  }
+
+  /** Does the next thing there is to do. False when there is none, or it has to wait. */
+  private step(): boolean {
+    if (this.flags === QUEUED && this.extras === undefined && this.phase !== NEW) {
+      return this.mailbox.deliver(this);
+    }
+    if (this.isHeld || this.phase >= STOPPING) return false;
+    if (this.phase === NEW) start(this);
+    else if ((this.flags & QUITTING) !== 0) stop(this, 'stopped');
+    else {
+      const signal = this.extras?.urgent?.pop();
+      const letter = signal ? undefined : this.extras?.unstashed?.pop();
+      if (signal) signal();
+      else if (letter) this.handle(letter.name, letter.payload, letter.reply);
+      else return this.mailbox.deliver(this);
+    }
+    return true;
+  }
+
+  private awaitTurn(
+    pending: PromiseLike<unknown>,
+    handler: Handler,
+    name: string,
+    payload: unknown,
+    reply: Reply | undefined,
+  ): void {
+    this.hold();
+    this.awaited = reply;
+    Promise.resolve(pending).then(
+      (result) => this.resume() && this.conclude(result, name, payload, reply),
+      (error) => this.resume() && supervise(this, error, handler, { name, payload, reply }),
+    );
+  }
+
+  /** What held the actor is over. False when the actor was killed meanwhile. */
+  resume(): boolean {
+    if (this.phase === STOPPED) return false;
+    this.awaited = undefined;
+    this.release();
+    return true;
+  }
+
+  private conclude(
+    result: unknown,
+    name: string,
+    payload: unknown,
+    reply: Reply | undefined,
+  ): void {
+    this.endTurn();
+    if (typeof result !== 'object' || !(result instanceof Aside)) reply?.resolve(result);
+    else if (result.promise) this.replyLater(result.promise, name, reply);
+    else {
+      this.more.stash ??= [];
+      this.more.stash.push({ name, payload, reply });
+    }
+  }
+
+  private replyLater(promise: PromiseLike<unknown>, name: string, reply: Reply | undefined): void {
+    this.stage.unfinished++;
+    Promise.resolve(promise)
+      .then(
+        (value) => reply?.resolve(value),
+        (error) => reportError(this, error, name, reply),
+      )
+      .finally(() => this.stage.unfinished--);
+  }
+
+  private refuse(name: string, reply: Reply | undefined): void {
+    const known = [...this.behavior.handlers.keys()].map(quote).join(', ') || 'none';
+    const text = `${quote(this.address)} has no handler for ${quote(name)}. Its messages are: ${known}.`;
+    this.endTurn();
+    reportError(this, new PostlaneError('UNKNOWN_MESSAGE', text), name, reply);
+  }
+}

@@ -1,0 +1,175 @@
+import { randomUUID } from 'node:crypto';
+import type { Logger } from 'pino';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import * as is from '../../mailboxes/options.ts';
+import { Aside } from './aside.ts';
+import type { Cell } from './cell.ts';
+import type { SpawnOptions, Table } from './definition.ts';
+import { unstash } from './lifecycle.ts';
+import { RESTARTING, STARTING } from './phase.ts';
+import { type Ref, routeOf } from './ref.ts';
+import { quote } from './route.ts';
+import { Timers } from './timers.ts';
+
+const MAX_STASH = 100_000;
+const STASHED = new Aside(undefined);
+
+/** `this` for one life of an actor. Callbacks left over from an earlier life change nothing. */
+export class ActorContext {
+  state: unknown = undefined;
+  readonly #cell: Cell;
+
+  constructor(cell: Cell) {
+    this.#cell = cell;
+  }
+
+  get self(): Ref {
+    const cell = this.#cell;
+    const { stage } = cell;
+    if (cell.isHeld && stage.current === undefined) {
+      stage.toucher = cell;
+      queueMicrotask(() => {
+        stage.toucher = undefined;
+      });
+    }
+    return cell.route.ref;
+  }
+
+  get log(): Logger {
+    const { more, stage, address } = this.#cell;
+    more.log ??= stage.world.logger.child({ actor: address });
+    return more.log;
+  }
+
+  get signal(): AbortSignal {
+    if (!this.#isAlive) return AbortSignal.abort();
+    const { more } = this.#cell;
+    more.abort ??= new AbortController();
+    return more.abort.signal;
+  }
+
+  get table(): Table<unknown, unknown> {
+    const { more, behavior, context } = this.#cell;
+    if (context !== this) return new Map();
+    more.table ??= new Map(behavior.table?.());
+    return more.table;
+  }
+
+  get messageId(): string {
+    const { more } = this.#cell;
+    more.messageId ??= randomUUID();
+    return more.messageId;
+  }
+
+  get attempt(): number {
+    return this.#cell.extras?.attempt ?? 1;
+  }
+
+  spawn(definition: unknown, options?: SpawnOptions<unknown>): Ref {
+    const cell = this.#cell;
+    if (this.#isAlive) return cell.stage.world.spawnChild(cell, definition, options).ref;
+    const text = `${quote(cell.address)} is stopping or has restarted, so this code can no longer spawn. Check \`this.signal.aborted\` first.`;
+    throw new PostlaneError('ACTOR_STOPPED', text);
+  }
+
+  watch(ref: unknown): void {
+    const cell = this.#cell;
+    const route = routeOf('watch', ref);
+    const { terminated } = cell.behavior;
+    if (terminated === undefined) {
+      const text = `${quote(cell.address)} watches an actor but would not hear of its end. Give its definition a \`terminated\` hook.`;
+      throw new PostlaneError('BAD_DEFINITION', text);
+    }
+    if (!this.#isAlive || cell.more.watching?.has(route)) return;
+    cell.more.watching ??= new Map();
+    const unwatch = route.watch((reason) =>
+      cell.mailbox.inject(() => {
+        if (cell.more.watching?.get(route) !== unwatch) return;
+        cell.more.watching.delete(route);
+        cell.takeTurn(terminated, 'terminated', { ref, reason }, undefined);
+      }),
+    );
+    cell.more.watching.set(route, unwatch);
+  }
+
+  unwatch(ref: unknown): void {
+    const route = routeOf('unwatch', ref);
+    if (!this.#isAlive) return;
+    const { watching } = this.#cell.more;
+    watching?.get(route)?.();
+    watching?.delete(route);
+  }
+
+  after(ms: number, name: string, payload?: unknown, options?: { key?: string }): string {
+    checkTimer('after', this.#cell, ms, name, options);
+    return this.#startTimer(options?.key, ms, false, name, payload);
+  }
+
+  every(ms: number, name: string, payload?: unknown, options?: { key?: string }): string {
+    checkTimer('every', this.#cell, ms, name, options);
+    return this.#startTimer(options?.key ?? name, ms, true, name, payload);
+  }
+
+  cancel(key: string): void {
+    if (this.#isAlive) this.#cell.extras?.timers?.cancel(key);
+  }
+
+  stash(): Aside {
+    const { extras, address, phase } = this.#cell;
+    if (phase === STARTING) {
+      const text = `${quote(address)} has no message to stash in \`started\`. Call stash in a handler.`;
+      throw new PostlaneError('NOT_ALLOWED', text);
+    }
+    if ((extras?.stash?.length ?? 0) + (extras?.unstashed?.length ?? 0) < MAX_STASH) return STASHED;
+    const text = `${quote(address)} has stashed ${MAX_STASH} messages, which is the limit. Call \`this.unstash()\` sooner, or refuse messages.`;
+    throw new PostlaneError('STASH_FULL', text);
+  }
+
+  unstash(): void {
+    if (this.#isAlive) unstash(this.#cell);
+  }
+
+  defer(promise: PromiseLike<unknown>): Aside {
+    return new Aside(Promise.resolve(promise));
+  }
+
+  stop(): void {
+    if (this.#isAlive) this.#cell.quit();
+  }
+
+  get #isAlive(): boolean {
+    return (
+      this.#cell.context === this && this.#cell.phase >= STARTING && this.#cell.phase < RESTARTING
+    );
+  }
+
+  #startTimer(
+    key: string | undefined,
+    ms: number,
+    repeats: boolean,
+    name: string,
+    payload: unknown,
+  ): string {
+    const { more, stage, route } = this.#cell;
+    more.timers ??= new Timers(this.#cell);
+    const chosen = key ?? more.timers.newKey();
+    const copy = stage.copyFor(route, payload, 'payload');
+    if (this.#isAlive) more.timers.start(chosen, ms, repeats, name, copy);
+    return chosen;
+  }
+}
+
+/** Checks the arguments of `after` or `every`. */
+export function checkTimer(
+  where: string,
+  cell: Cell,
+  ms: number,
+  name: string,
+  options: unknown,
+): void {
+  const { handlers } = cell.behavior;
+  is.checkValue(where, 'ms', ms, is.delay);
+  if (!handlers.has(name))
+    is.checkValue(where, "the message's name", name, is.oneOf(...handlers.keys()));
+  if (options !== undefined) is.checkOptions(where, options, { key: is.text });
+}

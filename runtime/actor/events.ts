@@ -1,0 +1,36 @@
+import type { EndReason } from './protocol.ts';
+
+/** Why a message was not handled. */
+export type DeadLetterReason = 'actor-stopped' | 'worker-died' | 'unreachable';
+
+/** What `system.events` emits. `address` is an actor's, and `name` a message's. */
+export type SystemEvent =
+  | {
+      readonly type: 'dead-letter';
+      readonly address: string;
+      readonly name: string;
+      /** Absent when it could not be read or copied. */
+      readonly payload?: unknown;
+      readonly reason: DeadLetterReason;
+    }
+  | {
+      /** A handler or hook threw, and no asker was there to be told. */
+      readonly type: 'error';
+      readonly address: string;
+      readonly name: string;
+      readonly error: unknown;
+    }
+  | { readonly type: 'restart'; readonly address: string; readonly error: unknown }
+  | {
+      /** An actor stopped for good because of `error`. */
+      readonly type: 'actor-failed';
+      readonly address: string;
+      readonly error: unknown;
+    }
+  | { readonly type: 'worker-started'; readonly worker: number }
+  | { readonly type: 'worker-died'; readonly worker: number; readonly error: unknown }
+  | { readonly type: 'peer-up'; readonly node: string }
+  | { readonly type: 'peer-down'; readonly node: string; readonly reason: string };
+
+/** Called once when an actor is gone. */
+export type Watcher = (reason: EndReason) => void;

@@ -1,0 +1,203 @@
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import { isThenable } from './aside.ts';
+import { DEFAULT_TIMEOUT_MS } from './ask.ts';
+import type { Cell } from './cell.ts';
+import type { Recipient } from './mailbox.ts';
+import { LIVE, NEW, RESTARTING, STARTING, STOPPED, STOPPING } from './phase.ts';
+import type { EndReason } from './protocol.ts';
+import { RestartBudget } from './restart-budget.ts';
+import { quote } from './route.ts';
+
+/** A child may be waiting on its restarting parent, so a restart does not wait long for it. */
+const RESTART_CHILDREN_MS = 5_000;
+
+/** Makes the state and runs `started`, for the first time or after a restart. */
+export function start(cell: Cell): void {
+  const { state, started } = cell.behavior;
+  const isFirst = cell.context === undefined;
+  const context = cell.createContext();
+  cell.phase = STARTING;
+  cell.context = context;
+  try {
+    if (state) context.state = state(cell.args);
+    const result = started && cell.invoke(started, undefined);
+    if (isThenable(result)) {
+      cell.hold();
+      Promise.resolve(result).then(
+        () => cell.phase === STARTING && goLive(cell),
+        (error) => cell.phase === STARTING && failToStart(cell, error, isFirst),
+      );
+      return;
+    }
+  } catch (error) {
+    failToStart(cell, error, isFirst);
+    return;
+  }
+  goLive(cell);
+}
+
+function goLive(cell: Cell): void {
+  const spawner = cell.awaited;
+  cell.phase = LIVE;
+  cell.resume();
+  cell.endTurn();
+  spawner?.resolve(undefined);
+}
+
+/** A first start that fails ends the actor. A later one counts as another failure. */
+export function failToStart(cell: Cell, error: unknown, isFirst: boolean): void {
+  const spawner = cell.awaited;
+  cell.resume();
+  cell.endTurn();
+  if (!isFirst) restart(cell, error);
+  else if (spawner) {
+    // Once it is gone, so that its name is free for another try.
+    cell.watch(() => spawner.reject(error));
+    stop(cell, 'failed');
+  } else fail(cell, error);
+}
+
+/** Between turns: stops the actor for good because of `error`. */
+export function fail(cell: Cell, error: unknown): void {
+  cell.stage.world.report({ type: 'actor-failed', address: cell.address, error });
+  stop(cell, 'failed');
+}
+
+/** Between turns: restarts a failed actor, if its budget allows, and tells its parent. */
+export function restart(cell: Cell, error: unknown): void {
+  cell.more.restarts ??= new RestartBudget();
+  const delayMs = cell.more.restarts.spend(cell.behavior.supervise, cell.stage.clock.now());
+  if (delayMs === undefined) {
+    fail(cell, error);
+    return;
+  }
+  cell.parent?.command({ type: 'child-restarted', child: cell.route.ref, error });
+  renew(cell, error, delayMs);
+}
+
+/** Between turns: gives the actor fresh state after `delayMs`. Its mail waits. */
+export async function renew(cell: Cell, error: unknown, delayMs: number): Promise<void> {
+  cell.stage.world.report({ type: 'restart', address: cell.address, error });
+  cell.hold();
+  await windDown(cell, RESTARTING, RESTART_CHILDREN_MS);
+  if (cell.phase !== RESTARTING) return;
+  unstash(cell);
+  cell.more.table = cell.more.abort = undefined;
+  startAfter(cell, delayMs);
+}
+
+/** Holds the actor for `delayMs`, then has it start. */
+export function startAfter(cell: Cell, delayMs: number): void {
+  const begin = (): void => {
+    cell.phase = NEW;
+    cell.release();
+  };
+  cell.hold();
+  if (delayMs > 0) cell.more.cancelDelay = cell.stage.clock.after(delayMs, begin);
+  else begin();
+}
+
+/** Between turns: buries the mail, stops the children, runs `stopped`, and tells the watchers. */
+export function stop(cell: Cell, reason: EndReason): void {
+  if (cell.phase >= STOPPING) return;
+  // First, so that a child that asks its parent is refused rather than left waiting.
+  buryMail(cell);
+  const pending = windDown(cell, STOPPING, DEFAULT_TIMEOUT_MS);
+  if (pending === undefined) end(cell, reason);
+  else {
+    cell.hold();
+    pending.then(() => end(cell, reason));
+  }
+}
+
+/** Ends the actor at once, without its `stopped` hook. A turn in progress is abandoned. */
+export function kill(cell: Cell): void {
+  if (cell.phase === STOPPED) return;
+  const { awaited } = cell;
+  cell.phase = STOPPING;
+  cell.extras?.cancelDelay?.();
+  cell.endTurn();
+  if (awaited) {
+    const text = `${quote(cell.address)} was ended before it had finished. Give stop or shutdown a longer timeoutMs.`;
+    awaited.reject(new PostlaneError('ACTOR_STOPPED', text, { delivery: 'unknown' }));
+  }
+  buryMail(cell);
+  dropBelongings(cell);
+  for (const child of [...(cell.children ?? [])]) child.command({ type: 'kill' });
+  end(cell, 'stopped');
+}
+
+/** Moves the stash ahead of the mailbox. */
+export function unstash(cell: Cell): void {
+  const { extras } = cell;
+  if (!extras?.stash) return;
+  extras.unstashed = (extras.unstashed ?? []).concat(extras.stash.reverse());
+  extras.stash = undefined;
+  cell.wake();
+}
+
+/** Ends what one life of the actor began. Returns a promise only if that takes time. */
+function windDown(
+  cell: Cell,
+  phase: typeof RESTARTING | typeof STOPPING,
+  childrenMs: number,
+): Promise<unknown> | undefined {
+  const wasLive = cell.phase === LIVE;
+  cell.phase = phase;
+  dropBelongings(cell);
+  if (!cell.children?.size) return wasLive ? runStopped(cell) : undefined;
+  const stops = [...cell.children].reverse().map((child) => child.halt(childrenMs));
+  return Promise.allSettled(stops).then(() => wasLive && cell.phase === phase && runStopped(cell));
+}
+
+function runStopped(cell: Cell): Promise<unknown> | undefined {
+  const { stopped } = cell.behavior;
+  if (stopped === undefined) return undefined;
+  const report = (error: unknown): void =>
+    cell.stage.world.report({ type: 'error', address: cell.address, name: 'stopped', error });
+  try {
+    const result = cell.invoke(stopped, undefined);
+    if (isThenable(result)) return Promise.resolve(result).catch(report);
+  } catch (error) {
+    report(error);
+  }
+  return undefined;
+}
+
+function dropBelongings({ extras }: Cell): void {
+  if (extras === undefined) return;
+  extras.timers?.cancelAll();
+  for (const unwatch of extras.watching?.values() ?? []) unwatch();
+  extras.watching = extras.childNames = extras.urgent = undefined;
+  extras.abort?.abort();
+}
+
+function buryMail(cell: Cell): void {
+  const undertaker: Recipient = {
+    handle: (name, payload, reply) => cell.stage.bury(cell.address, name, payload, reply),
+    obey() {},
+  };
+  unstash(cell);
+  for (const { name, payload, reply } of cell.extras?.unstashed?.splice(0).reverse() ?? []) {
+    undertaker.handle(name, payload, reply);
+  }
+  cell.mailbox.close(undertaker);
+}
+
+function end(cell: Cell, reason: EndReason): void {
+  if (cell.phase === STOPPED) return;
+  cell.phase = STOPPED;
+  cell.release();
+  cell.stage.actors--;
+  cell.family?.delete(cell.route);
+  // A ref may outlive its actor by far, and must not keep the state alive.
+  cell.context = cell.args = cell.awaited = undefined;
+  if (reason !== 'stopped') cell.more.endReason = reason;
+  const { extras } = cell;
+  if (extras === undefined) return;
+  extras.table = undefined;
+  for (const watcher of extras.watchers ?? []) {
+    extras.watchers?.delete(watcher);
+    watcher(reason);
+  }
+}

@@ -1,0 +1,68 @@
+import { inspect } from 'node:util';
+import { checkValue, rule } from '../../mailboxes/options.ts';
+import type { ActorRef, CallOptions, MessageId, Outcome } from './protocol.ts';
+import type { Route } from './route.ts';
+
+/** What users hold. Each thread has one per actor, so refs compare with `===`. */
+export class Ref {
+  readonly #route: Route;
+
+  constructor(route: Route) {
+    this.#route = route;
+  }
+
+  static routeOf(value: object): Route | undefined {
+    return #route in value ? value.#route : undefined;
+  }
+
+  get address(): string {
+    this.#route.stage.toucher = undefined;
+    return this.#route.address;
+  }
+
+  tell(name: string, payload?: unknown): void {
+    this.#route.tell(name, payload);
+  }
+
+  send(name: string, payload?: unknown, options?: CallOptions): Promise<void> {
+    return this.#route.call(name, payload, options, false) as Promise<void>;
+  }
+
+  ask(name: string, payload?: unknown, options?: CallOptions): Promise<unknown> {
+    return this.#route.call(name, payload, options, true);
+  }
+
+  outcome(id: MessageId): Promise<Outcome> {
+    return this.#route.outcome(id);
+  }
+
+  stop(options?: { timeoutMs?: number }): Promise<void> {
+    return this.#route.stop(options);
+  }
+
+  delete(): Promise<void> {
+    return this.#route.delete();
+  }
+
+  toJSON(): string {
+    return this.address;
+  }
+
+  [inspect.custom](): string {
+    return `ActorRef(${inspect(this.address)})`;
+  }
+}
+
+const aRef = rule('an actor ref', (value) => value instanceof Ref);
+
+/** The route behind what a user passed to `where` as a ref. */
+export function routeOf(where: string, ref: unknown): Route {
+  checkValue(where, 'ref', ref, aRef);
+  return Ref.routeOf(ref as Ref) as Route;
+}
+
+/** How many of this thread's messages the actor has not yet taken, as far as is known here. */
+export function loadOf(ref: ActorRef): number {
+  const route = Ref.routeOf(ref);
+  return route ? route.load + (route.waiting?.size ?? 0) : 0;
+}

@@ -1,0 +1,262 @@
+import { MailboxFullError, PostlaneError } from '../../mailboxes/errors.ts';
+import * as is from '../../mailboxes/options.ts';
+import { Ask, DEFAULT_TIMEOUT_MS } from './ask.ts';
+import type { Watcher } from './events.ts';
+import type { CallOptions, MessageId, Outcome } from './protocol.ts';
+import { Ref } from './ref.ts';
+import type { Stage } from './stage.ts';
+import { type Parcel, Waitlist } from './waitlist.ts';
+
+/** A ref as it travels. `kind` picks the resolver that turns it back into a route. */
+export interface Locator {
+  readonly kind: string;
+  readonly address: string;
+}
+
+/** What the runtime tells an actor, outside its mailbox's room. */
+export type Command =
+  /** Stop behind what is queued. */
+  | { readonly type: 'stop' }
+  /** End now, even in the middle of a turn. */
+  | { readonly type: 'kill' }
+  /** Restart with a sibling. */
+  | { readonly type: 'restart'; readonly error: unknown }
+  | { readonly type: 'child-restarted' | 'escalate'; readonly child: Ref; readonly error: unknown };
+
+/** Sends and asks that one thread may have waiting for room at one actor. */
+const MAX_WAITING = 1_000_000;
+
+const CALL_RULES = { id: is.anything, signal: is.abortSignal, timeoutMs: is.timeout };
+const aName = is.rule('a string', (value) => typeof value === 'string');
+const accepted = Promise.resolve();
+
+/**
+ * One thread's way to one actor. This class keeps calls in order and has them wait for room;
+ * each subclass knows how to put a message into its kind of mailbox.
+ */
+export abstract class Route {
+  readonly stage: Stage;
+  readonly ref: Ref = new Ref(this);
+  /** Present only while something waits. */
+  waiting: Waitlist | undefined = undefined;
+
+  constructor(stage: Stage) {
+    this.stage = stage;
+  }
+
+  abstract get address(): string;
+  /** This thread's messages that the actor has not yet taken. */
+  abstract get load(): number;
+  abstract locate(): Locator;
+  abstract command(command: Command): void;
+  /** Calls `watcher` once when the actor is gone, never from within this call. Returns the undo. */
+  abstract watch(watcher: Watcher): () => void;
+  /** Enqueues now, or returns false for lack of room. A stopped actor's mail is buried: true. */
+  protected abstract offer(name: string, payload: unknown, ask: Ask | undefined): boolean;
+  /** Fixes the payload as it is now, for a message that has to wait. */
+  protected abstract hold(name: string, payload: unknown): unknown;
+  /** `offer` for what `hold` returned. After false, the subclass calls `admit` when there is room. */
+  protected abstract offerHeld(held: unknown, name: string, ask: Ask | undefined): boolean;
+
+  tell(name: string, payload: unknown): void {
+    const { stage } = this;
+    stage.toucher = undefined;
+    if (stage.guarded || typeof name !== 'string') {
+      checkName(name);
+      if (stage.intercept?.tell(this, name, payload)) return;
+      stage.checkOpen(this, name);
+    }
+    if (this.waiting !== undefined || !this.offer(name, payload, undefined)) {
+      throw this.refusal();
+    }
+  }
+
+  /** `ask`, or `send` without `wantsReply`. Never throws: it rejects. */
+  call(
+    name: string,
+    payload: unknown,
+    options: CallOptions | undefined,
+    wantsReply: boolean,
+  ): Promise<unknown> {
+    const { stage } = this;
+    const caller = stage.current ?? stage.toucher;
+    stage.toucher = undefined;
+    try {
+      if (options !== undefined) this.checkCall(name, options);
+      if (stage.guarded || typeof name !== 'string') {
+        checkName(name);
+        const joined = stage.intercept?.call(this, name, payload, options, wantsReply);
+        if (joined !== undefined) return joined;
+        stage.checkOpen(this, name);
+      }
+      if (wantsReply && caller !== undefined && caller.route === this) {
+        return caller.askSelf(
+          this.begin(name, options, true),
+          stage.copyFor(this, payload, 'payload'),
+        );
+      }
+      return this.submit(name, payload, options, wantsReply);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  /** The part of `call` that comes after its checks. May throw. */
+  submit(
+    name: string,
+    payload: unknown,
+    options: CallOptions | undefined,
+    wantsReply: boolean,
+  ): Promise<unknown> {
+    if (!wantsReply && this.waiting === undefined && this.offer(name, payload, undefined)) {
+      return accepted;
+    }
+    const ask = this.begin(name, options, wantsReply);
+    try {
+      if (!wantsReply || this.waiting !== undefined || !this.offer(name, payload, ask)) {
+        this.wait(this.hold(name, payload), ask);
+      }
+    } catch (error) {
+      ask.reject(error);
+    }
+    return ask.promise;
+  }
+
+  async stop(options?: { timeoutMs?: number }): Promise<void> {
+    is.checkOptions('stop', options, { timeoutMs: is.timeout });
+    const caller = this.stage.current ?? this.stage.toucher;
+    this.stage.toucher = undefined;
+    if (caller?.route === this) await caller.outliveTurn('stop');
+    return this.halt(options?.timeoutMs ?? DEFAULT_TIMEOUT_MS);
+  }
+
+  /** `stop` without the checks on its caller. */
+  halt(timeoutMs: number): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const cancel = this.stage.clock.after(timeoutMs, () => {
+        unwatch();
+        this.command({ type: 'kill' });
+        const text =
+          `${quote(this.address)} did not stop within ${timeoutMs} ms and is being ended; what it ` +
+          'had queued becomes dead letters. Raise timeoutMs, or have its handlers heed `this.signal`.';
+        reject(new PostlaneError('STOP_TIMEOUT', text));
+      });
+      const unwatch = this.watch((reason) => {
+        cancel();
+        if (reason !== 'unreachable') return resolve();
+        const text = `${quote(this.address)} became unreachable, so it may not have stopped. Try again when its node is back.`;
+        reject(new PostlaneError('UNREACHABLE', text, { delivery: 'unknown' }));
+      });
+      const stop = (): void => this.command({ type: 'stop' });
+      if (this.waiting) this.waiting.whenPassed(stop);
+      else stop();
+    });
+  }
+
+  outcome(_id: MessageId): Promise<Outcome> {
+    return Promise.reject(this.notRecoverable('outcome'));
+  }
+
+  delete(): Promise<void> {
+    return Promise.reject(this.notRecoverable('delete'));
+  }
+
+  /** Whether payloads for this actor are copied even on its own thread. */
+  get copies(): boolean {
+    return true;
+  }
+
+  /** Takes a waiting message back. False when it may have been enqueued all the same. */
+  withdraw(parcel: Parcel): boolean {
+    this.waiting?.remove(parcel);
+    this.admit();
+    return true;
+  }
+
+  /** An ask has settled. */
+  forget(_ask: Ask): void {}
+
+  /** Enqueues waiting messages for as long as there is room. */
+  admit(): void {
+    const { waiting } = this;
+    if (waiting === undefined) return;
+    for (let parcel = waiting.first; parcel !== undefined; parcel = waiting.first) {
+      const { ask } = parcel;
+      // Cleared first, or an ask that the offer itself rejects would withdraw the parcel.
+      ask.parcel = undefined;
+      if (!this.offerHeld(parcel.held, ask.name, ask.wantsReply ? ask : undefined)) {
+        ask.parcel = parcel;
+        return;
+      }
+      waiting.remove(parcel);
+      if (!ask.wantsReply) ask.resolve(undefined);
+    }
+    this.waiting = undefined;
+  }
+
+  /** The subject of an error about one message. */
+  describe(name: string): string {
+    return `Message ${quote(name)} to ${quote(this.address)}`;
+  }
+
+  /** Why `tell` could not enqueue. */
+  protected refusal(): PostlaneError {
+    return new MailboxFullError(this.explainFull());
+  }
+
+  protected explainFull(): string {
+    return (
+      `${quote(this.address)} has ${this.load} unhandled messages from this thread.\n` +
+      "Use `await ref.send(…)` to wait for room, or raise the mailbox's capacity."
+    );
+  }
+
+  /** Throws unless this actor's mailbox can honour `id`. */
+  protected checkId(_id: MessageId): void {
+    throw this.notRecoverable('An id');
+  }
+
+  protected begin(name: string, options: CallOptions | undefined, wantsReply: boolean): Ask {
+    const timeoutMs = options?.timeoutMs ?? (wantsReply ? DEFAULT_TIMEOUT_MS : Infinity);
+    const ask = new Ask(this, name, timeoutMs, wantsReply);
+    this.stage.deadlines.add(ask);
+    if (options?.signal !== undefined) ask.abortOn(options.signal);
+    return ask;
+  }
+
+  protected wait(held: unknown, ask: Ask): void {
+    this.waiting ??= new Waitlist();
+    if (this.waiting.size >= MAX_WAITING) {
+      throw new MailboxFullError(
+        `${MAX_WAITING} calls already wait for room at ${quote(this.address)}. Await each send before making more.`,
+      );
+    }
+    this.waiting.add(held, ask);
+    if (this.waiting.size === 1) this.admit();
+  }
+
+  private checkCall(name: string, options: CallOptions): void {
+    is.checkOptions('send or ask', options, CALL_RULES);
+    if (options.id !== undefined) this.checkId(options.id);
+    if (!options.signal?.aborted) return;
+    throw new PostlaneError('ABORTED', `${this.describe(name)} was aborted by its signal.`, {
+      delivery: 'not-sent',
+      cause: options.signal.reason,
+    });
+  }
+
+  private notRecoverable(what: string): PostlaneError {
+    const text = `${what} needs a recoverable actor, and ${quote(this.address)} is not one. Spawn it with \`mailbox: recoverable()\`.`;
+    return new PostlaneError('ID_UNSUPPORTED', text, { delivery: 'not-sent' });
+  }
+}
+
+function checkName(name: unknown): void {
+  if (typeof name !== 'string')
+    is.checkValue('tell, send or ask', "the message's name", name, aName);
+}
+
+/** A name from a user, in quotes and with control characters escaped. */
+export function quote(text: string): string {
+  return JSON.stringify(text);
+}

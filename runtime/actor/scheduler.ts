@@ -1,0 +1,121 @@
+import { performance } from 'node:perf_hooks';
+
+/** Something with work to do on this thread. */
+export interface Runnable {
+  /** The scheduler's link to the one that runs next. */
+  next: Runnable | undefined;
+  run(): void;
+}
+
+/** The work that comes from other threads. */
+export interface Feed {
+  /** Takes in what has arrived, without waiting. */
+  poll(): void;
+  /** Nothing is runnable. Takes in work, spinning if that pays; or parks and returns false. */
+  seek(): boolean;
+}
+
+/** How long actors run before timers and I/O get the thread. */
+const SLICE_MS = 1;
+/** Reading the clock costs about as much as two messages, so it is read at growing intervals. */
+const MAX_TURNS_UNCHECKED = 128;
+
+const resolved = Promise.resolve();
+
+/**
+ * Runs one thread's actors in slices. Within a slice it continues from microtasks, so a reply
+ * reaches its asker and the next ask reaches its actor without a trip round the event loop.
+ */
+export class Scheduler {
+  /** Turns taken so far. */
+  turns = 0;
+  feed: Feed | undefined = undefined;
+  private first: Runnable | undefined = undefined;
+  private last: Runnable | undefined = undefined;
+  /** A call of `drain` is running or on its way. */
+  private draining = false;
+  private seeking = false;
+  private sliceOpen = false;
+  private sliceOver = false;
+  private sliceEnd = 0;
+  private stride = 1;
+  private untilCheck = 1;
+
+  get isIdle(): boolean {
+    return this.first === undefined;
+  }
+
+  add(runnable: Runnable): void {
+    if (this.last === undefined) this.first = runnable;
+    else this.last.next = runnable;
+    this.last = runnable;
+    if (this.draining) return;
+    this.draining = true;
+    resolved.then(this.drain);
+  }
+
+  /** Counts one turn. True when the runnable must return, to let the event loop run. */
+  countTurn(): boolean {
+    this.turns++;
+    return --this.untilCheck <= 0 && this.checkClock();
+  }
+
+  /** Has the feed looked at soon: something has arrived, or is about to. */
+  expectWork(): void {
+    if (this.seeking || this.feed === undefined) return;
+    this.seeking = true;
+    // From a microtask, nextTick comes after every other microtask, so spinning delays none.
+    resolved.then(this.seekLater);
+  }
+
+  private checkClock(): boolean {
+    this.feed?.poll();
+    this.stride = Math.min(this.stride * 2, MAX_TURNS_UNCHECKED);
+    this.untilCheck = this.stride;
+    this.sliceOver = performance.now() >= this.sliceEnd;
+    return this.sliceOver;
+  }
+
+  private openSlice(): void {
+    this.sliceOpen = true;
+    this.sliceEnd = performance.now() + SLICE_MS;
+    this.stride = this.untilCheck = 1;
+    setImmediate(this.closeSlice);
+  }
+
+  private readonly closeSlice = (): void => {
+    const wasCutShort = this.sliceOver;
+    this.sliceOpen = this.sliceOver = false;
+    if (!wasCutShort) return;
+    this.seeking = false;
+    this.drain();
+  };
+
+  private readonly drain = (): void => {
+    this.draining = true;
+    if (!this.sliceOpen) this.openSlice();
+    while (!this.sliceOver) {
+      const runnable = this.first;
+      if (runnable === undefined) {
+        this.draining = false;
+        this.expectWork();
+        return;
+      }
+      this.first = runnable.next;
+      if (this.first === undefined) this.last = undefined;
+      else runnable.next = undefined;
+      runnable.run();
+    }
+  };
+
+  private readonly seekLater = (): void => process.nextTick(this.seek);
+
+  private readonly seek = (): void => {
+    if (!this.sliceOpen) this.openSlice();
+    this.sliceOver ||= performance.now() >= this.sliceEnd;
+    if (this.sliceOver) return;
+    const found = this.feed?.seek();
+    this.seeking = false;
+    if (found) this.expectWork();
+  };
+}

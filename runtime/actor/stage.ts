@@ -1,0 +1,113 @@
+import type { Logger } from 'pino';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import { Deadlines } from './ask.ts';
+import type { Cell } from './cell.ts';
+import type { Clock } from './clock.ts';
+import type { SpawnOptions } from './definition.ts';
+import type { DeadLetterReason, SystemEvent } from './events.ts';
+import type { Reply } from './mailbox.ts';
+import type { CallOptions } from './protocol.ts';
+import { type Locator, quote, type Route } from './route.ts';
+import { Scheduler } from './scheduler.ts';
+
+/** What a thread's actors need from the rest of the system. */
+export interface Surroundings {
+  readonly logger: Logger;
+  readonly clock: Clock;
+  readonly copyMessages: boolean;
+  /** What `value` would be after a trip to another thread. */
+  copy(value: unknown, root: string): unknown;
+  report(event: SystemEvent): void;
+  spawnChild(parent: Cell, definition: unknown, options: SpawnOptions<unknown> | undefined): Route;
+  /** Makes a cell reachable from other threads, and says how. */
+  publish(cell: Cell, capacity: number): Locator;
+  /** Tells which actor has the thread, or 0, to whoever finds the thread blocked. */
+  readonly running: Float64Array;
+}
+
+/** Sees every call made on this thread, and takes those that belong to a stored turn. */
+export interface Interceptor {
+  /** True when it took the message. */
+  tell(route: Route, name: string, payload: unknown): boolean;
+  /** The call's result when it took the message. */
+  call(
+    route: Route,
+    name: string,
+    payload: unknown,
+    options: CallOptions | undefined,
+    wantsReply: boolean,
+  ): Promise<unknown> | undefined;
+}
+
+/** What the actors of one thread share. */
+export class Stage {
+  readonly world: Surroundings;
+  readonly clock: Clock;
+  readonly scheduler = new Scheduler();
+  readonly deadlines: Deadlines;
+  /** The actors on this thread that have no parent. */
+  readonly roots = new Set<Route>();
+  /** The actor whose code is running, up to its first `await`. */
+  current: Cell | undefined = undefined;
+  /** The actor that has just read `this.self` after an `await`, and so is about to call it. */
+  toucher: Cell | undefined = undefined;
+  actors = 0;
+  /** Turns, hooks, backoffs and deferred replies that are waiting for something. */
+  unfinished = 0;
+  /** Calls must go through `intercept` and `checkOpen`. One flag keeps both off the usual path. */
+  guarded = false;
+  intercept: Interceptor | undefined = undefined;
+  /** Shutdown has begun: timers no longer fire. */
+  draining = false;
+  private refusing: 'nobody' | 'outsiders' | 'everybody' = 'nobody';
+
+  constructor(world: Surroundings) {
+    this.world = world;
+    this.clock = world.clock;
+    this.deadlines = new Deadlines(world.clock);
+  }
+
+  interceptWith(intercept: Interceptor): void {
+    this.intercept = intercept;
+    this.guarded = true;
+  }
+
+  refuse(whom: 'outsiders' | 'everybody'): void {
+    this.refusing = whom;
+    this.guarded = true;
+  }
+
+  /** After an `await` a handler looks like any caller, so all pass while some turn is unfinished. */
+  checkOpen(route: Route, name: string): void {
+    if (this.refusing === 'nobody') return;
+    if (this.refusing === 'outsiders' && (this.current !== undefined || this.unfinished > 0))
+      return;
+    throw new PostlaneError(
+      'SYSTEM_STOPPED',
+      `${route.describe(name)} was refused, because shutdown has begun. Send it before calling shutdown.`,
+      { delivery: 'not-sent' },
+    );
+  }
+
+  copyFor(route: Route, value: unknown, root: string): unknown {
+    return route.copies ? this.world.copy(value, root) : value;
+  }
+
+  /** Reports a message that will not be handled, and tells its asker. */
+  bury(
+    address: string,
+    name: string,
+    payload: unknown,
+    reply: Reply | undefined,
+    reason: DeadLetterReason = 'actor-stopped',
+  ): void {
+    this.world.report({ type: 'dead-letter', address, name, payload, reason });
+    reply?.reject(
+      new PostlaneError(
+        'ACTOR_STOPPED',
+        `${quote(address)} stopped without handling ${quote(name)}. Spawn it again, or watch it to learn when it stops.`,
+        { delivery: 'not-sent' },
+      ),
+    );
+  }
+}

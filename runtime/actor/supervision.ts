@@ -1,0 +1,89 @@
+import { checkValue } from '../../mailboxes/options.ts';
+import type { Cell } from './cell.ts';
+import { type Directive, directive, type Handler } from './definition.ts';
+import type { Letter } from './extras.ts';
+import { fail, kill, renew, restart, stop } from './lifecycle.ts';
+import type { Reply } from './mailbox.ts';
+import { LIVE, STARTING } from './phase.ts';
+import { Ref } from './ref.ts';
+import { backoffMs } from './restart-budget.ts';
+import type { Command, Route } from './route.ts';
+
+export const DEFAULT_MAX_ATTEMPTS = 3;
+export const RETRY_BACKOFF = { minMs: 10, maxMs: 1_000 };
+
+/** A turn threw. Does what the definition's `supervise` says. */
+export function supervise(cell: Cell, error: unknown, handler: Handler, letter: Letter): void {
+  const chosen = decide(cell, error);
+  const { maxAttempts = DEFAULT_MAX_ATTEMPTS, backoff = RETRY_BACKOFF } = cell.behavior.supervise;
+  if (chosen === 'retry' && cell.more.attempt < maxAttempts) {
+    // The message stays in hand, so later mail waits behind it.
+    cell.hold();
+    cell.awaited = letter.reply;
+    cell.more.cancelDelay = cell.stage.clock.after(backoffMs(backoff, cell.more.attempt++), () => {
+      cell.resume();
+      cell.takeTurn(handler, letter.name, letter.payload, letter.reply);
+    });
+    return;
+  }
+  cell.endTurn();
+  reportError(cell, error, letter.name, letter.reply);
+  carryOut(cell, chosen, error);
+}
+
+/** Gives an error to the asker or, when nobody waits for it any more, to the log and events. */
+export function reportError(
+  cell: Cell,
+  error: unknown,
+  name: string,
+  reply: Reply | undefined,
+): void {
+  if (reply && !reply.settled) reply.reject(error);
+  else cell.stage.world.report({ type: 'error', address: cell.address, name, error });
+}
+
+export function obeyCommand(cell: Cell, command: Command): void {
+  if (command.type === 'stop') cell.mailbox.inject(() => stop(cell, 'stopped'));
+  else if (command.type === 'kill') kill(cell);
+  else if (cell.phase !== LIVE && cell.phase !== STARTING) return;
+  else if (command.type === 'restart') cell.urge(() => renew(cell, command.error, 0));
+  else {
+    const child = Ref.routeOf(command.child) as Route;
+    // Otherwise it is a child of an earlier life.
+    if (!cell.children?.has(child)) return;
+    const { error } = command;
+    if (command.type === 'child-restarted') restartSiblings(cell, child, error);
+    else cell.urge(() => carryOut(cell, decide(cell, error), error));
+  }
+}
+
+/** The directive for `error`. A faulty `onError` is reported, and stops the actor. */
+export function decide(cell: Cell, error: unknown): Directive {
+  const { onError = 'resume' } = cell.behavior.supervise;
+  if (typeof onError === 'string') return onError;
+  try {
+    const chosen = onError(error);
+    checkValue(cell.address, 'the result of supervise.onError', chosen, directive);
+    return chosen;
+  } catch (fault) {
+    reportError(cell, fault, 'supervise.onError', undefined);
+    return 'stop';
+  }
+}
+
+function carryOut(cell: Cell, chosen: Directive, error: unknown): void {
+  if (chosen === 'restart') restart(cell, error);
+  if (chosen === 'escalate')
+    cell.parent?.command({ type: 'escalate', child: cell.route.ref, error });
+  if (chosen === 'escalate' || chosen === 'stop') fail(cell, error);
+}
+
+function restartSiblings(parent: Cell, failed: Route, error: unknown): void {
+  const { children: strategy = 'one-for-one' } = parent.behavior.supervise;
+  if (strategy === 'one-for-one') return;
+  let affected = strategy === 'one-for-all';
+  for (const child of parent.children ?? []) {
+    if (child === failed) affected = true;
+    else if (affected) child.command({ type: 'restart', error });
+  }
+}

@@ -1,0 +1,34 @@
+import type { SystemOptions } from './system/options.ts';
+import type { System } from './system/system.ts';
+
+export {
+  type Delivery,
+  type ErrorCode,
+  MailboxFullError,
+  PostlaneError,
+} from '../mailboxes/errors.ts';
+export {
+  type ActorDefinition,
+  type Context,
+  type Directive,
+  defineActor,
+  type Place,
+  type RefOf,
+  type SpawnOptions,
+  type Supervision,
+  type Table,
+  type Termination,
+} from './actor/definition.ts';
+export type { SystemEvent } from './actor/events.ts';
+export { inMemory, type MailboxSpec, waitFree } from './actor/mailbox.ts';
+export type { ActorRef, CallOptions, EndReason, MessageId, Outcome } from './actor/protocol.ts';
+export type { ShutdownReport } from './system/shutdown.ts';
+export type { SystemStats } from './system/stats.ts';
+export type { System, SystemOptions };
+
+/** Starts a system. Call `shutdown` on it when the program is done. */
+export async function createSystem(options: SystemOptions = {}): Promise<System> {
+  // Loaded on demand: every worker imports this module for `defineActor`, and needs none of that.
+  const { openSystem } = await import('./system/create.ts');
+  return openSystem(options);
+}

@@ -1,0 +1,113 @@
+import { Cell } from '../actor/cell.ts';
+import { type Behavior, behaviorOf, defineActor } from '../actor/definition.ts';
+import { failToStart, startAfter } from '../actor/lifecycle.ts';
+import { LocalMailbox } from '../actor/local-mailbox.ts';
+import type { Reply } from '../actor/mailbox.ts';
+import { NEW } from '../actor/phase.ts';
+import { loadBehavior } from './load.ts';
+import type { Birth, Notice } from './notices.ts';
+import { RemoteRoute } from './remote-route.ts';
+import { service } from './services.ts';
+import type { Site } from './site.ts';
+import { WaitFreeMailbox } from './wait-free-mailbox.ts';
+
+const STARTED = service<{ id: number; failure: { error: unknown } | undefined }>('started');
+
+/** Stands in for a definition while its module loads. */
+const LOADING = behaviorOf('', defineActor({ name: 'Loading', on: {} }));
+
+/** Acts on the bulletin: learns of shared mailboxes, and starts the actors meant for this thread. */
+export class Births {
+  /** Main thread: the `spawn` calls that wait for a worker, by actor. */
+  readonly starting = new Map<number, Reply>();
+  /** Each sees every notice once. */
+  readonly listeners: ((notice: Notice) => void)[] = [];
+  private readonly site: Site;
+
+  constructor(site: Site) {
+    this.site = site;
+    site.services.provide(STARTED, ({ id, failure }) => {
+      const spawner = this.starting.get(id);
+      this.starting.delete(id);
+      if (failure) spawner?.reject(failure.error);
+      else spawner?.resolve(undefined);
+    });
+  }
+
+  /** Begins to act on the bulletin, after the births that came before this thread. */
+  listen(earlier: readonly Birth[]): void {
+    const first = earlier.map((birth): Notice => ({ type: 'born', birth }));
+    this.site.bulletin.listen(first, (notice) => this.hear(notice));
+  }
+
+  /** May run in the middle of decoding a ref, so it neither decodes nor runs an actor's code. */
+  private hear(notice: Notice): void {
+    const { directory, residents, thread, bulletin } = this.site;
+    if (notice.type === 'gone') {
+      const { id, address, reason, withWorker } = notice;
+      directory.markGrave(id, address, reason);
+      directory.sharedMailboxes.delete(id);
+      const route = directory.routes.get(id);
+      if (withWorker && route instanceof RemoteRoute) queueMicrotask(() => route.end(reason));
+    } else {
+      const { birth } = notice;
+      const { id } = birth.locator;
+      // A notice can come twice, and after that of the actor's end.
+      if (directory.graves.has(id) || directory.sharedMailboxes.has(id) || residents.has(id))
+        return;
+      if (birth.shared) directory.sharedMailboxes.set(id, birth.shared);
+      if (birth.locator.thread === thread && birth.recipe) {
+        // The spawner's post may not have reached every thread yet. This one has, once it returns,
+        // and so before the actor can pass its own ref to anyone.
+        if (birth.shared && birth.restartAfterMs === undefined) bulletin.post(notice);
+        this.load(this.settle(birth, LOADING, undefined), birth, birth.recipe);
+      }
+    }
+    for (const listener of this.listeners) listener(notice);
+  }
+
+  /** Makes the cell and mailbox of an announced actor. */
+  settle({ locator, shared, parent }: Birth, behavior: Behavior, args: unknown): Cell {
+    const { site } = this;
+    let cell: Cell;
+    if (shared) {
+      const mailbox = new WaitFreeMailbox(site, locator.id, shared);
+      cell = new Cell(locator.id, behavior, args, site.directory.resolve(locator), mailbox);
+      mailbox.onMail = () => cell.wake();
+    } else {
+      const mailbox = new LocalMailbox(site.stage, locator.capacity);
+      cell = mailbox.cell = new Cell(locator.id, behavior, args, mailbox, mailbox);
+    }
+    site.residents.admit(cell, locator, true);
+    site.spawner.enrol(cell, locator.address, parent && site.directory.resolve(parent.locator));
+    return cell;
+  }
+
+  private async load(
+    cell: Cell,
+    { parent, restartAfterMs }: Birth,
+    recipe: NonNullable<Birth['recipe']>,
+  ): Promise<void> {
+    const { services, values } = this.site;
+    const { id } = cell;
+    cell.hold();
+    if (restartAfterMs !== undefined) cell.context = cell.createContext();
+    else if (parent === undefined) {
+      cell.awaited = {
+        resolve: () => services.notify(0, STARTED, { id, failure: undefined }),
+        reject: (error) =>
+          services.notify(0, STARTED, { id, failure: { error: values.portable(error) } }),
+      };
+    }
+    try {
+      const behavior = await loadBehavior(recipe);
+      if (cell.phase !== NEW) return;
+      cell.behavior = behavior;
+      cell.args = values.decoder.decode(recipe.args);
+      startAfter(cell, restartAfterMs ?? 0);
+    } catch (error) {
+      // Node remembers a failed import, so another try on this thread would fail too.
+      if (cell.phase === NEW) failToStart(cell, error, true);
+    }
+  }
+}

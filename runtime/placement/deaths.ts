@@ -1,0 +1,49 @@
+import type { Ask } from '../actor/ask.ts';
+import type { Route } from '../actor/route.ts';
+import { workerDied } from './peers.ts';
+import { service } from './services.ts';
+import type { Site } from './site.ts';
+import { ThreadRoute } from './thread-route.ts';
+import { WaitFreeRoute } from './wait-free-route.ts';
+
+/** What the main thread tells every other when a worker has exited. */
+export interface Death {
+  readonly thread: number;
+  /** That of its successor. */
+  readonly generation: number;
+  /** For each `waitFree` actor it had, how far the addressee's lane had been read. */
+  readonly heads: Map<number, number>;
+}
+
+export const DIED = service<Death>('died');
+
+/** Sets a thread up to put its own affairs in order after another's death. */
+export function handleDeaths(site: Site): void {
+  const { peers, directory, bulletin, services } = site;
+  // What went through the dead thread's inbox is lost, up to the moment this thread learns of it.
+  peers.onDeath.push(({ thread, debtors }) => {
+    bulletin.catchUp();
+    for (const ask of [...peers.asks.values()]) {
+      if (ask.route instanceof ThreadRoute && ask.route.thread === thread) {
+        ask.reject(workerDied(ask.route.describe(ask.name), thread));
+      }
+    }
+    for (const debtor of debtors.values()) debtor.forgive();
+    debtors.clear();
+    for (const route of directory.watched) if (route.thread === thread) route.rewatch();
+  });
+  services.provide(DIED, (death) => mourn(site, death));
+}
+
+/** Call after every record that the dead thread wrote to this one has been read. */
+export function mourn({ peers, directory }: Site, { thread, generation, heads }: Death): void {
+  peers.learn(thread, generation);
+  const asks = new Map<Route, Ask[]>();
+  for (const ask of peers.asks.values()) {
+    if (!asks.get(ask.route)?.push(ask)) asks.set(ask.route, [ask]);
+  }
+  for (const [id, head] of heads) {
+    const route = directory.routes.get(id);
+    if (route instanceof WaitFreeRoute) route.survive(head, asks.get(route) ?? []);
+  }
+}

@@ -1,0 +1,167 @@
+import { performance } from 'node:perf_hooks';
+import type { Receiver } from '../../transports/threads/inbox.ts';
+import type { Port } from '../../transports/threads/port.ts';
+import type { Feed, Scheduler } from '../actor/scheduler.ts';
+
+/** Something that other threads must be told, which is cheaper told once for many messages. */
+export interface Debt {
+  isListed: boolean;
+  settle(): void;
+}
+
+/** Waits for another thread to change shared memory, and then to raise `flag` on this one. */
+export interface Lookout {
+  readonly flag: number;
+  /** The flag was raised, perhaps for another. True when this lookout's wait is over. */
+  check(): boolean;
+}
+
+/** A lookout that needs no flag while it is polled. */
+export interface WarmLookout extends Lookout {
+  isReady(): boolean;
+  /** From now on senders must raise the flag. False when the wait is over already. */
+  park(): boolean;
+}
+
+const FLAGS = 32;
+export const flagOf = (actor: number): number => 1 << (actor % FLAGS);
+
+const RECORDS_A_POLL = 256;
+/** Mailboxes that were just emptied are polled, which spares their senders the wake-up. */
+const MAX_WARM = 4;
+/** Long enough to cover another thread's wake-up, so that two threads can fall into step. */
+const SPIN_MS = 0.1;
+/** A spin that finds nothing doubles the number that are skipped, up to this. */
+const MAX_SPINS_SKIPPED = 64;
+
+/** Feeds a thread's scheduler with what other threads send, and parks it when they send nothing. */
+export class Pump implements Feed {
+  private readonly port: Port;
+  private readonly scheduler: Scheduler;
+  private readonly receiver: Receiver;
+  private readonly debts: Debt[] = [];
+  private readonly warm: WarmLookout[] = [];
+  private readonly lookouts: Set<Lookout>[] = Array.from({ length: FLAGS }, () => new Set());
+  /** Since the last nap, something has come from another thread or been asked of one. */
+  private inConversation = false;
+  private spinsToSkip = 0;
+  private skippedLast = 0;
+
+  constructor(port: Port, scheduler: Scheduler, receiver: Receiver) {
+    this.port = port;
+    this.scheduler = scheduler;
+    this.receiver = receiver;
+  }
+
+  /** Until this is called, the scheduler pays nothing for other threads. */
+  start(): void {
+    if (this.scheduler.feed === this) return;
+    this.scheduler.feed = this;
+    this.port.onWork = () => this.scheduler.expectWork();
+    this.scheduler.expectWork();
+  }
+
+  stop(): void {
+    this.scheduler.feed = undefined;
+    this.port.close();
+  }
+
+  /** An answer or room is expected from another thread, so it may pay to spin for it. */
+  expectAnswer(): void {
+    this.inConversation = true;
+    this.scheduler.expectWork();
+  }
+
+  owe(debt: Debt): void {
+    debt.isListed = true;
+    this.debts.push(debt);
+    this.scheduler.expectWork();
+  }
+
+  post(lookout: Lookout): void {
+    this.lookoutsFor(lookout).add(lookout);
+  }
+
+  keepWarm(lookout: WarmLookout): void {
+    if (this.warm.push(lookout) > MAX_WARM) this.cool(this.warm.shift() as WarmLookout);
+  }
+
+  dismiss(lookout: Lookout): void {
+    this.lookoutsFor(lookout).delete(lookout);
+    const index = this.warm.indexOf(lookout as WarmLookout);
+    if (index >= 0) this.warm.splice(index, 1);
+  }
+
+  poll(): boolean {
+    const { port, debts, warm } = this;
+    for (let debt = debts.pop(); debt !== undefined; debt = debts.pop()) {
+      debt.isListed = false;
+      debt.settle();
+    }
+    let found = port.inbox.drain(this.receiver, RECORDS_A_POLL) > 0;
+    if (port.flush()) found = true;
+    const raised = port.takeRaised();
+    if (raised !== 0) this.checkLookouts(raised);
+    for (let index = warm.length - 1; index >= 0; index--) {
+      if (!warm[index].check()) continue;
+      warm[index] = warm[warm.length - 1];
+      warm.pop();
+      found = true;
+    }
+    if (!found && raised === 0) return false;
+    this.inConversation = true;
+    return true;
+  }
+
+  seek(): boolean {
+    this.port.unpark();
+    if (this.poll() || (this.spin() && this.poll())) return true;
+    this.inConversation = false;
+    for (let lookout = this.warm.pop(); lookout !== undefined; lookout = this.warm.pop()) {
+      this.cool(lookout);
+    }
+    return !this.scheduler.isIdle || this.debts.length > 0 || !this.port.park();
+  }
+
+  private spin(): boolean {
+    if (!this.inConversation || !this.port.hasFreeCore()) return false;
+    if (this.spinsToSkip > 0) {
+      this.spinsToSkip--;
+      return false;
+    }
+    const until = performance.now() + SPIN_MS;
+    do {
+      for (let look = 0; look < 16; look++) {
+        if (!this.hasMail()) continue;
+        this.skippedLast = 0;
+        return true;
+      }
+    } while (performance.now() < until);
+    this.spinsToSkip = this.skippedLast;
+    this.skippedLast = Math.min(2 * this.skippedLast + 1, MAX_SPINS_SKIPPED);
+    return false;
+  }
+
+  /** Whether anything waits in shared memory for this thread. */
+  hasMail(): boolean {
+    const { warm } = this;
+    for (let index = 0; index < warm.length; index++) if (warm[index].isReady()) return true;
+    return this.port.hasWork();
+  }
+
+  private cool(lookout: WarmLookout): void {
+    if (lookout.park()) this.post(lookout);
+  }
+
+  private checkLookouts(raised: number): void {
+    for (let index = 0; index < FLAGS; index++) {
+      if ((raised & (1 << index)) === 0) continue;
+      const lookouts = this.lookouts[index];
+      for (const lookout of lookouts) if (lookout.check()) lookouts.delete(lookout);
+    }
+  }
+
+  private lookoutsFor({ flag }: Lookout): Set<Lookout> {
+    return this.lookouts[31 - Math.clz32(flag)];
+  }
+}

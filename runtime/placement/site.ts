@@ -1,0 +1,87 @@
+import type { Logger } from 'pino';
+import type { Bulletin } from '../../transports/threads/bulletin.ts';
+import { type Fabric, runningOf } from '../../transports/threads/fabric.ts';
+import { Port } from '../../transports/threads/port.ts';
+import type { Clock } from '../actor/clock.ts';
+import type { SystemEvent } from '../actor/events.ts';
+import { Stage } from '../actor/stage.ts';
+import { Births } from './births.ts';
+import { handleDeaths } from './deaths.ts';
+import { Directory } from './directory.ts';
+import { Dispatch } from './dispatch.ts';
+import type { Home, Notice } from './notices.ts';
+import { Peers } from './peers.ts';
+import { Pump } from './pump.ts';
+import { Residents } from './residents.ts';
+import { Services } from './services.ts';
+import { Spawner } from './spawner.ts';
+import { Values } from './values.ts';
+
+/** What all threads of a system have in common. Plain data. */
+export interface Charter {
+  readonly home: Home;
+  readonly fabric: Fabric;
+  readonly spawnerWords: Int32Array;
+  readonly copyMessages: boolean;
+}
+
+/** What differs between the main thread and a worker. */
+export interface SiteOptions {
+  readonly thread: number;
+  readonly generations: readonly number[];
+  readonly bulletin: Bulletin<Notice>;
+  readonly logger: Logger;
+  readonly clock: Clock;
+  report(event: SystemEvent): void;
+}
+
+export const bulletinName = ({ home }: Charter): string => `postlane:${home.system}`;
+
+/** The parts of the runtime on one thread, wired together. It does nothing itself. */
+export class Site {
+  readonly home: Home;
+  readonly thread: number;
+  readonly stage: Stage;
+  readonly port: Port;
+  readonly bulletin: Bulletin<Notice>;
+  readonly directory: Directory;
+  readonly values: Values;
+  readonly peers: Peers;
+  readonly dispatch: Dispatch;
+  readonly pump: Pump;
+  readonly services: Services;
+  readonly residents: Residents;
+  readonly spawner: Spawner;
+  readonly births: Births;
+
+  constructor(
+    charter: Charter,
+    { thread, generations, bulletin, logger, clock, report }: SiteOptions,
+  ) {
+    this.home = charter.home;
+    this.thread = thread;
+    this.stage = new Stage({
+      logger,
+      clock,
+      report,
+      copyMessages: charter.copyMessages,
+      running: runningOf(charter.fabric, thread),
+      copy: (value, root) => this.values.copy(value, root),
+      spawnChild: (parent, definition, options) =>
+        this.spawner.spawnChild(parent, definition, options),
+      publish: (cell, capacity) => this.residents.publish(cell, capacity),
+    });
+    this.port = new Port(charter.fabric, thread);
+    this.bulletin = bulletin;
+    this.directory = new Directory(this);
+    this.values = new Values(this.directory);
+    this.peers = new Peers(this.port, this.values, generations);
+    this.dispatch = new Dispatch(this);
+    this.pump = new Pump(this.port, this.stage.scheduler, this.dispatch);
+    this.services = new Services(this.peers, logger);
+    this.residents = new Residents(this);
+    this.spawner = new Spawner(this, charter.spawnerWords);
+    this.births = new Births(this);
+    handleDeaths(this);
+  }
+}

@@ -1,0 +1,200 @@
+import { type Memory, memoryOf } from '../../mailboxes/memory.ts';
+import { Sleeper, Waker } from '../../mailboxes/wait-free/bell.ts';
+import { openConsumer, tailOf } from '../../mailboxes/wait-free/open.ts';
+import type { Consumer } from '../../mailboxes/wait-free/queue.ts';
+import type { Mailbox, Recipient, Signal } from '../actor/mailbox.ts';
+import { type Debt, flagOf, type WarmLookout } from './pump.ts';
+import * as layout from './shared-mailbox.ts';
+import type { Site } from './site.ts';
+
+/** A signal, and the tail of each lane when it was injected. */
+interface Barrier {
+  readonly signal: Signal;
+  readonly tails: readonly number[];
+}
+
+/** Tells one sender, if it waits, that its lane has room. */
+class RoomDebt implements Debt {
+  isListed = false;
+  readonly settle: () => void;
+
+  constructor(site: Site, bell: Int32Array, thread: number, flag: number) {
+    const waker = new Waker(bell);
+    this.settle = () => waker.isOwed() && site.port.raise(thread, flag);
+  }
+}
+
+/** The reading end of a `waitFree` mailbox. A record leaves its lane only when its turn has ended. */
+export class WaitFreeMailbox implements Mailbox, WarmLookout {
+  readonly depth = undefined;
+  readonly flag: number;
+  /** Called when there is mail again. */
+  onMail: () => void = () => {};
+  private readonly site: Site;
+  private readonly shared: layout.SharedMailbox;
+  private readonly queue: Consumer;
+  private readonly sleeper: Sleeper;
+  private readonly debts: (RoomDebt | undefined)[] = [];
+  /** For each sender, the long record that is arriving in pieces. */
+  private readonly assemblies: (Memory | undefined)[] = [];
+  private barriers: Barrier[] = [];
+  private barriersPassed = 0;
+  private inHand = false;
+  private isWatched = false;
+  private isClosed = false;
+
+  constructor(site: Site, actor: number, shared: layout.SharedMailbox) {
+    this.site = site;
+    this.shared = shared;
+    this.flag = flagOf(actor);
+    this.queue = openConsumer(shared.queue);
+    this.sleeper = new Sleeper(layout.mailBellOf(shared));
+  }
+
+  deliver(recipient: Recipient): boolean {
+    if (this.isClosed) return false;
+    if (this.barriers.length > 0 && this.passBarrier(recipient)) return true;
+    if (this.handOver(recipient)) return true;
+    if (!this.isWatched) {
+      this.isWatched = true;
+      this.site.pump.keepWarm(this);
+    }
+    return false;
+  }
+
+  finish(): void {
+    if (!this.inHand) return;
+    this.inHand = false;
+    this.queue.release();
+    this.oweRoom(this.queue.rank);
+  }
+
+  inject(signal: Signal): void {
+    if (this.isClosed) return;
+    const { queue } = this.shared;
+    const tails = Array.from({ length: queue.producers }, (_, thread) => tailOf(queue, thread));
+    this.barriers.push({ signal, tails });
+    this.onMail();
+  }
+
+  /**
+   * The new nap makes each sender's next message look at the flag. A message published before that
+   * is found here, so none is left unreported; one that races may be reported twice.
+   */
+  close(undertaker: Recipient): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    this.barriers = [];
+    this.site.pump.dismiss(this);
+    this.finish();
+    this.sleeper.unpark();
+    Atomics.store(layout.closedOf(this.shared), 0, 1);
+    this.sleeper.park(() => false);
+    while (this.handOver(undertaker)) this.finish();
+    for (let thread = 0; thread < this.shared.queue.producers; thread++) this.oweRoom(thread);
+  }
+
+  /** After the actor's thread has exited: takes out the message it had begun, if any. */
+  recover(undertaker: Recipient): void {
+    if (!this.queue.recover()) return;
+    this.inHand = true;
+    this.read(undertaker);
+    this.finish();
+  }
+
+  isReady(): boolean {
+    return this.queue.mayHaveRecords();
+  }
+
+  check(): boolean {
+    if (!this.isReady()) return false;
+    this.sleeper.unpark();
+    this.isWatched = false;
+    this.onMail();
+    return true;
+  }
+
+  park(): boolean {
+    return this.sleeper.park(() => this.isReady()) || !this.check();
+  }
+
+  private handOver(recipient: Recipient): boolean {
+    if (!this.queue.take()) return false;
+    this.inHand = true;
+    // Before decoding, which can itself exhaust the heap.
+    this.queue.begin();
+    this.read(recipient);
+    return true;
+  }
+
+  private read(recipient: Recipient): void {
+    const { memory, offset, length, rank } = this.queue;
+    if (memory.bytes[offset] !== layout.PIECE) {
+      this.decode(recipient, rank, memory, offset, offset + length);
+      return;
+    }
+    const whole = this.assemble();
+    if (whole) this.decode(recipient, rank, whole, 0, whole.bytes.length);
+    else this.finish();
+  }
+
+  private decode(
+    recipient: Recipient,
+    from: number,
+    memory: Memory,
+    offset: number,
+    end: number,
+  ): void {
+    const { values, peers } = this.site;
+    const { decoder } = values;
+    const isAsk = memory.bytes[offset] === layout.ASK;
+    const body = offset + (isAsk ? layout.ASK_HEADER_BYTES : layout.TELL_HEADER_BYTES);
+    const name = decoder.readString(memory, body, end);
+    const payload = decoder.read(memory, decoder.end, end);
+    const reply = isAsk
+      ? peers.at(from).replyTo(memory.view.getFloat64(offset + layout.TICKET, true))
+      : undefined;
+    recipient.handle(name, payload, reply);
+  }
+
+  /** Adds the piece in hand to its record, and returns the record once it is whole. */
+  private assemble(): Memory | undefined {
+    const { memory, offset, length, rank } = this.queue;
+    const at = memory.view.getUint32(offset + layout.PIECE_OFFSET, true);
+    const total = memory.view.getUint32(offset + layout.PIECE_TOTAL, true);
+    const run = memory.bytes.subarray(offset + layout.PIECE_HEADER_BYTES, offset + length);
+    if (at === 0) this.assemblies[rank] = memoryOf(Buffer.allocUnsafeSlow(total));
+    const whole = this.assemblies[rank];
+    // The first pieces went to a worker that died. The sender starts again.
+    if (whole === undefined) return undefined;
+    whole.bytes.set(run, at);
+    if (at + run.length < total) return undefined;
+    this.assemblies[rank] = undefined;
+    const serial = memory.view.getBigInt64(offset + layout.PIECE_SERIAL, true);
+    Atomics.store(layout.arrivedOf(this.shared, rank), 0, serial);
+    this.oweRoom(rank);
+    return whole;
+  }
+
+  private passBarrier(recipient: Recipient): boolean {
+    const { signal, tails } = this.barriers[this.barriersPassed];
+    if (tails.some((tail, thread) => ((tail - this.queue.positionOf(thread)) | 0) > 0))
+      return false;
+    if (++this.barriersPassed * 2 >= this.barriers.length) {
+      this.barriers.splice(0, this.barriersPassed);
+      this.barriersPassed = 0;
+    }
+    recipient.obey(signal);
+    return true;
+  }
+
+  private oweRoom(thread: number): void {
+    this.debts[thread] ??= new RoomDebt(
+      this.site,
+      layout.roomBellOf(this.shared, thread),
+      thread,
+      this.flag,
+    );
+    if (!this.debts[thread].isListed) this.site.pump.owe(this.debts[thread]);
+  }
+}

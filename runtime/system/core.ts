@@ -1,0 +1,43 @@
+import type { Behavior } from '../actor/definition.ts';
+import type { Route } from '../actor/route.ts';
+import type { Site } from '../placement/site.ts';
+import type { Workers } from '../placement/workers.ts';
+import type { Names } from './names.ts';
+import type { Reporter } from './reporter.ts';
+
+/** Something optional that lives on the main thread beside the actors: a store, a node. */
+export interface Part {
+  /** Finds a named actor that the part keeps, rather than a thread. */
+  lookup?(behavior: Behavior, name: string): Promise<Route | undefined>;
+  /** Shutdown has begun: take no new work from outside. */
+  drain?(): void;
+  /** False while it has work that shutdown should wait for. */
+  isIdle?(): boolean;
+  /** The threads' own actors have stopped, and the workers still run. The deadline may cut it short. */
+  stop?(): Promise<void>;
+  /** The workers have exited. Lets go of everything, in bounded time. */
+  close(): Promise<void>;
+}
+
+/** The main thread's share of a system. */
+export interface Core {
+  readonly site: Site;
+  readonly workers: Workers;
+  readonly names: Names;
+  readonly reporter: Reporter;
+  /** The definitions of the `actors` option, by name. */
+  readonly listed: ReadonlyMap<string, Behavior>;
+  /** In the order they were opened. */
+  readonly parts: Part[];
+}
+
+/** The actor of this node that was spawned with `name`. */
+export async function lookUp(
+  { names, parts }: Core,
+  behavior: Behavior,
+  name: string,
+): Promise<Route | undefined> {
+  let route = await names.lookup(`${behavior.name}/${name}`);
+  for (const part of parts) route ??= await part.lookup?.(behavior, name);
+  return route;
+}

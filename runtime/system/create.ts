@@ -1,0 +1,58 @@
+import { randomUUID } from 'node:crypto';
+import { availableParallelism } from 'node:os';
+import { workerData } from 'node:worker_threads';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import { Bulletin } from '../../transports/threads/bulletin.ts';
+import { createFabric, MAX_THREADS } from '../../transports/threads/fabric.ts';
+import { type Clock, realClock } from '../actor/clock.ts';
+import { bulletinName, type Charter, Site } from '../placement/site.ts';
+import { SPAWNER_WORDS } from '../placement/spawner.ts';
+import { moduleBeside, Workers } from '../placement/workers.ts';
+import type { Core } from './core.ts';
+import { Names } from './names.ts';
+import { checkSystemOptions, listByName, type SystemOptions } from './options.ts';
+import { createLogger, Reporter } from './reporter.ts';
+import { ActorSystem, type System } from './system.ts';
+
+/** Does the work of `createSystem`, with the clock that actors are to see. */
+export async function openSystem(
+  options: SystemOptions,
+  clock: Clock = realClock,
+): Promise<System> {
+  if (workerData?.setup?.charter !== undefined) {
+    throw new PostlaneError(
+      'NOT_ALLOWED',
+      "createSystem was called on a postlane worker, most likely because an actor's `module` also starts the program. Move the definition into a module of its own, which the program imports.",
+    );
+  }
+  checkSystemOptions(options);
+  return new ActorSystem(createCore(options, clock));
+}
+
+function createCore(options: SystemOptions, clock: Clock): Core {
+  const listed = listByName(options.actors ?? []);
+  const threads = 1 + (options.workers ?? Math.min(availableParallelism(), MAX_THREADS - 1));
+  const charter: Charter = {
+    home: { system: randomUUID() },
+    fabric: createFabric(threads),
+    spawnerWords: new Int32Array(new SharedArrayBuffer(4 * SPAWNER_WORDS)),
+    copyMessages: options.copyMessages ?? false,
+  };
+  const logger = createLogger(options.logger);
+  const reporter = new Reporter(logger);
+  const site = new Site(charter, {
+    thread: 0,
+    generations: new Array<number>(threads).fill(0),
+    bulletin: new Bulletin(bulletinName(charter)),
+    logger,
+    clock,
+    report: reporter.report,
+  });
+  reporter.listenToWorkers(site.services);
+  site.births.listen([]);
+  const limits = options.workerHeapMb
+    ? { maxOldGenerationSizeMb: options.workerHeapMb }
+    : undefined;
+  const workers = new Workers(site, charter, moduleBeside(import.meta.url, './worker'), limits);
+  return { site, workers, names: new Names(site.spawner), reporter, listed, parts: [] };
+}

@@ -1,0 +1,48 @@
+import { service } from '../placement/services.ts';
+import type { Site } from '../placement/site.ts';
+
+/** One thread's counters. */
+export interface ThreadStats {
+  /** Actors alive on it. */
+  readonly actors: number;
+  /** Messages, timers and hooks that it has run since it started. */
+  readonly turns: number;
+}
+
+/** What the main thread asks of every thread, itself included. */
+export const COUNT = service<undefined, ThreadStats>('count');
+/** Stops timers. Gives the turns taken so far, or -1 while there is work in hand. */
+export const QUIET = service<undefined, number>('quiet');
+/** Stops the actors that have no parent, and so all. */
+export const STOP_ROOTS = service<undefined>('stop-roots');
+/** Resolves once what the thread has written to standard output and error has been passed on. */
+export const FLUSH = service<undefined>('flush');
+
+export function serveDuties(site: Site): void {
+  const { services } = site;
+  services.provide(COUNT, () => count(site));
+  services.provide(QUIET, () => quiet(site));
+  services.provide(STOP_ROOTS, () => stopRoots(site));
+  services.provide(FLUSH, async () => {
+    const streams = [process.stdout, process.stderr];
+    await Promise.all(streams.map((stream) => new Promise((done) => stream.write('', done))));
+  });
+}
+
+export function count({ stage }: Site): ThreadStats {
+  return { actors: stage.actors, turns: stage.scheduler.turns };
+}
+
+/** Waits for a turn of the event loop first, by when all that has arrived has been looked at. */
+export async function quiet({ stage, port, pump }: Site): Promise<number> {
+  stage.draining = true;
+  await new Promise(setImmediate);
+  const isBusy =
+    !stage.scheduler.isIdle || stage.unfinished > 0 || port.isSpilling || pump.hasMail();
+  return isBusy ? -1 : stage.scheduler.turns;
+}
+
+export async function stopRoots({ stage }: Site): Promise<void> {
+  stage.draining = true;
+  await Promise.allSettled(Array.from(stage.roots, (root) => root.halt(Infinity)));
+}

@@ -1,0 +1,48 @@
+import type { Logger } from 'pino';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import * as is from '../../mailboxes/options.ts';
+import { MAX_THREADS } from '../../transports/threads/fabric.ts';
+import { type ActorDefinition, type Behavior, behaviorOf } from '../actor/definition.ts';
+import { quote } from '../actor/route.ts';
+
+/** Options of `createSystem`. */
+export interface SystemOptions {
+  /** How many worker threads there may be. Default: one per core. Each starts on first use. */
+  readonly workers?: number;
+  /** A worker whose heap grows past this many megabytes dies, and is replaced. Default: Node's limit. */
+  readonly workerHeapMb?: number;
+  /** Default: standard error, at level `warn`. */
+  readonly logger?: Logger | false;
+  /** What peers may spawn here, and what the store may revive. */
+  readonly actors?: readonly ActorDefinition[];
+  /** Copies payloads and replies even within one thread, so that tests catch shared objects. */
+  readonly copyMessages?: boolean;
+}
+
+const RULES: Record<keyof SystemOptions, is.Rule> = {
+  workers: is.integer(0, MAX_THREADS - 1),
+  workerHeapMb: is.integer(16),
+  logger: is.rule(
+    'a pino logger, or false',
+    (value) => value === false || typeof (value as Logger | null)?.isLevelEnabled === 'function',
+  ),
+  actors: is.rule('an array of definitions', Array.isArray),
+  copyMessages: is.flag,
+};
+
+export function checkSystemOptions(options: SystemOptions): void {
+  is.checkOptions('createSystem', options, RULES);
+}
+
+export function listByName(actors: readonly ActorDefinition[]): Map<string, Behavior> {
+  const listed = new Map<string, Behavior>();
+  for (const definition of actors) {
+    const behavior = behaviorOf('createSystem: actors', definition);
+    if ((listed.get(behavior.name) ?? behavior) !== behavior) {
+      const text = `createSystem: two definitions in actors are named ${quote(behavior.name)}. Rename one.`;
+      throw new PostlaneError('BAD_DEFINITION', text);
+    }
+    listed.set(behavior.name, behavior);
+  }
+  return listed;
+}

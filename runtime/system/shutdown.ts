@@ -1,0 +1,120 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import { runningOf } from '../../transports/threads/fabric.ts';
+import type { Core } from './core.ts';
+import { FLUSH, QUIET, quiet, STOP_ROOTS, stopRoots } from './duties.ts';
+
+/** What `shutdown` resolves to. */
+export interface ShutdownReport {
+  /** The addresses of the actors that had not stopped by the deadline, and were ended. */
+  readonly unfinished: readonly string[];
+}
+
+/** The rest of the time is for stopping, so one busy actor does not cost the others their hooks. */
+const DRAIN_SHARE = 0.8;
+const MAX_POLL_MS = 20;
+/** How long the workers get to exit, past the deadline if need be. */
+const EXIT_MS = 1_000;
+
+/** Drains, stops every actor, ends the workers, and lets go of everything. */
+export async function shutDown(core: Core, timeoutMs: number): Promise<ShutdownReport> {
+  const { site, workers, parts } = core;
+  const { stage, services } = site;
+  const deadline = performance.now() + timeoutMs;
+  stage.refuse('outsiders');
+  stage.draining = true;
+  for (const part of parts) part.drain?.();
+  await within(timeoutMs * DRAIN_SHARE, (signal) => drain(core, signal));
+
+  const stopped = await within(deadline - performance.now(), async (signal) => {
+    // A worker that dies meanwhile is replaced, and its actors are stopped there.
+    const stopOn = (thread: number): Promise<void> =>
+      services
+        .call(thread, STOP_ROOTS, undefined)
+        .catch(() => (signal.aborted ? undefined : stopOn(thread)));
+    await Promise.all([stopRoots(site), ...workers.started.map(stopOn)]);
+    await Promise.all(parts.map((part) => part.stop?.()));
+    await Promise.allSettled(
+      workers.listening.map((thread) => services.call(thread, FLUSH, undefined)),
+    );
+  });
+  const unfinished = stopped ? [] : nameUnfinished(core, timeoutMs);
+
+  const exited = workers.end();
+  for (const root of [...stage.roots]) root.command({ type: 'kill' });
+  site.pump.poll();
+  await within(EXIT_MS, () => exited);
+  const closed = await Promise.allSettled([closeParts(core)]);
+  stage.refuse('everybody');
+  for (const spawner of site.births.starting.values()) spawner.reject(systemStopped('spawn'));
+  for (const ask of stage.deadlines.pending()) {
+    ask.giveUp(
+      'SYSTEM_STOPPED',
+      'was not answered before the system shut down. Await it before shutdown',
+    );
+  }
+  for (const route of [...site.directory.watched]) route.end('stopped');
+  site.pump.stop();
+  site.bulletin.close();
+  core.reporter.close();
+  if (closed[0].status === 'rejected') throw closed[0].reason;
+  return { unfinished };
+}
+
+export function systemStopped(what: string): PostlaneError {
+  return new PostlaneError(
+    'SYSTEM_STOPPED',
+    `${what}: the system is shutting down or has shut down. Create a new one.`,
+  );
+}
+
+/** Closes every part, last first, and then throws the first failure. */
+export async function closeParts({ parts }: Core): Promise<void> {
+  const failures: unknown[] = [];
+  for (const part of parts.toReversed()) await part.close().catch((error) => failures.push(error));
+  if (failures.length > 0) throw failures[0];
+}
+
+/** Resolves when every thread has been idle, with no turn taken, through two rounds of asking. */
+async function drain({ site, workers, parts }: Core, signal: AbortSignal): Promise<void> {
+  let previous = '';
+  for (let round = 0; !signal.aborted; round++) {
+    const ask = (thread: number): Promise<number> =>
+      site.services.call(thread, QUIET, undefined).catch(() => -1);
+    const turns = [...(await Promise.all(workers.started.map(ask))), await quiet(site)];
+    const isIdle = !turns.includes(-1) && parts.every((part) => part.isIdle?.() ?? true);
+    if (isIdle && turns.join() === previous) return;
+    previous = isIdle ? turns.join() : '';
+    if (!isIdle) await sleep(Math.min(round, MAX_POLL_MS));
+  }
+}
+
+function nameUnfinished({ site, workers }: Core, timeoutMs: number): string[] {
+  const locators = workers.keeper.births().map(({ locator }) => locator);
+  const here = Array.from(site.stage.roots, (root) => root.address);
+  const unfinished = [...new Set([...here, ...locators.map(({ address }) => address)])];
+  const running = workers.started.flatMap((thread) => {
+    const [id] = runningOf(site.port.fabric, thread);
+    return id === 0 ? [] : [locators.find((locator) => locator.id === id)?.address ?? `#${id}`];
+  });
+  site.stage.world.logger.warn(
+    { timeoutMs, count: unfinished.length, unfinished: unfinished.slice(0, 100), running },
+    'Shutdown reached its deadline, and ended the actors that were left',
+  );
+  return unfinished;
+}
+
+/** Whether `work` finished in time. Its signal is aborted either way. */
+async function within(
+  ms: number,
+  work: (signal: AbortSignal) => Promise<unknown>,
+): Promise<boolean> {
+  const over = new AbortController();
+  const { signal } = over;
+  const late = sleep(Math.max(0, Math.min(ms, 2 ** 31 - 1)), false, { signal }).catch(() => false);
+  try {
+    return await Promise.race([work(signal).then(() => true), late]);
+  } finally {
+    over.abort();
+  }
+}

@@ -1,0 +1,83 @@
+import type { Observable } from 'rxjs';
+import * as is from '../../mailboxes/options.ts';
+import {
+  type ActorDefinition,
+  behaviorOf,
+  type SpawnArguments,
+  type SpawnOptions,
+} from '../actor/definition.ts';
+import type { SystemEvent } from '../actor/events.ts';
+import type { ActorRef } from '../actor/protocol.ts';
+import type { Route } from '../actor/route.ts';
+import { type Core, lookUp } from './core.ts';
+import { type ShutdownReport, shutDown, systemStopped } from './shutdown.ts';
+import { gatherStats, type SystemStats } from './stats.ts';
+
+/** A set of actors with their threads, from `createSystem`. */
+export interface System extends AsyncDisposable {
+  /** Dead letters, errors, restarts, workers and peers. It completes at shutdown. */
+  readonly events: Observable<SystemEvent>;
+  /** Starts an actor. Resolves once it has started, or rejects with its start-up error. */
+  spawn<P, A>(
+    definition: ActorDefinition<P, A>,
+    ...options: SpawnArguments<NoInfer<A>>
+  ): Promise<ActorRef<P>>;
+  /** The actor that was spawned from `definition` with this name, if it lives. */
+  lookup<P>(definition: ActorDefinition<P>, name: string): Promise<ActorRef<P> | undefined>;
+  /** Counters of every thread. */
+  stats(): Promise<SystemStats>;
+  /**
+   * Refuses new work from outside, lets actors finish theirs, then stops them, children first.
+   * After `timeoutMs` (default 10,000) it ends what is left, and names it. Node can then exit.
+   */
+  shutdown(options?: { readonly timeoutMs?: number }): Promise<ShutdownReport>;
+}
+
+const DEFAULT_SHUTDOWN_MS = 10_000;
+
+const typed = <P>(route: Route): ActorRef<P> => route.ref as unknown as ActorRef<P>;
+
+/** Checks each call's arguments, and hands it to the part of the runtime that does the work. */
+export class ActorSystem implements System {
+  readonly events: Observable<SystemEvent>;
+  readonly #core: Core;
+  #shutdown: Promise<ShutdownReport> | undefined = undefined;
+
+  constructor(core: Core) {
+    this.#core = core;
+    this.events = core.reporter.events;
+  }
+
+  async spawn<P, A>(
+    definition: ActorDefinition<P, A>,
+    ...[options]: SpawnArguments<A>
+  ): Promise<ActorRef<P>> {
+    this.#checkOpen('spawn');
+    return typed(await this.#core.names.spawn(definition, options as SpawnOptions<unknown>));
+  }
+
+  async lookup<P>(definition: ActorDefinition<P>, name: string): Promise<ActorRef<P> | undefined> {
+    const behavior = behaviorOf('lookup', definition);
+    is.checkValue('lookup', 'name', name, is.text);
+    const route = await lookUp(this.#core, behavior, name);
+    return route && typed(route);
+  }
+
+  async stats(): Promise<SystemStats> {
+    return gatherStats(this.#core);
+  }
+
+  async shutdown(options?: { readonly timeoutMs?: number }): Promise<ShutdownReport> {
+    is.checkOptions('shutdown', options, { timeoutMs: is.timeout });
+    this.#shutdown ??= shutDown(this.#core, options?.timeoutMs ?? DEFAULT_SHUTDOWN_MS);
+    return this.#shutdown;
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.shutdown();
+  }
+
+  #checkOpen(what: string): void {
+    if (this.#shutdown) throw systemStopped(what);
+  }
+}
