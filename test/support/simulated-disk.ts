@@ -96,6 +96,7 @@ export class SimulatedDisk implements Disk {
   readonly counts = { reads: 0, writes: 0, syncs: 0 };
   readonly plan: DiskPlan;
   steps = 0;
+  bytesRead = 0;
   openFiles = 0;
   dead = false;
   /** Called before each step. `afterPowerLoss()` here gives the crash at every step in one run. */
@@ -268,7 +269,9 @@ export class SimulatedDisk implements Disk {
         await this.wait();
         check(false);
         this.counts.reads++;
-        return inode.read(bytes.subarray(0, this.shorten(bytes.length)), position);
+        const length = inode.read(bytes.subarray(0, this.shorten(bytes.length)), position);
+        this.bytesRead += length;
+        return length;
       },
       write,
       writeDurably: async (bytes, position) => {

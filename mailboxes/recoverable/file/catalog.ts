@@ -2,7 +2,7 @@ import { Batch, type Changes, DELETE, PUT, viewOf } from '../batch.ts';
 import { type Key, type Page, SPACES } from '../store.ts';
 import { MAX_UNIT_BYTES, readText, writeText } from '../text.ts';
 import { valueChecksum } from './checksum.ts';
-import { KeyList, TEXT_ORDER } from './key-list.ts';
+import { hashOfOrder, KeyList, orderOfHash, TEXT_ORDER } from './key-list.ts';
 import {
   CHECKSUM,
   EXPIRES_AT,
@@ -16,6 +16,7 @@ import {
   SEGMENT,
   Slots,
 } from './slots.ts';
+import { TextTable } from './text-table.ts';
 
 /** The slot has changed since a checkpoint last wrote it. */
 export const FRESH = 1;
@@ -44,6 +45,7 @@ export class Catalog {
   removalCount = 0;
   /** Bytes of checkpointed values that have died since the last checkpoint began. */
   releasedBytes = 0;
+  private readonly texts = new TextTable(this.slots);
   private readonly spaces = Array.from({ length: SPACES }, () => new Map<string, KeyList>());
   private readonly lists: (KeyList | undefined)[] = [];
   private readonly freeLists: number[] = [];
@@ -103,8 +105,8 @@ export class Catalog {
     const list = this.listOf(slot);
     const recorded = record !== undefined && (this.slots.int(slot, FLAGS) & SAVED) !== 0;
     if (recorded) record.delete(list.owner, list.space, this.keyOf(slot));
-    list.remove(this.slots.float(slot, ORDER), slot);
-    this.slots.free(slot);
+    list.remove(this.slots, this.slots.float(slot, ORDER), slot);
+    this.free(list, slot);
     return recorded;
   }
 
@@ -132,22 +134,20 @@ export class Catalog {
   find(owner: string, space: number, key: Key): number {
     const list = this.list(owner, space);
     if (!list) return NONE;
-    if (typeof key === 'number') {
-      return key < TEXT_ORDER ? list.find(key, this.slots, this.text, 0, 0) : NONE;
-    }
+    if (typeof key === 'number') return key < TEXT_ORDER ? list.findNumber(key) : NONE;
     const end = this.encode(key);
-    return list.find(this.orderOf(this.text, 0, end), this.slots, this.text, 0, end);
+    return this.texts.find(list.id, this.hashOf(this.text, 0, end), this.text, 0, end);
   }
 
   page(owner: string, space: number, { after = -1, limit, maxBytes }: Page): [Key, number][] {
     let from = after as number;
     if (typeof after === 'string') {
       const end = this.encode(after);
-      from = this.orderOf(this.text, 0, end);
+      from = orderOfHash(this.hashOf(this.text, 0, end));
     }
     const found: { order: number; key: Key; slot: number }[] = [];
     let bytes = 0;
-    this.list(owner, space)?.each(from, (order, slot) => {
+    this.list(owner, space)?.eachFrom(this.slots, from, (order, slot) => {
       // Strings that share an order go by their text, so all of them are needed to sort them.
       const full = found.length >= limit || bytes > maxBytes;
       if (full && order !== found[found.length - 1]?.order) return false;
@@ -203,9 +203,11 @@ export class Catalog {
     }
     const start = number < 0 ? changes.keyStart : 0;
     const end = number < 0 ? changes.keyEnd : 0;
-    const order = number < 0 ? this.orderOf(bytes, start, end) : number;
+    const hash = this.hashOf(bytes, start, end);
     let list = this.spaces[space].get(owner);
-    let slot = list ? list.find(order, slots, bytes, start, end) : NONE;
+    let slot = NONE;
+    if (list && number < 0) slot = this.texts.find(list.id, hash, bytes, start, end);
+    else if (list) slot = list.findNumber(number);
     if (slot !== NONE && isNew && slots.int(slot, FLAGS) === SAVED) {
       this.releasedBytes += slots.int(slot, LENGTH);
     }
@@ -216,13 +218,10 @@ export class Catalog {
     }
     if (slot === NONE) {
       slot = slots.add(bytes, start, end);
-      if (list) {
-        list.insert(order, slot);
-      } else {
-        list = new KeyList(this.freeLists.pop() ?? this.lists.length, owner, space, order, slot);
-        this.lists[list.id] = list;
-        this.spaces[space].set(owner, list);
-      }
+      list ??= this.newList(owner, space);
+      const order = number < 0 ? orderOfHash(hash) : number;
+      list.insert(slots, order, slot);
+      if (number < 0) this.texts.add(list.id, hash, slot);
       slots.setInt(slot, LIST, list.id);
       slots.setFloat(slot, ORDER, order);
     }
@@ -235,19 +234,31 @@ export class Catalog {
     for (const lists of this.spaces) {
       const list = lists.get(owner);
       if (!list) continue;
-      list.each(0, (_, slot) => {
+      list.each(this.slots, (slot) => {
         if (isNew && this.slots.int(slot, FLAGS) & SAVED) {
           saved = true;
           this.releasedBytes += this.slots.int(slot, LENGTH);
         }
-        this.slots.free(slot);
-        return true;
+        this.free(list, slot);
       });
       this.discard(list);
     }
     if (!saved) return;
     this.removals.drop(owner);
     this.removalCount++;
+  }
+
+  private free(list: KeyList, slot: number): void {
+    const order = this.slots.float(slot, ORDER);
+    if (order >= TEXT_ORDER) this.texts.remove(list.id, hashOfOrder(order), slot);
+    this.slots.free(slot);
+  }
+
+  private newList(owner: string, space: number): KeyList {
+    const list = new KeyList(this.freeLists.pop() ?? this.lists.length, owner, space);
+    this.lists[list.id] = list;
+    this.spaces[space].set(owner, list);
+    return list;
   }
 
   private discard(list: KeyList): void {
@@ -263,13 +274,12 @@ export class Catalog {
     return writeText(key, this.text, 0);
   }
 
-  private orderOf(text: Uint8Array, start: number, end: number): number {
+  private hashOf(text: Uint8Array, start: number, end: number): number {
     let hash = this.seed;
     for (let at = start; at < end; at++) {
       hash = Math.imul(hash ^ text[at], 0x2c1b3c6d);
       hash ^= hash >>> 15;
     }
-    // Doubles this large are all even.
-    return TEXT_ORDER + (hash >>> 0) * 2;
+    return hash;
   }
 }

@@ -1,132 +1,88 @@
-import { NONE, type Slots } from './slots.ts';
+import { NEXT, NONE, ORDER, PREVIOUS, type Slots } from './slots.ts';
+import { SortedPairs } from './sorted-pairs.ts';
 
-/** A numeric key's order is the key. A string's is a hash, from here up, which others may share. */
+/** A numeric key's order is the key. A string's is from here up, and others may share it. */
 export const TEXT_ORDER = 2 ** 53;
 
-const CHUNK_LENGTH = 256;
+// Doubles this large are all even.
+export const orderOfHash = (hash: number): number => TEXT_ORDER + (hash >>> 0) * 2;
+export const hashOfOrder = (order: number): number => ((order - TEXT_ORDER) / 2) | 0;
 
 /**
- * The slots of one owner's space, sorted by order. They lie in chunks of (order, slot) pairs, so a
- * change moves only one chunk's worth. Equal orders are always in the same chunk.
+ * The slots of one owner's space. Numeric keys are kept sorted. String keys are only chained
+ * together, and sorted too from the first time they are scanned, which most never are.
  */
 export class KeyList {
   readonly id: number;
   readonly owner: string;
   readonly space: number;
-  size = 1;
-  /** The only chunk, until there are `chunks`: most lists are tiny. */
-  private readonly pairs: number[];
-  private chunks: number[][] | undefined = undefined;
-  /** The least order that belongs in each chunk. The first one's is not looked at. */
-  private bounds: number[] | undefined = undefined;
+  size = 0;
+  private sorted: SortedPairs | undefined = undefined;
+  private firstText = NONE;
+  private sortsText = false;
 
-  constructor(id: number, owner: string, space: number, order: number, slot: number) {
+  constructor(id: number, owner: string, space: number) {
     this.id = id;
     this.owner = owner;
     this.space = space;
-    // The fraction makes every chunk an array of doubles, which keeps the code monomorphic.
-    this.pairs = [0.5, slot];
-    this.pairs[0] = order;
   }
 
-  /** The slot with this order and, for a string key, this text. */
-  find(order: number, slots: Slots, text: Uint8Array, start: number, end: number): number {
-    const pairs = this.chunk(this.chunkOf(order));
-    for (let at = seek(pairs, order); at < pairs.length && pairs[at] === order; at += 2) {
-      const slot = pairs[at + 1] | 0;
-      if (order < TEXT_ORDER || slots.hasKeyText(slot, text, start, end)) return slot;
-    }
-    return NONE;
-  }
-
-  insert(order: number, slot: number): void {
-    const index = this.chunkOf(order);
-    const pairs = this.chunk(index);
-    let at = pairs.length;
-    pairs.push(order, slot);
-    for (; at > 0 && pairs[at - 2] > order; at -= 2) {
-      pairs[at] = pairs[at - 2];
-      pairs[at + 1] = pairs[at - 1];
-    }
-    pairs[at] = order;
-    pairs[at + 1] = slot;
-    this.size++;
-    if (pairs.length <= CHUNK_LENGTH) return;
-    // Rising keys never come back to a chunk, so they leave it full.
-    const isRising = at === pairs.length - 2 && index === (this.chunks?.length ?? 1) - 1;
-    this.split(index, isRising ? at : CHUNK_LENGTH / 2);
-  }
-
-  /** The slot must be in the list. */
-  remove(order: number, slot: number): void {
-    const index = this.chunkOf(order);
-    const pairs = this.chunk(index);
-    let at = seek(pairs, order);
-    while (pairs[at + 1] !== slot) at += 2;
-    for (const end = pairs.length - 2; at < end; at++) pairs[at] = pairs[at + 2];
-    pairs.pop();
-    pairs.pop();
-    this.size--;
-    if (pairs.length > 0 || !this.chunks || this.chunks.length === 1) return;
-    this.chunks.splice(index, 1);
-    this.bounds?.splice(index, 1);
-  }
-
-  /** Visits the pairs from `order` on, while `visit` returns true. It must not change the list. */
-  each(order: number, visit: (order: number, slot: number) => boolean): void {
-    for (let index = this.chunkOf(order); index < (this.chunks?.length ?? 1); index++) {
-      const pairs = this.chunk(index);
-      for (let at = seek(pairs, order); at < pairs.length; at += 2) {
-        if (!visit(pairs[at], pairs[at + 1] | 0)) return;
-      }
-    }
+  findNumber(key: number): number {
+    return this.sorted ? this.sorted.find(key) : NONE;
   }
 
   lastNumber(): number | undefined {
-    for (let index = this.chunkOf(TEXT_ORDER); index >= 0; index--) {
-      const pairs = this.chunk(index);
-      const at = seek(pairs, TEXT_ORDER);
-      if (at > 0) return pairs[at - 2];
+    return this.sorted?.lastBelow(TEXT_ORDER);
+  }
+
+  insert(slots: Slots, order: number, slot: number): void {
+    this.size++;
+    if (order < TEXT_ORDER || this.sortsText) this.sort(order, slot);
+    if (order < TEXT_ORDER) return;
+    slots.setInt(slot, PREVIOUS, NONE);
+    slots.setInt(slot, NEXT, this.firstText);
+    if (this.firstText !== NONE) slots.setInt(this.firstText, PREVIOUS, slot);
+    this.firstText = slot;
+  }
+
+  remove(slots: Slots, order: number, slot: number): void {
+    this.size--;
+    if (order < TEXT_ORDER || this.sortsText) this.sorted?.remove(order, slot);
+    if (order < TEXT_ORDER) return;
+    const previous = slots.int(slot, PREVIOUS);
+    const next = slots.int(slot, NEXT);
+    if (previous === NONE) this.firstText = next;
+    else slots.setInt(previous, NEXT, next);
+    if (next !== NONE) slots.setInt(next, PREVIOUS, previous);
+  }
+
+  /** Visits the slots by order, from `order` on, while `visit` returns true. */
+  eachFrom(slots: Slots, order: number, visit: (order: number, slot: number) => boolean): void {
+    if (!this.sortsText) {
+      this.sortsText = true;
+      this.eachText(slots, (slot) => this.sort(slots.float(slot, ORDER), slot));
     }
-    return undefined;
+    this.sorted?.each(order, visit);
   }
 
-  private chunk(index: number): number[] {
-    return this.chunks ? this.chunks[index] : this.pairs;
+  /** Visits every slot, in no order. `visit` may free it. */
+  each(slots: Slots, visit: (slot: number) => void): void {
+    this.sorted?.each(0, (order, slot) => {
+      if (order < TEXT_ORDER) visit(slot);
+      return order < TEXT_ORDER;
+    });
+    this.eachText(slots, visit);
   }
 
-  private chunkOf(order: number): number {
-    const { bounds } = this;
-    if (!bounds) return 0;
-    let low = 0;
-    for (let high = bounds.length - 1; low < high; ) {
-      const middle = (low + high + 1) >> 1;
-      if (bounds[middle] <= order) low = middle;
-      else high = middle - 1;
+  private eachText(slots: Slots, visit: (slot: number) => void): void {
+    for (let slot = this.firstText, next = NONE; slot !== NONE; slot = next) {
+      next = slots.int(slot, NEXT);
+      visit(slot);
     }
-    return low;
   }
 
-  private split(index: number, at: number): void {
-    const pairs = this.chunk(index);
-    while (at < pairs.length && pairs[at] === pairs[at - 2]) at += 2;
-    if (at === pairs.length) return;
-    this.chunks ??= [pairs];
-    this.bounds ??= [-0.5];
-    this.bounds.splice(index + 1, 0, pairs[at]);
-    // Copies, because an array that grew by pushes holds spare room.
-    this.chunks.splice(index, 1, pairs.slice(0, at), pairs.slice(at));
-    pairs.length = 0;
+  private sort(order: number, slot: number): void {
+    if (this.sorted) this.sorted.insert(order, slot);
+    else this.sorted = new SortedPairs(order, slot);
   }
-}
-
-/** Where the first pair with at least this order is. */
-function seek(pairs: number[], order: number): number {
-  let low = 0;
-  for (let high = pairs.length >> 1; low < high; ) {
-    const middle = (low + high) >> 1;
-    if (pairs[middle << 1] < order) low = middle + 1;
-    else high = middle;
-  }
-  return low << 1;
 }

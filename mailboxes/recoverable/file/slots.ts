@@ -3,19 +3,22 @@
 
 export const ORDER = 0;
 export const EXPIRES_AT = 1;
-const ROW_FLOATS = 6;
+const ROW_FLOATS = 7;
 
 export const SEGMENT = 4;
 export const OFFSET = 5;
 export const LENGTH = 6;
 export const CHECKSUM = 7;
 export const LIST = 8;
-/** A string key's length in bytes, and its first cell. In a free row, the next free row. */
 export const KEY_BYTES = 9;
+/** A string key's first cell. In a free row, the next free row. */
 const CELL = 10;
 /** 0 in a free row. */
 export const FLAGS = 11;
-const ROW_INTS = 12;
+/** A string key's neighbours in its list's chain. */
+export const NEXT = 12;
+export const PREVIOUS = 13;
+const ROW_INTS = 14;
 
 const PAGE_BITS = 10;
 const PAGE_MASK = 2 ** PAGE_BITS - 1;

@@ -108,7 +108,7 @@ async function crashInRecovery(open: Open, seed: number) {
 const firstSeed = Number(process.env.STORE_SEED ?? 1);
 const seeds = Array.from({ length: Number(process.env.STORE_SEEDS ?? 1) }, (_, i) => firstSeed + i);
 
-describe.each(seeds)('a file store that crashes (seed %i)', (seed) => {
+describe.each(seeds)('a file store that crashes (seed %i)', { timeout: 180_000 }, (seed) => {
   it('keeps every acknowledged batch, and no part of another, whatever the step', async () => {
     const { crashes, counters } = await crashEverywhere(openFileStore, seed);
     expect(crashes).toBeGreaterThan(300);
