@@ -1,0 +1,102 @@
+import * as is from '../../mailboxes/options.ts';
+import type { ActorRef, NameOf, PayloadOf } from '../actor/protocol.ts';
+import { type AnyRef, aName, aRef, whenAborted } from './calls.ts';
+import { aSource, DEFAULT_BUFFER_SIZE, openSource, type Source } from './source.ts';
+
+/** Options of {@link fanIn}. */
+export interface FanInOptions {
+  /** How many results the target may hold. Default 16. */
+  readonly prefetch?: number;
+  /** For each result, including its wait in the mailbox. Default 30,000. */
+  readonly timeoutMs?: number;
+  /** How many values of an Observable source may wait. Default 10,000. */
+  readonly bufferSize?: number;
+  /** Rejects with `ABORTED` at once. Results that the target already holds are still handled. */
+  readonly signal?: AbortSignal;
+}
+
+const DEFAULT_PREFETCH = 16;
+const RULES = {
+  prefetch: is.integer(1),
+  timeoutMs: is.timeout,
+  bufferSize: is.integer(1),
+  signal: is.abortSignal,
+};
+
+/**
+ * Sends each result to `target` as message `name`, in order, and resolves when all are handled.
+ * The first error, of the source or of the handler, closes the source; this then rejects with it
+ * once the results already sent are handled.
+ */
+export async function fanIn<P, K extends NameOf<P>>(
+  results: Source<NoInfer<PayloadOf<P, K>>>,
+  target: ActorRef<P>,
+  name: K,
+  options?: FanInOptions,
+): Promise<void> {
+  is.checkValue('fanIn', 'results', results, aSource);
+  is.checkValue('fanIn', 'target', target, aRef);
+  is.checkValue('fanIn', 'name', name, aName);
+  is.checkOptions('fanIn', options, RULES);
+  const callOptions =
+    options?.timeoutMs === undefined ? undefined : { timeoutMs: options.timeoutMs };
+  await pipeInto(results, (result) => (target as AnyRef).ask(name, result, callOptions), options);
+}
+
+/** Calls `deliver` for each value in order, with at most `prefetch` of its promises pending. */
+async function pipeInto<T>(
+  source: Source<T>,
+  deliver: (value: T) => Promise<unknown>,
+  { prefetch = DEFAULT_PREFETCH, bufferSize = DEFAULT_BUFFER_SIZE, signal }: FanInOptions = {},
+): Promise<void> {
+  let pending = 0;
+  let failure: { error: unknown } | undefined;
+  let wake = (): void => {};
+  const change = (): Promise<void> =>
+    new Promise((resolve) => {
+      wake = resolve;
+    });
+  const fail = (error: unknown): void => {
+    failure ??= { error };
+    wake();
+  };
+  const handled = (): void => {
+    pending--;
+    wake();
+  };
+  const refused = (error: unknown): void => {
+    pending--;
+    fail(error);
+  };
+
+  const feed = openSource(source, bufferSize, fail);
+  const unlisten = whenAborted('fanIn', signal, fail);
+  let exhausted = false;
+  const read = async (): Promise<void> => {
+    while (!failure) {
+      const step = await feed.next();
+      if (step.done || failure) break;
+      pending++;
+      deliver(step.value).then(handled, refused);
+      if (pending >= prefetch) return;
+    }
+    exhausted = true;
+  };
+
+  // Reading runs beside this loop, so that a source with nothing to say cannot delay a failure.
+  let reading = false;
+  while (!failure && !exhausted) {
+    if (!reading && pending < prefetch) {
+      reading = true;
+      read().then(() => {
+        reading = false;
+        wake();
+      }, fail);
+    }
+    if (!failure) await change();
+  }
+  await feed.close();
+  while (pending > 0 && !signal?.aborted) await change();
+  unlisten();
+  if (failure) throw failure.error;
+}

@@ -1,0 +1,73 @@
+import { Observable } from 'rxjs/internal/Observable';
+import * as is from '../../mailboxes/options.ts';
+import type { NameOf, PayloadOf, ReplyOf } from '../actor/protocol.ts';
+import { aName } from './calls.ts';
+import { type FanOutOptions, type Plan, planOf } from './fan-out-options.ts';
+import { type Pool, Router } from './pool.ts';
+import { Run } from './run.ts';
+import { aSource, type Source } from './source.ts';
+
+/** The results of {@link fanOut}. Each subscription or `for await` is a new run over the source. */
+export interface FanOut<R> extends Observable<R>, AsyncIterable<R> {}
+
+/** A result, and its input's place in the source, counted from 0. */
+export interface Positioned<R> {
+  readonly position: number;
+  readonly value: R;
+}
+
+const plans = new WeakMap<object, Plan>();
+const aPool = is.rule('a pool from system.pool', (value) => value instanceof Router);
+
+/**
+ * Asks a pool's members message `name` once for each input, and yields the replies. Inputs are
+ * taken only as fast as results are. One that is lost with its worker or node goes to another
+ * member, so a handler may run twice for an input, but the input yields one result.
+ */
+export function fanOut<P, K extends NameOf<P>>(
+  pool: Pool<P>,
+  name: K,
+  inputs: Source<NoInfer<PayloadOf<P, K>>>,
+  options?: FanOutOptions<NoInfer<PayloadOf<P, K>>>,
+): FanOut<ReplyOf<P, K>> {
+  is.checkValue('fanOut', 'pool', pool, aPool);
+  is.checkValue('fanOut', 'name', name, aName);
+  is.checkValue('fanOut', 'inputs', inputs, aSource);
+  const plan = planOf(pool as unknown as Router, name, inputs, options as FanOutOptions);
+  const start = (): Run<ReplyOf<P, K>> => new Run(plan, (value) => value as ReplyOf<P, K>);
+  const results = Object.assign(observe(start), { [Symbol.asyncIterator]: start });
+  plans.set(results, plan);
+  return results;
+}
+
+/**
+ * The same results with their inputs' positions, or `undefined` if `results` is not what `fanOut`
+ * returned. An input for which `skips` is true is read from the source but not run.
+ */
+export function positioned<R>(
+  results: Source<R>,
+  skips?: (position: number) => boolean,
+): AsyncIterable<Positioned<R>> | undefined {
+  const plan = plans.get(results);
+  if (plan === undefined) return undefined;
+  const present = (value: unknown, position: number): Positioned<R> => ({
+    position,
+    value: value as R,
+  });
+  return { [Symbol.asyncIterator]: () => new Run(plan, present, skips) };
+}
+
+/** Unlike rxjs's `from`, this ends the run when it is unsubscribed, not at its next result. */
+function observe<R>(start: () => Run<R>): Observable<R> {
+  return new Observable<R>((subscriber) => {
+    const run = start();
+    const forward = async (): Promise<void> => {
+      for await (const result of run) subscriber.next(result);
+    };
+    forward().then(
+      () => subscriber.complete(),
+      (error) => subscriber.error(error),
+    );
+    return () => void run.return();
+  });
+}
