@@ -8,6 +8,9 @@ import { readCounter, sortKey } from './stamp.ts';
  * hands out the visible records older than the horizon, oldest first. An enqueue that finished
  * before one of those began was published before the horizon was read, so the scan has seen it.
  *
+ * A lane that alone has records needs no horizon: its tail is read, and then the others are seen
+ * empty. That keeps the consumer off the counter's cache line, which every enqueue must own.
+ *
  * Producers announce nothing beyond their tails, so a dead one needs no repair.
  */
 export class LanesConsumer implements Consumer {
@@ -21,6 +24,8 @@ export class LanesConsumer implements Consumer {
   private readonly batch: LaneReader[];
   private size = 0;
   private horizon = 0;
+  /** False when the batch is all that one lane shows, whatever the stamps. */
+  private isMerging = false;
 
   constructor(shared: SharedQueue) {
     this.memory = memoryOf(new Uint8Array(shared.buffer));
@@ -45,7 +50,8 @@ export class LanesConsumer implements Consumer {
   release(): void {
     const lane = this.batch[0];
     lane.release(this.length);
-    if (!lane.seesRecord() || !this.admit(lane)) this.batch[0] = this.batch[--this.size];
+    const staysInBatch = lane.seesRecord() && (!this.isMerging || this.admit(lane));
+    if (!staysInBatch) this.batch[0] = this.batch[--this.size];
     if (this.size > 1) this.sink(0);
   }
 
@@ -70,8 +76,25 @@ export class LanesConsumer implements Consumer {
   }
 
   private scan(): boolean {
-    // An idle consumer stays off the counter's cache line, which every enqueue must own.
-    if (!this.mayHaveRecords()) return false;
+    const lanes = this.lanes;
+    let first = 0;
+    while (!lanes[first].look()) if (++first === lanes.length) return false;
+    this.isMerging = this.hasRival(first);
+    if (this.isMerging) return this.merge();
+    this.batch[0] = lanes[first];
+    this.size = 1;
+    return true;
+  }
+
+  private hasRival(first: number): boolean {
+    const lanes = this.lanes;
+    for (let rank = 0; rank < lanes.length; rank++) {
+      if (rank !== first && lanes[rank].hasRecords()) return true;
+    }
+    return false;
+  }
+
+  private merge(): boolean {
     const lanes = this.lanes;
     this.horizon = readCounter(this.words);
     for (let rank = 0; rank < lanes.length; rank++) {

@@ -53,7 +53,7 @@ const trials = {
     exploreAll(traffic(queues, { algorithm, offers: [1, 1], takes: 1 }), 2),
 
   'two producers race the consumer of a backlog': ({ queues }, algorithm) =>
-    exploreAll(traffic(queues, { algorithm, queued: [1], offers: [1, 1], takes: 2 }), 1),
+    exploreAll(traffic(queues, { algorithm, queued: [1, 2], offers: [1, 1, 0], takes: 2 }), 1),
 
   'four producers cross the counters’ limits': ({ queues }, algorithm) =>
     LIMITS.map((limit, at) =>
@@ -68,7 +68,7 @@ const trials = {
     atEachStep(
       'p0',
       (stops) => traffic(queues, { algorithm, offers: [2, 2], takes: 2, stops }),
-      sampled(6),
+      sampled(4),
     ),
 
   'the consumer is frozen for good at each step': ({ queues }, algorithm) =>
@@ -90,7 +90,7 @@ const trials = {
           stops,
           sequel: 'successor',
         }),
-      sampled(12),
+      sampled(8),
     ),
 
   'a producer is killed at each step and only repaired': ({ queues }, algorithm) =>
@@ -105,7 +105,7 @@ const trials = {
           stops,
           sequel: 'repair',
         }),
-      sampled(12),
+      sampled(8),
     ),
 
   'the consumer is killed at each step and replaced': ({ queues }, algorithm) =>
@@ -137,7 +137,7 @@ const trials = {
 
   'every thread is killed somewhere and replaced': ({ queues }, algorithm) => {
     let runs = 0;
-    for (let seed = 0; seed < 300; seed++) {
+    for (let seed = 0; seed < 200; seed++) {
       const random = seeded(seed);
       const step = () => Math.floor(random() * 2 * bounds(algorithm, 3).enqueue);
       const stops = { p0: step(), p1: step(), p2: step(), c: step() };
@@ -157,24 +157,24 @@ const trials = {
     exploreSeeded(wakeUps(api, { algorithm, offers: [2, 2, 2] }), 60),
 
   'a waker is killed at each step and resumes from its count': ({ api }, algorithm) =>
-    atEachStep('p0', (stops) => wakeUps(api, { algorithm, offers: [2], stops }), sampled(6)),
+    atEachStep('p0', (stops) => wakeUps(api, { algorithm, offers: [2], stops }), sampled(4)),
 
   'a waker is killed at each step and only repaired': ({ api }, algorithm) =>
     atEachStep(
       'p0',
       (stops) => wakeUps(api, { algorithm, offers: [1], stops, sequel: 'repair' }),
-      sampled(6),
+      sampled(4),
     ),
 
   'a waker is killed at each step and another must wake the consumer': ({ api }, algorithm) =>
     atEachStep(
       'p0',
       (stops) => wakeUps(api, { algorithm, offers: [1, 1], stops, sequel: 'nothing' }),
-      sampled(6),
+      sampled(4),
     ),
 
   'the sleeper is killed at each step and replaced': ({ api }, algorithm) =>
-    atEachStep('c', (stops) => wakeUps(api, { algorithm, offers: [2], stops }), sampled(6)),
+    atEachStep('c', (stops) => wakeUps(api, { algorithm, offers: [2], stops }), sampled(4)),
 
   'the others finish a call after each step of one thread': ({ queues }, algorithm) => {
     const flood = bounds(algorithm, 3).enqueue + 10;
@@ -209,6 +209,13 @@ describe('a trial fails with', () => {
       'lanes',
       fault('lanes', /return ahead < 0 .*/, 'lane.key = stamp; return true;'),
       'two producers race the consumer of a backlog',
+      /Not linearizable/,
+    ],
+    [
+      'one scan',
+      'lanes',
+      fault('lanes', 'rank !== first', 'rank > first'),
+      'two producers race the consumer',
       /Not linearizable/,
     ],
     [

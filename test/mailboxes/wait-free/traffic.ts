@@ -9,7 +9,7 @@ const RealWords = Int32Array;
 export function bounds(algorithm: string, n: number) {
   const propagation = 14 + 14 * Math.ceil(Math.log2(n));
   return {
-    lanes: { enqueue: 5, take: 4 * n + 2, release: 4 },
+    lanes: { enqueue: 5, take: 5 * n + 1, release: 4 },
     slotqueue: { enqueue: 17, take: 2 * n + 3, release: 10 },
     ltqueue: { enqueue: 5 + propagation, take: 3, release: 2 + propagation },
   }[algorithm]!;

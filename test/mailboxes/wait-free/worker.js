@@ -18,7 +18,7 @@ const roles = {
     const producer = openProducer(queue, rank);
     const warmAt = producer.enqueued + WARM;
     while (Atomics.load(stop, 0) === 0) {
-      if (!producer.offer(recordFor(rank, producer.enqueued))) Atomics.wait(stop, 0, 0, 0.1);
+      if (!producer.offer(recordFor(rank, producer.enqueued))) Atomics.wait(stop, 0, 0, 1);
       else if (producer.enqueued === warmAt) parentPort.postMessage('warm');
     }
     parentPort.postMessage(producer.enqueued);

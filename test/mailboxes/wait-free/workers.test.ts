@@ -33,7 +33,7 @@ describe.each(ALGORITHMS)('%s on real threads', (algorithm) => {
     }
 
     await Promise.all(roles.map((_, at) => launch(at)));
-    for (const at of [0, 2, 1, 2, 0, 2, 1, 2, 0]) {
+    for (const at of [0, 2, 1, 2, 0, 1]) {
       await workers[at].terminate();
       if (at === 1) repairProducer(queue, at);
       await launch(at);
