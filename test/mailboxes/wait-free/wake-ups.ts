@@ -1,6 +1,7 @@
 import { recordBytes } from '../../../dist/mailboxes/wait-free/lane.js';
 import { tailWord } from '../../../dist/mailboxes/wait-free/layout.js';
 import type { Scenario, Script, Thread } from '../../support/scheduler.ts';
+import { bounds } from './traffic.ts';
 
 export interface WakeUps {
   algorithm: any;
@@ -69,6 +70,10 @@ export function wakeUps(
       const records = calls.flatMap(({ kind, result }) =>
         kind === 'wait' && result ? [result] : [],
       );
+      const allowed = bounds(algorithm, offers.length).enqueue + 6 + BODY_BYTES;
+      if (calls.some(({ kind, steps }) => kind === 'offer' && steps > allowed)) {
+        throw new Error('Over its bound: offer');
+      }
       const next = offers.map(() => 0);
       for (const [at, { rank, bytes, redelivered }] of records.entries()) {
         if (redelivered && records[at - 1]?.rank === rank && bytes[0] === next[rank] - 1) continue;
@@ -93,7 +98,8 @@ export function wakeUps(
   };
 }
 
+const BODY_BYTES = 1;
 const RealWords = Int32Array;
 
 const published = (queue, rank: number) =>
-  new RealWords(queue.memory[0])[tailWord(rank)] / recordBytes(1);
+  new RealWords(queue.memory[0])[tailWord(rank)] / recordBytes(BODY_BYTES);
