@@ -87,6 +87,8 @@ class Inode {
   }
 }
 
+const nextTurn = () => new Promise((resolve) => setImmediate(resolve));
+
 const systemError = (code: string, what: string) =>
   Object.assign(new Error(`${code}: simulated, ${what}`), { code });
 
@@ -99,6 +101,9 @@ export class SimulatedDisk implements Disk {
   bytesRead = 0;
   openFiles = 0;
   dead = false;
+  /** Extra turns of the event loop that a step takes, by the start of its file's name. */
+  delays: Record<string, number> = {};
+  readDelay = 0;
   /** Called before each step. `afterPowerLoss()` here gives the crash at every step in one run. */
   onStep?: (operation: Operation, name: string) => void;
   private readonly random: () => number;
@@ -266,6 +271,7 @@ export class SimulatedDisk implements Disk {
     return {
       size: async () => inode.size,
       read: async (bytes, position) => {
+        for (let i = 0; i < this.readDelay; i++) await nextTurn();
         await this.wait();
         check(false);
         this.counts.reads++;
@@ -314,13 +320,16 @@ export class SimulatedDisk implements Disk {
   }
 
   private async wait() {
-    do await new Promise((resolve) => setImmediate(resolve));
+    do await nextTurn();
     while (this.random() < 0.3);
     if (this.dead) throw systemError('EIO', 'the machine has died');
   }
 
   private async step<T>(operation: Operation, name: string, act: () => T, onFail?: () => void) {
     await this.wait();
+    for (const [prefix, turns] of Object.entries(this.delays)) {
+      for (let i = 0; i < turns && name.startsWith(prefix); i++) await nextTurn();
+    }
     while (this.gate) await this.gate;
     if (!this.dead) {
       this.steps++;

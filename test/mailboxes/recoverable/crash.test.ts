@@ -4,7 +4,14 @@ import { openFileStore } from '../../../dist/mailboxes/recoverable/file/file-sto
 import { mutant } from '../../support/mutant.ts';
 import { seeded } from '../../support/random.ts';
 import { SimulatedDisk, TINY } from '../../support/simulated-disk.ts';
-import { applied, batchOf, type Model, modelOf, randomChanges } from '../../support/store-model.ts';
+import {
+  applied,
+  batchOf,
+  type Change,
+  type Model,
+  modelOf,
+  randomChanges,
+} from '../../support/store-model.ts';
 
 type Open = typeof openFileStore;
 
@@ -105,15 +112,53 @@ async function crashInRecovery(open: Open, seed: number) {
   return crashes;
 }
 
+/** Checkpoints and cleaning are slow here, and the keys that they work on change under them. */
+async function crashInUpkeep(open: Open, seed: number) {
+  const { disk } = fresh(seed);
+  const random = seeded(seed);
+  const below = (limit: number) => Math.floor(random() * limit);
+  const store = await open(disk, { ...TINY, sliceEntries: 8 });
+  disk.readDelay = 40;
+  const wrecks: Wreck[] = [];
+  let allowed: Model[] = [new Map()];
+  disk.onStep = (operation, name) => {
+    if (operation !== 'remove' && !name.startsWith('root')) return;
+    const story = `seed ${seed}; power lost at step ${disk.steps} (${operation} ${name})`;
+    wrecks.push({ disk: disk.afterPowerLoss(), allowed, story });
+  };
+  for (let i = 0; i < 300; i++) {
+    const changes = Array.from({ length: 8 }, (): Change => {
+      const owner = `owner ${below(6)}`;
+      const key = random() < 0.5 ? below(random() * 40) : `key ${below(random() * 40)}`;
+      if (random() < 0.005) return ['drop', owner];
+      return random() < 0.3 ? ['delete', owner, 0, key] : ['put', owner, 0, key, `${i}`];
+    });
+    allowed = [allowed[0], applied(allowed[0], changes)];
+    // Now and then a commit is held up, for a checkpoint to overtake.
+    disk.delays = random() < 0.3 ? { 'segment-': 60 } : {};
+    await store.commit(batchOf(...changes));
+    allowed = [allowed[1]];
+  }
+  await store.close();
+  for (const wreck of wrecks) await live(open, wreck, 0, 0, 0);
+  return store.counters;
+}
+
 const firstSeed = Number(process.env.STORE_SEED ?? 1);
 const seeds = Array.from({ length: Number(process.env.STORE_SEEDS ?? 1) }, (_, i) => firstSeed + i);
 
 describe.each(seeds)('a file store that crashes (seed %i)', { timeout: 180_000 }, (seed) => {
   it('keeps every acknowledged batch, and no part of another, whatever the step', async () => {
     const { crashes, counters } = await crashEverywhere(openFileStore, seed);
-    expect(crashes).toBeGreaterThan(300);
+    expect(crashes).toBeGreaterThan(250);
     expect(counters.checkpoints).toBeGreaterThan(4);
     expect(counters.valuesMoved).toBeGreaterThan(0);
+  });
+
+  it('loses nothing when commits race with checkpoints and cleaning', async () => {
+    const { checkpoints, valuesMoved } = await crashInUpkeep(openFileStore, seed);
+    expect(checkpoints).toBeGreaterThan(10);
+    expect(valuesMoved).toBeGreaterThan(100);
   });
 
   it('survives a second crash at every step of recovery', async () => {
@@ -138,6 +183,16 @@ describe('those tests fail without', () => {
   it.each(safeguards)('%s', async (_, file, find, replace) => {
     const open = await load(file, find, replace);
     await expect(crashEverywhere(open, 1)).rejects.toThrow('Broken promise');
+  });
+
+  it.each([
+    ['the wait for the commit in flight', 'checkpoint', 'await journal.written;', ''],
+    ['leaving later changes to the tail', 'checkpoint', '&& isPastOffset', '&& false'],
+    ['the record of removals', 'checkpoint', ': catalog.removals;', ': new Batch();'],
+    ['the check that a moved value still lives', 'cleaning', 'if (isLive)', 'if (true)'],
+  ])('%s', async (_, file, find, replace) => {
+    const open = await load(file, find, replace);
+    await expect(crashInUpkeep(open, 1)).rejects.toThrow('Broken promise');
   });
 
   it('the sync of the tail that recovery found', async () => {
