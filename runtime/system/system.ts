@@ -9,6 +9,7 @@ import {
 import type { SystemEvent } from '../actor/events.ts';
 import type { ActorRef } from '../actor/protocol.ts';
 import type { Route } from '../actor/route.ts';
+import { createPool, type Pool, type PoolArguments } from '../patterns/pool.ts';
 import { type Core, lookUp } from './core.ts';
 import { type ShutdownReport, shutDown, systemStopped } from './shutdown.ts';
 import { gatherStats, type SystemStats } from './stats.ts';
@@ -22,6 +23,11 @@ export interface System extends AsyncDisposable {
     definition: ActorDefinition<P, A>,
     ...options: SpawnArguments<NoInfer<A>>
   ): Promise<ActorRef<P>>;
+  /** Starts several actors of one kind that share work. By default, one on each worker. */
+  pool<P, A>(
+    definition: ActorDefinition<P, A>,
+    ...options: PoolArguments<NoInfer<P>, NoInfer<A>>
+  ): Promise<Pool<P>>;
   /** The actor that was spawned from `definition` with this name, if it lives. */
   lookup<P>(definition: ActorDefinition<P>, name: string): Promise<ActorRef<P> | undefined>;
   /** Counters of every thread. */
@@ -54,6 +60,19 @@ export class ActorSystem implements System {
   ): Promise<ActorRef<P>> {
     this.#checkOpen('spawn');
     return typed(await this.#core.names.spawn(definition, options as SpawnOptions<unknown>));
+  }
+
+  async pool<P, A>(
+    definition: ActorDefinition<P, A>,
+    ...[options]: PoolArguments<P, A>
+  ): Promise<Pool<P>> {
+    this.#checkOpen('pool');
+    behaviorOf('pool', definition);
+    const { names, site } = this.#core;
+    return createPool(definition, options, {
+      workers: site.port.fabric.threads - 1,
+      spawn: async (member, placed) => typed(await names.spawn(member, placed)),
+    });
   }
 
   async lookup<P>(definition: ActorDefinition<P>, name: string): Promise<ActorRef<P> | undefined> {
