@@ -20,6 +20,10 @@ export class DeadRoute extends Route {
     return this.locator.address;
   }
 
+  override get isGone(): boolean {
+    return true;
+  }
+
   locate(): Locator {
     return this.locator;
   }

@@ -52,6 +52,10 @@ export class LocalMailbox extends Route implements Mailbox {
     return this.used / SLOTS;
   }
 
+  override get isGone(): boolean {
+    return this.capacity === 0;
+  }
+
   override get copies(): boolean {
     return this.stage.world.copyMessages;
   }

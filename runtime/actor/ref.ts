@@ -61,8 +61,12 @@ export function routeOf(where: string, ref: unknown): Route {
   return Ref.routeOf(ref as Ref) as Route;
 }
 
-/** How many of this thread's messages the actor has not yet taken, as far as is known here. */
+/**
+ * How many of this thread's messages the actor has not yet taken, as far as is known here.
+ * `Infinity` once the actor is known to be gone.
+ */
 export function loadOf(ref: ActorRef): number {
   const route = Ref.routeOf(ref);
+  if (route?.isGone) return Infinity;
   return route ? route.load + (route.waiting?.size ?? 0) : 0;
 }

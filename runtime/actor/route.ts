@@ -161,6 +161,11 @@ export abstract class Route {
     return Promise.reject(this.notRecoverable('delete'));
   }
 
+  /** True once this thread knows that the actor has stopped. */
+  get isGone(): boolean {
+    return false;
+  }
+
   /** Whether payloads for this actor are copied even on its own thread. */
   get copies(): boolean {
     return true;

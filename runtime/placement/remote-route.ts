@@ -35,6 +35,10 @@ export abstract class RemoteRoute extends Route {
     return this.locator.address;
   }
 
+  override get isGone(): boolean {
+    return this.endReason !== undefined || this.site.directory.graves.has(this.id);
+  }
+
   locate(): ThreadLocator {
     return this.locator;
   }

@@ -1,5 +1,6 @@
 import { type Level, type Logger, pino } from 'pino';
-import { type Observable, Subject } from 'rxjs';
+import type { Observable } from 'rxjs';
+import { Subject } from 'rxjs/internal/Subject';
 import type { SystemEvent } from '../actor/events.ts';
 import type { Services } from '../placement/services.ts';
 import { EVENT, LOG } from './worker-reporter.ts';
