@@ -80,6 +80,9 @@ async function main() {
   }
 }
 
+// Exiting in order lets a workload delete its files.
+for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(130));
+
 await main().catch((error) => {
   console.error(error.message);
   process.exitCode = 2;

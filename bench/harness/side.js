@@ -1,5 +1,9 @@
 // The process of one side. It answers each request from measure.js in turn.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { loadWorkloads } from './workloads.js';
+
+/** The collector goes on sweeping on other threads after `gc` returns. */
+const SWEEP_MS = 20;
 
 let side;
 
@@ -13,6 +17,7 @@ const requests = {
     const run = await side.run();
     // Collect now, so that this side's garbage costs neither its next run nor another side's.
     globalThis.gc();
+    await sleep(SWEEP_MS);
     return run;
   },
   async close() {

@@ -17,10 +17,19 @@ export async function timed(work, expected) {
   return { seconds, cpu: (user + system) / 1e6 / seconds };
 }
 
-/** A run in operations a second. */
+const SHORTEST_RUN_SECONDS = 0.2;
+
+/** A run in operations a second. A fast side repeats `work`, so that no run is too short to time. */
 export async function rate(count, work, expected) {
-  const { seconds, cpu } = await timed(work, expected);
-  return { value: count / seconds, cpu };
+  let done = 0;
+  let seconds = 0;
+  let cpuSeconds = 0;
+  for (; seconds < SHORTEST_RUN_SECONDS; done += count) {
+    const lap = await timed(work, expected);
+    seconds += lap.seconds;
+    cpuSeconds += lap.cpu * lap.seconds;
+  }
+  return { value: done / seconds, cpu: cpuSeconds / seconds };
 }
 
 /** Asks `count` messages with `width` in flight, and sums the replies. */

@@ -9,8 +9,8 @@ export default {
   title: `ask across threads, ${IN_FLIGHT} in flight`,
   order: 50,
   unit: '/s',
-  size: 60_000,
-  warmUps: 3,
+  size: 30_000,
+  warmUps: 2,
   targets: [{ peer: 'piscina', reach: 10, aim: 20 }],
   sides: {
     postlane: ({ size }) =>

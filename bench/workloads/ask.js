@@ -7,7 +7,7 @@ export default {
   title: 'ask in sequence, one thread',
   order: 30,
   unit: '/s',
-  size: 300_000,
+  size: 100_000,
   warmUps: 2,
   targets: [{ peer: 'moleculer', reach: 2, aim: 4 }],
   sides: {

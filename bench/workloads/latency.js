@@ -1,18 +1,18 @@
-import { askAll, timed, totalOf } from '../harness/timing.js';
+import { askAll, rate, totalOf } from '../harness/timing.js';
 import { adderSide } from '../sides/actors.js';
 import { piscinaSide } from '../sides/piscina.js';
 
 async function roundTrip(ask, size) {
-  const { seconds, cpu } = await timed(() => askAll(ask, size, 1), totalOf(size));
-  return { value: (seconds / size) * 1e6, cpu };
+  const { value, cpu } = await rate(size, () => askAll(ask, size, 1), totalOf(size));
+  return { value: 1e6 / value, cpu };
 }
 
 export default {
   title: 'ask across threads, in sequence',
   order: 60,
   unit: 'µs',
-  size: 10_000,
-  warmUps: 3,
+  size: 3000,
+  warmUps: 2,
   targets: [{ peer: 'piscina', reach: 8, aim: 30 }],
   sides: {
     postlane: ({ size }) =>

@@ -6,7 +6,7 @@ export default {
   title: 'ping-pong, one thread',
   order: 20,
   unit: '/s',
-  size: 300_000,
+  size: 100_000,
   warmUps: 2,
   targets: [
     { peer: 'nact', reach: 7 },

@@ -15,7 +15,7 @@ export default {
   title: 'tell across threads',
   order: 40,
   unit: '/s',
-  size: 400_000,
+  size: 250_000,
   warmUps: 2,
   targets: [
     { side: 'waitFree', peer: 'postMessage', reach: 7, aim: 12 },

@@ -6,7 +6,7 @@ export default {
   title: 'tell, one thread',
   order: 10,
   unit: '/s',
-  size: 500_000,
+  size: 250_000,
   warmUps: 2,
   targets: [
     { peer: 'nact', reach: 20 },

@@ -36,10 +36,9 @@ export default {
   async prepare(size) {
     const directory = mkdtempSync(join(tmpdir(), 'postlane-bench-'));
     const path = join(directory, 'corpus.txt');
-    return {
-      fixture: { path, expected: writeCorpus(path, size) },
-      close: () => rmSync(directory, { recursive: true }),
-    };
+    const close = () => rmSync(directory, { recursive: true, force: true });
+    process.on('exit', close);
+    return { fixture: { path, expected: writeCorpus(path, size) }, close };
   },
   sides: { '2 workers': countOn(2), 'one thread': countOn(0) },
 };

@@ -30,7 +30,7 @@ export interface Range {
 /** One worker's share at a time: part of a large file, or many small ones. */
 export type Chunk = Range[];
 
-const CHUNK_BYTES = 4 * 1024 * 1024;
+const CHUNK_BYTES = 8 * 1024 * 1024;
 /** Opening a file costs about as much as counting this many bytes. */
 const OPENING_BYTES = 4096;
 
