@@ -1,0 +1,18 @@
+export type { Message } from './messages.ts';
+export {
+  type DistributedOptions,
+  distributedRules,
+  type QueueSettings,
+  queueSettings,
+} from './options.ts';
+export type {
+  Clock,
+  CloseReason,
+  Consumer,
+  ConsumerListener,
+  Loss,
+  Producer,
+  ProducerListener,
+  QueueEvent,
+} from './queue.ts';
+export { QueueNode, type QueueNodeOptions } from './queue-node.ts';
