@@ -12,15 +12,15 @@ export interface Debt {
 /** Waits for another thread to change shared memory, and then to raise `flag` on this one. */
 export interface Lookout {
   readonly flag: number;
-  /** The flag was raised, perhaps for another. True when this lookout's wait is over. */
+  /** True when the wait is over. Otherwise the other thread raises the flag at its next change. */
   check(): boolean;
 }
 
 /** A lookout that needs no flag while it is polled. */
 export interface WarmLookout extends Lookout {
   isReady(): boolean;
-  /** From now on senders must raise the flag. False when the wait is over already. */
-  park(): boolean;
+  /** Ends the wait. */
+  resume(): void;
 }
 
 const FLAGS = 32;
@@ -103,7 +103,8 @@ export class Pump implements Feed {
     const raised = port.takeRaised();
     if (raised !== 0) this.checkLookouts(raised);
     for (let index = warm.length - 1; index >= 0; index--) {
-      if (!warm[index].check()) continue;
+      if (!warm[index].isReady()) continue;
+      warm[index].resume();
       warm[index] = warm[warm.length - 1];
       warm.pop();
       found = true;
@@ -150,7 +151,7 @@ export class Pump implements Feed {
   }
 
   private cool(lookout: WarmLookout): void {
-    if (lookout.park()) this.post(lookout);
+    if (!lookout.check()) this.post(lookout);
   }
 
   private checkLookouts(raised: number): void {

@@ -22,10 +22,10 @@ type Provider = (argument: unknown, from: number) => unknown;
  */
 export class Services {
   private readonly peers: Peers;
-  private readonly logger: Logger;
+  private readonly logger: () => Logger;
   private readonly providers = new Map<string, Provider>();
 
-  constructor(peers: Peers, logger: Logger) {
+  constructor(peers: Peers, logger: () => Logger) {
     this.peers = peers;
     this.logger = logger;
   }
@@ -54,7 +54,7 @@ export class Services {
   serve(from: number, name: string, argument: unknown, reply: Reply | undefined): void {
     const fail = (error: unknown): void => {
       if (reply) reply.reject(error);
-      else this.logger.error({ err: error, service: name }, 'An internal call failed');
+      else this.logger().error({ err: error, service: name }, 'An internal call failed');
     };
     try {
       const result = (this.providers.get(name) as Provider)(argument, from);

@@ -30,7 +30,8 @@ export interface SiteOptions {
   readonly thread: number;
   readonly generations: readonly number[];
   readonly bulletin: Bulletin<Notice>;
-  readonly logger: Logger;
+  /** Called only when there is something to log. */
+  logger(): Logger;
   readonly clock: Clock;
   report(event: SystemEvent): void;
 }
@@ -61,7 +62,9 @@ export class Site {
     this.home = charter.home;
     this.thread = thread;
     this.stage = new Stage({
-      logger,
+      get logger() {
+        return logger();
+      },
       clock,
       report,
       copyMessages: charter.copyMessages,

@@ -106,16 +106,20 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
     return this.queue.mayHaveRecords();
   }
 
-  check(): boolean {
-    if (!this.isReady()) return false;
+  resume(): void {
     this.sleeper.unpark();
     this.isWatched = false;
     this.onMail();
-    return true;
   }
 
-  park(): boolean {
-    return this.sleeper.park(() => this.isReady()) || !this.check();
+  /**
+   * Always begins a new nap. A sender raises the flag once a nap, and may have spent that on a
+   * record which had been taken already.
+   */
+  check(): boolean {
+    if (this.sleeper.park(() => this.isReady())) return false;
+    this.resume();
+    return true;
   }
 
   private handOver(recipient: Recipient): boolean {

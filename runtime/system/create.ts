@@ -44,7 +44,7 @@ function createCore(options: SystemOptions, clock: Clock): Core {
     thread: 0,
     generations: new Array<number>(threads).fill(0),
     bulletin: new Bulletin(bulletinName(charter)),
-    logger,
+    logger: () => logger,
     clock,
     report: reporter.report,
   });

@@ -1,4 +1,5 @@
-import { type Logger, pino } from 'pino';
+import { createRequire } from 'node:module';
+import type { Logger } from 'pino';
 import type { SystemEvent } from '../actor/events.ts';
 import { type Service, service } from '../placement/services.ts';
 import type { Site } from '../placement/site.ts';
@@ -12,16 +13,25 @@ const MAX_BACKLOG_BYTES = 16 * 2 ** 20;
 
 /** Passes a worker's log lines and events to the main thread. */
 export class WorkerReporter {
-  readonly logger: Logger;
+  private readonly level: string;
+  private pino: Logger | undefined = undefined;
   private site: Site | undefined = undefined;
   private dropped = 0;
 
   constructor(level: string) {
-    // A level of the user's own is unknown here, so the main thread's logger does the filtering.
-    const known = level === 'silent' || Object.hasOwn(pino.levels.values, level);
-    const options = { level: known ? level : 'trace', base: undefined, timestamp: false };
-    this.logger = pino(options, { write: (line) => this.send(LOG, line) });
+    this.level = level;
   }
+
+  /** Made on first use, because loading pino is a quarter of a worker's start. */
+  readonly logger = (): Logger => {
+    if (this.pino) return this.pino;
+    const { pino }: typeof import('pino') = createRequire(import.meta.url)('pino');
+    // A level of the user's own is unknown here, so the main thread's logger does the filtering.
+    const known = this.level === 'silent' || Object.hasOwn(pino.levels.values, this.level);
+    const options = { level: known ? this.level : 'trace', base: undefined, timestamp: false };
+    this.pino = pino(options, { write: (line) => this.send(LOG, line) });
+    return this.pino;
+  };
 
   connect(site: Site): void {
     this.site = site;
@@ -45,7 +55,7 @@ export class WorkerReporter {
     const { dropped } = this;
     this.dropped = 0;
     if (dropped > 0)
-      this.logger.warn(
+      this.logger().warn(
         { dropped },
         'A worker dropped log lines and events while the main thread was busy',
       );
