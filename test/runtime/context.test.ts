@@ -1,0 +1,197 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { defineActor, inMemory, waitFree } from 'postlane';
+import { describe, expect, it } from 'vitest';
+import { gate, testSystem, upTo } from '../support/system.ts';
+
+/** Runs whatever function it is sent as a handler, and lists its ticks. */
+const Script = defineActor({
+  name: 'Script',
+  state: () => [] as unknown[],
+  table: () => new Map([['first', 1]]),
+  on: {
+    run(script: (context: any) => unknown) {
+      return script(this);
+    },
+    tick(value: unknown) {
+      this.state.push(value);
+    },
+  },
+});
+
+async function start(options = {}) {
+  const setup = await testSystem();
+  const actor = await setup.system.spawn(Script, options);
+  const run = (script: (context: any) => any): Promise<any> => actor.ask('run', script);
+  return { ...setup, actor, run, ticks: () => run(({ state }) => [...state]) };
+}
+
+describe('timers', () => {
+  it('fire once, replace a timer with the same key, and can be cancelled', async () => {
+    const { run, ticks } = await start();
+    await run((self) => {
+      self.after(1, 'tick', 'replaced', { key: 'k' });
+      expect(self.after(2, 'tick', 'kept', { key: 'k' })).toBe('k');
+      self.cancel(self.after(1, 'tick', 'cancelled'));
+      self.after(20, 'tick', 'last');
+    });
+    await expect.poll(ticks).toEqual(['kept', 'last']);
+  });
+
+  it('repeat under the message’s name without piling up, and cancel a tick already queued', async () => {
+    const { run, ticks } = await start();
+    const busy = run(async (self) => {
+      expect(self.every(1, 'tick', 'again')).toBe('tick');
+      await sleep(30);
+    });
+    await busy;
+    await expect.poll(async () => (await ticks()).length).toBeGreaterThan(2);
+    const before = await run(async (self) => {
+      await sleep(30);
+      return self.state.length;
+    });
+    const after = await run(async (self) => {
+      await sleep(10);
+      self.cancel('tick');
+      return self.state.length;
+    });
+    expect(after - before).toBeLessThanOrEqual(1);
+    await sleep(10);
+    expect(await ticks()).toHaveLength(after);
+  });
+
+  it('need no room', async () => {
+    const { actor, run, ticks } = await start({ mailbox: inMemory({ capacity: 1 }) });
+    await run(async (self) => {
+      actor.tell('tick', 'fills it');
+      self.after(0, 'tick', 'timer');
+      await sleep(10);
+    });
+    expect(await ticks()).toEqual(['fills it', 'timer']);
+  });
+
+  it('fire in a waitFree mailbox that is never empty', async () => {
+    const { system } = await testSystem();
+    const fired = gate();
+    let done = false;
+    const Flooded = defineActor({
+      name: 'Flooded',
+      started() {
+        this.after(5, 'timer');
+        this.self.tell('flood');
+      },
+      on: {
+        flood() {
+          if (!done) this.self.tell('flood');
+        },
+        timer() {
+          done = true;
+          fired.open();
+        },
+      },
+    });
+    await system.spawn(Flooded, { mailbox: waitFree() });
+    await fired;
+    expect(done).toBe(true);
+  });
+
+  it('refuse an unknown message or a bad delay', async () => {
+    const { run } = await start();
+    await expect(run((self) => self.after(1, 'tock'))).rejects.toThrow(
+      /name must be 'run' or 'tick'/,
+    );
+    await expect(run((self) => self.every(Number.NaN, 'tick'))).rejects.toThrow(/ms must be/);
+  });
+});
+
+describe('a turn', () => {
+  it('that is async holds its actor, not the thread', async () => {
+    const { actor, run, ticks, system } = await start();
+    const other = await system.spawn(Script);
+    const release = gate();
+    const held = run((self) => release.then(() => self.state.push('slow')));
+    actor.tell('tick', 'behind');
+    expect(await other.ask('run', () => 'free')).toBe('free');
+    release.open();
+    await held;
+    expect(await ticks()).toEqual(['slow', 'behind']);
+  });
+
+  it('that defers lets the next message in, and replies later', async () => {
+    const { run, eventsOf, actor } = await start();
+    const release = gate();
+    const deferred = run(async (self) => self.defer(release.then(() => 'later')));
+    expect(await run(() => 'sooner')).toBe('sooner');
+    release.open();
+    expect(await deferred).toBe('later');
+    await expect(run((self) => self.defer(Promise.reject(new Error('no'))))).rejects.toThrow('no');
+    actor.tell('run', (self: any) => self.defer(Promise.reject(new Error('unheard'))));
+    await expect.poll(() => eventsOf('error')).toMatchObject([{ error: { message: 'unheard' } }]);
+  });
+
+  it('has its own messageId, and the table outlives it', async () => {
+    const { run } = await start();
+    const look = (self: any) => [self.messageId, self.messageId, self.attempt];
+    const [first, second] = [await run(look), await run(look)];
+    expect(first).toEqual([first[0], first[0], 1]);
+    expect(second[0]).not.toBe(first[0]);
+    await run((self) => self.table.set('second', 2));
+    expect(await run((self) => [...self.table])).toEqual([
+      ['first', 1],
+      ['second', 2],
+    ]);
+  });
+});
+
+describe('the stash', () => {
+  it('is bounded, and its asks are answered when the actor stops', async () => {
+    const { actor, run } = await start({ mailbox: inMemory({ capacity: Infinity }) });
+    const stash = (self: any) => self.stash();
+    const first = run(stash).catch((error) => error);
+    for (const _ of upTo(99_999)) actor.tell('run', stash);
+    await expect(run(stash)).rejects.toMatchObject({ code: 'STASH_FULL' });
+    await actor.stop();
+    expect(await first).toMatchObject({ code: 'ACTOR_STOPPED' });
+  });
+});
+
+describe('stopping', () => {
+  it('aborts the signal, and leaves old callbacks harmless', async () => {
+    const { actor, run } = await start();
+    const [self, signal] = await run((context) => [context, context.signal]);
+    expect(signal.aborted).toBe(false);
+    await actor.stop();
+    expect(signal.aborted).toBe(true);
+    self.after(1, 'tick');
+    expect(() => self.spawn(Script)).toThrow(/can no longer spawn/);
+  });
+
+  it('frees a name, which is taken until then', async () => {
+    const { system, run } = await start();
+    const named = await system.spawn(Script, { name: 'one' });
+    expect(named.address).toBe('Script/one');
+    expect(await system.lookup(Script, 'one')).toBe(named);
+    await expect(system.spawn(Script, { name: 'one' })).rejects.toMatchObject({
+      code: 'NAME_TAKEN',
+    });
+    await named.stop();
+    expect(await system.lookup(Script, 'one')).toBeUndefined();
+    await system.spawn(Script, { name: 'one' });
+
+    const child = await run((self) => self.spawn(Script, { name: 'kid' }));
+    expect(child.address).toMatch(/^Script#\d+\/kid$/);
+    await expect(run((self) => self.spawn(Script, { name: 'kid' }))).rejects.toMatchObject({
+      code: 'NAME_TAKEN',
+    });
+    await child.stop();
+    await run((self) => self.spawn(Script, { name: 'kid' }));
+  });
+
+  it('lets the actor be collected', async () => {
+    const { actor, run } = await start();
+    const state = await run((self) => new WeakRef(self.state));
+    await actor.stop();
+    await sleep(1);
+    globalThis.gc!();
+    expect(state.deref()).toBeUndefined();
+  });
+});

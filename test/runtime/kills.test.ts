@@ -1,0 +1,24 @@
+import { expect, it } from 'vitest';
+import { runProgram } from '../support/system.ts';
+
+it('200 worker kills under load lose only messages in hand, and leak nothing', {
+  timeout: 170_000,
+}, async () => {
+  const { stdout } = await runProgram(
+    new URL('./fixtures/kills.js', import.meta.url),
+    ['200'],
+    ['--expose-gc'],
+  );
+  const { deaths, results, early, late } = JSON.parse(stdout);
+  expect(deaths).toBe(200);
+  expect(results).toHaveLength(3);
+  for (const line of results) {
+    expect(line).toMatchObject({ bad: 0, unaccounted: 0, lostInSilence: 0 });
+    expect(line.buried).toBeLessThanOrEqual(deaths);
+    expect(line.received).toBeGreaterThan(deaths);
+  }
+  expect(late).toMatchObject({ files: early.files, ports: early.ports });
+  // A leaked worker would cost about 10 MB of each, 150 times over.
+  expect(late.heapUsed - early.heapUsed).toBeLessThan(2e6);
+  expect(late.rss - early.rss).toBeLessThan(60e6);
+});

@@ -1,0 +1,343 @@
+import { defineActor, inMemory, MailboxFullError, PostlaneError, waitFree } from 'postlane';
+import { describe, expect, it } from 'vitest';
+import { homes, testSystem, upTo } from '../support/system.ts';
+import { Recorder } from './fixtures/actors.js';
+import { hold } from './fixtures/latch.ts';
+
+describe.each(homes)('an actor $where', ({ place, mailbox }) => {
+  async function start(options = {}) {
+    const setup = await testSystem();
+    const actor: any = await setup.system.spawn(Recorder, {
+      place,
+      mailbox,
+      args: 'seed',
+      ...options,
+    });
+    return { ...setup, actor };
+  }
+  const small =
+    mailbox.kind === 'waitFree' ? waitFree({ laneBytes: 256 }) : inMemory({ capacity: 3 });
+
+  function fill(actor: any) {
+    for (let told = 0; ; told++) {
+      try {
+        actor.tell('note', told);
+      } catch (error) {
+        return { told, error };
+      }
+    }
+  }
+
+  it('gets its args, and one thread’s tell, send and ask in call order', async () => {
+    const { actor } = await start();
+    const calls = upTo(3_000).map((n) => actor[['tell', 'send', 'ask'][n % 3]]('note', n));
+    await Promise.all(calls);
+    expect(await actor.ask('state')).toMatchObject({ start: 'seed', seen: upTo(3_000) });
+  });
+
+  it('gives a handler’s error to the asker, or else to events, and carries on', async () => {
+    const { actor, eventsOf } = await start();
+    actor.tell('note', 1);
+    const error = await actor.ask('throw', 'asked').catch((thrown: unknown) => thrown);
+    expect(error).toBeInstanceOf(RangeError);
+    expect(error).toMatchObject({
+      message: 'asked',
+      status: 418,
+      stack: expect.stringContaining('actors.js'),
+    });
+    actor.tell('throw', 'told');
+    expect(await actor.ask('seen')).toEqual([1]);
+    await expect
+      .poll(() => eventsOf('error'))
+      .toMatchObject([{ address: actor.address, name: 'throw', error: { message: 'told' } }]);
+    await expect(actor.ask('throwOdd')).rejects.toMatchObject({ message: 'odd', status: 1 });
+    for (const name of ['nope', 'toString', '__proto__']) {
+      await expect(actor.ask(name)).rejects.toMatchObject({ code: 'UNKNOWN_MESSAGE' });
+    }
+  });
+
+  it('refuses a tell when full, makes send and ask wait, and loses nothing', async () => {
+    const { actor } = await start({ mailbox: small });
+    const { open } = await hold(actor);
+    await expect.poll(() => actor.tell('note', 'first')).toBeUndefined();
+    const { told, error } = fill(actor);
+    expect(error).toBeInstanceOf(MailboxFullError);
+    expect(error).toMatchObject({
+      code: 'MAILBOX_FULL',
+      message: expect.stringContaining('ref.send'),
+    });
+    const waiting = upTo(200).map((n) => actor[n % 2 ? 'send' : 'ask']('note', told + n));
+    expect(() => actor.tell('note', 'overtaker')).toThrow(MailboxFullError);
+    open();
+    await Promise.all(waiting);
+    expect(await actor.ask('seen')).toEqual(['first', ...upTo(told + 200)]);
+  });
+
+  it('withdraws only a message that is not yet enqueued', async () => {
+    const { actor } = await start({ mailbox: small });
+    const { open } = await hold(actor);
+    await expect(actor.ask('note', 'kept', { timeoutMs: 200 })).rejects.toMatchObject({
+      code: 'ASK_TIMEOUT',
+      delivery: 'unknown',
+      message: expect.stringContaining('defer'),
+    });
+    const { told } = fill(actor);
+    const controller = new AbortController();
+    const large = 'x'.repeat(100);
+    const late = actor.send('note', large, { timeoutMs: 5 });
+    const aborted = actor.ask('note', large, { signal: controller.signal });
+    const patient = actor.send('note', 'patient');
+    await expect(late).rejects.toMatchObject({ code: 'SEND_TIMEOUT', delivery: 'not-sent' });
+    controller.abort('why');
+    await expect(aborted).rejects.toMatchObject({
+      code: 'ABORTED',
+      delivery: 'not-sent',
+      cause: 'why',
+    });
+    await expect(actor.send('note', 0, { signal: controller.signal })).rejects.toMatchObject({
+      code: 'ABORTED',
+    });
+    open();
+    await patient;
+    expect(await actor.ask('seen')).toEqual(['kept', ...upTo(told), 'patient']);
+  });
+
+  it('has room again as soon as an ask has its reply', async () => {
+    const { actor } = await start({
+      mailbox: mailbox.kind === 'waitFree' ? small : inMemory({ capacity: 1 }),
+    });
+    for (const n of upTo(300)) {
+      await actor.ask('echo', n);
+      actor.tell('note', n);
+    }
+    expect(await actor.ask('seen')).toEqual(upTo(300));
+  });
+
+  it('carries messages and replies far larger than a lane, in order', async () => {
+    const { actor } = await start({
+      mailbox: mailbox.kind === 'waitFree' ? waitFree({ laneBytes: 2 ** 16 }) : mailbox,
+    });
+    const large = Buffer.alloc(5_000_001, 'lane');
+    const calls = [
+      actor.send('note', 1),
+      actor.send('note', large),
+      actor.send('note', 2),
+      actor.ask('echo', large),
+    ];
+    expect(large.equals((await Promise.all(calls))[3])).toBe(true);
+    const [one, copy, two] = await actor.ask('seen');
+    expect([one, large.equals(copy), two]).toEqual([1, true, 2]);
+  });
+
+  it('handles what is queued or waiting before it stops, and buries what comes later', async () => {
+    const { actor, eventsOf } = await start({ mailbox: small });
+    const replies = upTo(50).map((n) => actor.ask('echo', n));
+    await actor.stop();
+    expect(await Promise.all(replies)).toEqual(upTo(50));
+    actor.tell('note', 'late');
+    await expect(actor.ask('echo')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
+    await expect
+      .poll(() => eventsOf('dead-letter'))
+      .toMatchObject([
+        { address: actor.address, name: 'note', payload: 'late', reason: 'actor-stopped' },
+        { name: 'echo' },
+      ]);
+    await actor.stop();
+  });
+
+  it('answers every waiting ask when it stops by itself', async () => {
+    const { actor } = await start({ mailbox: small });
+    actor.tell('quit');
+    const outcomes = await Promise.allSettled(upTo(500).map((n) => actor.ask('echo', n)));
+    expect(new Set(outcomes.map((each: any) => each.reason?.code))).toEqual(
+      new Set(['ACTOR_STOPPED']),
+    );
+  });
+
+  it('is ended at the deadline of stop', async () => {
+    const { actor } = await start();
+    const { outcome } = await hold(actor);
+    const queued = actor.ask('echo').catch((error: unknown) => error);
+    await expect(actor.stop({ timeoutMs: 10 })).rejects.toMatchObject({ code: 'STOP_TIMEOUT' });
+    expect(await outcome).toMatchObject({ code: 'ACTOR_STOPPED', delivery: 'unknown' });
+    expect(await queued).toMatchObject({ code: 'ACTOR_STOPPED', delivery: 'not-sent' });
+  });
+
+  it('gets DEADLOCK when it awaits its own ask or stop, but may defer one', async () => {
+    const { actor } = await start();
+    for (const name of ['askSelf', 'askSelfLater', 'stopSelf']) {
+      await expect(actor.ask(name)).rejects.toMatchObject({ code: 'DEADLOCK' });
+    }
+    expect(await actor.ask('deferSelf')).toBe('fine');
+    expect(await actor.ask('seen')).toEqual([]);
+  });
+
+  it('stashes messages with their replies, which frees their room', async () => {
+    const { actor } = await start({ mailbox: small });
+    const replies = upTo(40).map((n) => actor.ask('whenOpen', n));
+    await Promise.all([actor.send('open'), actor.send('note', 'behind')]);
+    expect(await Promise.all(replies)).toEqual(upTo(40));
+    expect(await actor.ask('seen')).toEqual([...upTo(40), 'behind']);
+  });
+
+  it('has one ref on each thread, however the ref got there', async () => {
+    const { actor, system } = await start();
+    const other: any = await system.spawn(Recorder, { place: { worker: 1 } });
+    expect(await actor.ask('self')).toBe(actor);
+    expect(await other.ask('echo', actor)).toBe(actor);
+    expect(await other.ask('same', [actor, actor])).toBe(true);
+    expect(await other.ask('relay', { to: actor, name: 'echo', payload: 5 })).toBe(5);
+  });
+
+  it('hears of a watched actor’s end once, after its last messages', async () => {
+    const { actor, system } = await start();
+    for (const other of homes) {
+      const watched: any = await system.spawn(Recorder, {
+        place: other.place,
+        mailbox: other.mailbox,
+      });
+      await actor.ask('watch', watched);
+      await actor.ask('watch', watched);
+      const { seen, ended } = await actor.ask('state');
+      const expected = [
+        ...ended,
+        { address: watched.address, reason: 'stopped', after: seen.length + 1_000 },
+      ];
+      watched.tell('lastWords', { to: actor, values: upTo(1_000) });
+      await expect.poll(async () => (await actor.ask('state')).ended).toEqual(expected);
+    }
+  });
+
+  it('hears at once of an actor that had already stopped', async () => {
+    const { actor, system } = await start();
+    const gone = await system.spawn(Recorder, { place: 'worker', mailbox });
+    await gone.stop();
+    await actor.ask('watch', gone);
+    await expect
+      .poll(async () => (await actor.ask('state')).ended)
+      .toMatchObject([{ reason: 'stopped' }]);
+  });
+
+  it('spawns children anywhere, whose refs work at once, and stops them first', async () => {
+    const { actor } = await start();
+    const children = [];
+    for (const shared of [false, true]) {
+      for (const place of ['here', { worker: 0 }, { worker: 1 }]) {
+        children.push(await actor.ask('child', { shared, place }));
+      }
+    }
+    for (const child of children) expect(await child.ask('seen')).toEqual(['first']);
+    await actor.stop();
+    for (const child of children)
+      await expect(child.ask('seen')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
+  });
+});
+
+describe('values', () => {
+  it('pass by reference to an inMemory actor on the same thread, unless copyMessages is set', async () => {
+    const payload = { list: [1] };
+    for (const copyMessages of [false, true]) {
+      const { system } = await testSystem({ copyMessages });
+      const actor: any = await system.spawn(Recorder);
+      actor.tell('note', payload);
+      expect((await actor.ask('seen'))[0] === payload).toBe(!copyMessages);
+      const reply = await actor.ask('seen');
+      expect(reply === (await actor.ask('seen'))).toBe(!copyMessages);
+    }
+  });
+
+  it.each(homes.slice(1))(
+    'are copied when sent to an actor $where, or refused',
+    async ({ place, mailbox }) => {
+      const { system } = await testSystem();
+      const small =
+        mailbox.kind === 'waitFree' ? waitFree({ laneBytes: 64 }) : inMemory({ capacity: 1 });
+      const actor: any = await system.spawn(Recorder, { place, mailbox: small });
+      const payload = { n: 0 };
+      const sends = upTo(20).map((n) => actor.send('note', Object.assign(payload, { n })));
+      await Promise.all(sends);
+      expect(await actor.ask('seen')).toEqual(upTo(20).map((n) => ({ n })));
+      expect(() => actor.tell('note', { user: { save() {} } })).toThrow(
+        'payload.user.save is a function',
+      );
+      await expect(actor.ask('note', Symbol())).rejects.toMatchObject({ code: 'NOT_SERIALIZABLE' });
+      await expect(actor.ask('giveFunction')).rejects.toThrow('reply.run is a function');
+    },
+  );
+
+  it('may not be refs of another system', async () => {
+    const [one, two] = [await testSystem(), await testSystem()];
+    const actor: any = await one.system.spawn(Recorder, { place: 'worker' });
+    const stranger = await two.system.spawn(Recorder);
+    await expect(actor.ask('echo', stranger)).rejects.toThrow('another system');
+  });
+});
+
+describe('room', () => {
+  it('is limited in bytes too, across threads', async () => {
+    const { system } = await testSystem();
+    const actor: any = await system.spawn(Recorder, { place: 'worker' });
+    const large = new Uint8Array(2 ** 24);
+    for (const _ of upTo(4)) actor.tell('thread', large);
+    expect(() => actor.tell('thread', large)).toThrow(/bytes of unhandled messages/);
+    await actor.ask('thread', large);
+  });
+
+  it('is a waitFree lane, which a tell must fit', async () => {
+    const { system } = await testSystem();
+    const actor: any = await system.spawn(Recorder, { mailbox: waitFree({ laneBytes: 1024 }) });
+    expect(() => actor.tell('note', 'x'.repeat(2_000))).toThrow(/Use `send` or `ask`/);
+  });
+
+  it('of one actor does not hold up another on the same worker', async () => {
+    const { system } = await testSystem();
+    const [slow, quick]: any[] = await Promise.all(
+      upTo(2).map(() => system.spawn(Recorder, { place: { worker: 0 } })),
+    );
+    const { open } = await hold(slow);
+    for (const n of upTo(90_000)) slow.tell('note', n);
+    expect(await quick.ask('echo', 'through')).toBe('through');
+    open();
+    expect(await slow.ask('seen')).toEqual(upTo(90_000));
+  });
+});
+
+describe('bad input', () => {
+  it('is refused with the name of the option', async () => {
+    const { system } = await testSystem();
+    const actor: any = await system.spawn(Recorder);
+    const attempts: [() => unknown, RegExp][] = [
+      [() => testSystem({ wokers: 2 }), /unknown option 'wokers'/],
+      [() => testSystem({ workers: -1 }), /workers must be/],
+      [() => inMemory({ capacity: 0 }), /capacity must be/],
+      [() => waitFree({ laneBytes: 1000 }), /laneBytes must be a power of two/],
+      [() => waitFree({ algorithm: 'fast' } as any), /algorithm must be/],
+      [() => system.spawn(Recorder, { place: 'there' } as any), /place must be/],
+      [() => system.spawn(Recorder, { place: { worker: 2 } }), /workers: 3/],
+      [() => system.spawn(Recorder, { place: { node: 'b' } }), /`node` option/],
+      [() => system.spawn(Recorder, { mailbox: waitFree } as any), /mailbox must be/],
+      [() => system.spawn({ name: 'X' } as any), /not an actor definition/],
+      [() => actor.ask('echo', 1, { timeout: 5 }), /unknown option 'timeout'/],
+      [() => actor.ask('echo', 1, { timeoutMs: 2 ** 31 }), /timeoutMs must be/],
+      [() => actor.tell({ type: 'add' }), /name must be a string/],
+      [() => actor.send('echo', 1, { id: 'a' }), /recoverable/],
+      [() => actor.outcome('a'), /recoverable/],
+      [() => actor.delete(), /recoverable/],
+      [() => defineActor({ name: 'X', on: { a: 1 } } as any), /on\.a must be a function/],
+      [() => defineActor({ name: 'X', on: {}, readOnly: ['a'] }), /readOnly/],
+      [
+        () => defineActor({ name: 'X', on: {}, supervise: { onError: 'ignore' } } as any),
+        /onError must be/,
+      ],
+      [
+        () => defineActor({ name: 'X', on: {}, supervise: { backoff: { minMs: 5, maxMs: 1 } } }),
+        /maxMs must be/,
+      ],
+    ];
+    for (const [attempt, text] of attempts) {
+      const error = await (async () => attempt())().catch((thrown) => thrown);
+      expect(error).toBeInstanceOf(PostlaneError);
+      expect((error as Error).message).toMatch(text);
+    }
+  });
+});

@@ -1,0 +1,85 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { pino } from 'pino';
+import { defineActor, waitFree } from 'postlane';
+import { describe, expect, it } from 'vitest';
+import { runProgram, testSystem, upTo } from '../support/system.ts';
+import { Player, Recorder } from './fixtures/actors.js';
+import { hold } from './fixtures/latch.ts';
+
+describe('shutdown', () => {
+  it('lets Node exit unaided, with all that the workers printed', async () => {
+    const { stdout, stderr } = await runProgram(
+      new URL('./fixtures/exits-main.js', import.meta.url),
+    );
+    expect({ stdout, stderr }).toEqual({ stdout: 'bye\n'.repeat(12), stderr: '' });
+  });
+
+  it('drains work that is still moving between threads', async () => {
+    const { system, eventsOf } = await testSystem();
+    const seen: number[] = [];
+    const Sink = defineActor({
+      name: 'Sink',
+      on: { note: (n: number) => sleep(1).then(() => seen.push(n)) },
+    });
+    const to = await system.spawn(Sink);
+    const second = await system.spawn(Recorder, { place: { worker: 1 }, mailbox: waitFree() });
+    const first: any = await system.spawn(Recorder, { place: { worker: 0 } });
+    for (const n of upTo(50))
+      first.tell('relay', { to: second, name: 'noteTo', payload: { to, values: [n] } });
+    expect(await system.shutdown()).toEqual({ unfinished: [] });
+    expect(seen).toEqual(upTo(50));
+    expect(eventsOf('dead-letter')).toEqual([]);
+  });
+
+  it('refuses new outside work, completes events, and can be called again', async () => {
+    const { system } = await testSystem();
+    const actor: any = await system.spawn(Recorder, { place: 'worker' });
+    const completed = new Promise((complete) =>
+      system.events.subscribe({ complete: () => complete(true) }),
+    );
+    const first = system.shutdown();
+    expect(() => actor.tell('note')).toThrow(/shutdown has begun/);
+    await expect(system.spawn(Recorder)).rejects.toMatchObject({ code: 'SYSTEM_STOPPED' });
+    await system[Symbol.asyncDispose]();
+    await first;
+    await expect(actor.ask('seen')).rejects.toMatchObject({
+      code: 'SYSTEM_STOPPED',
+      delivery: 'not-sent',
+    });
+    await actor.stop();
+    expect(await system.stats()).toMatchObject({ actors: 0 });
+    expect(await completed).toBe(true);
+  });
+
+  it('meets its deadline with an actor in for (;;), names it, and stops the others properly', async () => {
+    const lines: any[] = [];
+    const logger = pino({ level: 'warn' }, { write: (line) => lines.push(JSON.parse(line)) });
+    const { system } = await testSystem({ logger });
+    let stopped = false;
+    await system.spawn(defineActor({ name: 'Tidy', stopped: () => (stopped = true), on: {} }));
+    const stuck: any = await system.spawn(Recorder, { place: 'worker', name: 'stuck' });
+    const asked = stuck.ask('spin').catch((error: unknown) => error);
+    const began = performance.now();
+    expect(await system.shutdown({ timeoutMs: 1_000 })).toEqual({ unfinished: ['Recorder/stuck'] });
+    // The other deadlines that could have ended it are 10 and 30 seconds.
+    expect(performance.now() - began).toBeLessThan(5_000);
+    expect(await asked).toMatchObject({ code: 'SYSTEM_STOPPED', delivery: 'unknown' });
+    expect(stopped).toBe(true);
+    expect(lines).toMatchObject([{ unfinished: ['Recorder/stuck'], running: ['Recorder/stuck'] }]);
+  });
+
+  it('names an actor on the main thread whose turn never ends', async () => {
+    const { system } = await testSystem();
+    const { outcome } = await hold(await system.spawn(Recorder, { name: 'held' }));
+    expect(await system.shutdown({ timeoutMs: 50 })).toEqual({ unfinished: ['Recorder/held'] });
+    expect(await outcome).toMatchObject({ code: 'ACTOR_STOPPED' });
+  });
+
+  it('ends an endless conversation', async () => {
+    const { system } = await testSystem();
+    const [a, b]: any[] = await Promise.all(upTo(2).map(() => system.spawn(Player)));
+    a.tell('hit', b);
+    await system.shutdown({ timeoutMs: 200 });
+    expect((await system.stats()).actors).toBe(0);
+  });
+});

@@ -1,0 +1,200 @@
+import { inMemory, waitFree } from 'postlane';
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { testSystem, upTo } from '../support/system.ts';
+import { Fragile, Recorder, Stillborn } from './fixtures/actors.js';
+import { hold } from './fixtures/latch.ts';
+
+const place = { worker: 0 };
+const caught = (error: unknown) => error;
+
+/** The threads that this test's system starts, as any program can get at them. */
+function workersStarted() {
+  const workers: any[] = [];
+  const add = (worker: unknown) => workers.push(worker);
+  process.on('worker', add);
+  onTestFinished(() => void process.off('worker', add));
+  return workers;
+}
+
+describe('when a worker dies', () => {
+  it.each([
+    ['exit', /code 7/],
+    ['uncaught', /nobody catches this/],
+    ['heap', /memory limit/],
+    ['terminate', /code 1/],
+  ])('by %s, its actors restart under the same refs', async (how, reason) => {
+    const workers = workersStarted();
+    const { system, eventsOf } = await testSystem({ workerHeapMb: 32 });
+    const victim: any = await system.spawn(Recorder, { place, args: { n: 1 }, name: 'victim' });
+    const neighbour: any = await system.spawn(Recorder, { place, mailbox: waitFree() });
+    await neighbour.ask('note', 'old');
+    const asked = victim.ask(how === 'terminate' ? 'spin' : 'die', how).catch(caught);
+    if (how === 'terminate') workers[0].terminate();
+    expect(await asked).toMatchObject({ code: 'WORKER_DIED', delivery: 'unknown' });
+    expect(await victim.ask('state')).toMatchObject({ start: { n: 1 } });
+    expect(await neighbour.ask('seen')).toEqual([]);
+    expect(await system.lookup(Recorder, 'victim')).toBe(victim);
+    expect(eventsOf('worker-died')).toMatchObject([
+      { worker: 0, error: { message: expect.stringMatching(reason) } },
+    ]);
+    expect(eventsOf('restart').map(({ address }) => address)).toEqual([
+      victim.address,
+      neighbour.address,
+    ]);
+  });
+
+  it.each(['lanes', 'slotqueue', 'ltqueue'] as const)(
+    'a %s mailbox keeps all but the message in hand',
+    async (algorithm) => {
+      const { system, eventsOf } = await testSystem();
+      const actor: any = await system.spawn(Recorder, { place, mailbox: waitFree({ algorithm }) });
+      const other: any = await system.spawn(Recorder, { place: { worker: 1 } });
+      const deferred = actor.ask('forever').catch(caught);
+      const stashed = actor.ask('whenOpen').catch(caught);
+      const { open, outcome } = await hold(actor, 'holdThenDie');
+      const queued = upTo(100).map((n) => actor.ask('note', n));
+      await other.ask('noteTo', { to: actor, values: ['from a worker'] });
+      const relayed = other.ask('relay', { to: actor, name: 'echo', payload: 'answered' });
+      open();
+      for (const ask of [outcome, deferred, stashed])
+        expect(await ask).toMatchObject({ code: 'WORKER_DIED' });
+      await Promise.all(queued);
+      expect(await relayed).toBe('answered');
+      expect(await actor.ask('seen')).toEqual([...upTo(100), 'from a worker']);
+      expect(eventsOf('dead-letter')).toMatchObject([
+        { name: 'holdThenDie', reason: 'worker-died' },
+      ]);
+    },
+  );
+
+  it.each([300, 900, 100_000])(
+    'a send of %i bytes that was crossing a small lane still arrives once',
+    async (bytes) => {
+      const { system } = await testSystem();
+      const actor: any = await system.spawn(Recorder, {
+        place,
+        mailbox: waitFree({ laneBytes: 512 }),
+      });
+      const killer: any = await system.spawn(Recorder, { place });
+      const large = 'x'.repeat(bytes);
+      killer.tell('die');
+      await Promise.all([actor.send('note', large), killer.ask('echo').catch(caught)]);
+      const { open } = await hold(actor, 'holdThenDie');
+      const sends = [actor.send('note', large), actor.send('note', 'behind')];
+      open();
+      await Promise.all(sends);
+      expect(await actor.ask('seen')).toEqual([large, 'behind']);
+    },
+  );
+
+  it('a long send whose first pieces died with the worker starts again', async () => {
+    const workers = workersStarted();
+    const { system } = await testSystem();
+    const actor: any = await system.spawn(Recorder, {
+      place,
+      mailbox: waitFree({ laneBytes: 64 }),
+    });
+    const large = 'x'.repeat(200_000);
+    const sent = actor.send('note', large);
+    // Some pieces have been read once a second actor has answered this often.
+    const neighbour: any = await system.spawn(Recorder, { place });
+    for (const _ of upTo(5)) await neighbour.ask('echo');
+    workers[0].terminate();
+    await sent;
+    expect(await actor.ask('seen')).toEqual([large]);
+  });
+
+  it('inMemory asks reject on every thread, and credits are restored', async () => {
+    const { system } = await testSystem();
+    const actor: any = await system.spawn(Recorder, { place, mailbox: inMemory({ capacity: 2 }) });
+    const other: any = await system.spawn(Recorder, { place: { worker: 1 } });
+    const { open } = await hold(actor, 'holdThenDie');
+    const relayed = other.ask('relay', { to: actor, name: 'echo' }).catch(caught);
+    await actor.send('note', 'lost');
+    const queued = actor.ask('echo').catch(caught);
+    const waiting = actor.send('note', 'was waiting');
+    await system.stats();
+    open();
+    for (const ask of [queued, relayed]) expect(await ask).toMatchObject({ code: 'WORKER_DIED' });
+    await waiting;
+    expect(await actor.ask('seen')).toEqual(['was waiting']);
+    actor.tell('note', 1);
+    actor.tell('note', 2);
+    expect(() => actor.tell('note', 3)).toThrow(/has 2 unhandled/);
+    await other.ask('noteTo', { to: actor, values: [3, 4] });
+  });
+
+  it.each([inMemory(), waitFree()])(
+    'what it sent to a $kind mailbox arrives, and its successor is answered',
+    async (mailbox) => {
+      const { system } = await testSystem();
+      const sender: any = await system.spawn(Recorder, { place });
+      const to: any = await system.spawn(Recorder, { place: { worker: 1 }, mailbox });
+      const { open } = await hold(to);
+      const answered = sender.ask('noteTo', { to, values: upTo(100) });
+      await sender.ask('die').catch(caught);
+      await answered;
+      const relayed = sender.ask('relay', { to, name: 'seen' });
+      open();
+      expect(await relayed).toEqual(upTo(100));
+    },
+  );
+
+  it('watches and stops outlive it', async () => {
+    const { system } = await testSystem();
+    const actor: any = await system.spawn(Recorder, { place, mailbox: waitFree() });
+    const watcher: any = await system.spawn(Recorder, { place: { worker: 1 } });
+    await watcher.ask('watch', actor);
+    const { open } = await hold(actor, 'holdThenDie');
+    const queued = actor.ask('echo', 'handled first');
+    const stopped = actor.stop();
+    open();
+    await stopped;
+    expect(await queued).toBe('handled first');
+    await expect
+      .poll(async () => (await watcher.ask('state')).ended)
+      .toMatchObject([{ reason: 'stopped' }]);
+  });
+
+  it('its actors’ children stop, wherever they are, and other actors’ children restart', async () => {
+    const { system } = await testSystem();
+    const parent: any = await system.spawn(Recorder, { place });
+    const survivor: any = await system.spawn(Recorder, { place: { worker: 1 } });
+    const options = [{}, { shared: true }, { place }, { place: { worker: 1 } }];
+    const children = await Promise.all(options.map((each) => parent.ask('child', each)));
+    const adopted = await survivor.ask('child', { place });
+    for (const child of children) await survivor.ask('watch', child);
+    await parent.ask('die').catch(caught);
+    await expect.poll(async () => (await survivor.ask('state')).ended.length).toBe(4);
+    for (const child of children)
+      await expect(child.ask('seen')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
+    expect(await adopted.ask('echo', 'alive')).toBe('alive');
+  });
+
+  it('an actor past its restart limit fails, and its mail is reported', async () => {
+    const { system, eventsOf } = await testSystem();
+    const actor: any = await system.spawn(Fragile, { place, mailbox: waitFree(), name: 'fragile' });
+    const watcher: any = await system.spawn(Recorder);
+    await watcher.ask('watch', actor);
+    const { open } = await hold(actor, 'holdThenDie');
+    actor.tell('die');
+    const behind = actor.ask('note', 'never handled').catch(caught);
+    open();
+    expect(await behind).toMatchObject({ code: 'WORKER_DIED' });
+    await expect
+      .poll(async () => (await watcher.ask('state')).ended)
+      .toMatchObject([{ reason: 'failed' }]);
+    expect(eventsOf('dead-letter').map(({ name }) => name)).toEqual(['holdThenDie', 'die', 'note']);
+    await expect(actor.ask('seen')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
+    expect(await system.lookup(Fragile, 'fragile')).toBeUndefined();
+  });
+
+  it('a spawn in progress rejects, and is not tried again', async () => {
+    const { system, eventsOf } = await testSystem();
+    await expect(system.spawn(Stillborn, { place, args: 'exit' })).rejects.toThrow(
+      /worker 0 died \(It exited with code 9\)/,
+    );
+    await system.spawn(Stillborn, { place, args: 'fine' });
+    expect(eventsOf('worker-died')).toHaveLength(1);
+  });
+});

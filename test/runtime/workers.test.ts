@@ -1,0 +1,201 @@
+import { pino } from 'pino';
+import { defineActor, inMemory, waitFree } from 'postlane';
+import { describe, expect, it } from 'vitest';
+import { homes, runProgram, testSystem, upTo } from '../support/system.ts';
+import {
+  Family,
+  Player,
+  Recorder,
+  Sender,
+  Stillborn,
+  Tally,
+  Unexported,
+} from './fixtures/actors.js';
+import { Typed } from './fixtures/typed.ts';
+
+const fixture = (name: string) => new URL(`./fixtures/${name}`, import.meta.url);
+
+describe('a worker', () => {
+  it('starts on first use, and actors go round the workers', async () => {
+    const { system } = await testSystem({ workers: 3 });
+    expect((await system.stats()).workers).toEqual([]);
+    const actors: any[] = await Promise.all(
+      upTo(2).map(() => system.spawn(Recorder, { place: 'worker' })),
+    );
+    expect(new Set(await Promise.all(actors.map((actor) => actor.ask('thread')))).size).toBe(2);
+    expect(await system.stats()).toMatchObject({
+      actors: 2,
+      workers: [
+        { worker: 0, actors: 1 },
+        { worker: 1, actors: 1 },
+      ],
+    });
+  });
+
+  it('loads a TypeScript module under vitest', async () => {
+    const { system } = await testSystem();
+    expect(await (await system.spawn(Typed, { place: 'worker' })).ask('scale', 2)).toBe(24);
+  });
+
+  it('loads a TypeScript module under tsx', async () => {
+    expect((await runProgram(fixture('typed-main.ts'), [], ['--import', 'tsx'])).stdout).toBe(
+      '24\n',
+    );
+  });
+
+  it('makes spawn reject with what a module throws on import, or with the fix', async () => {
+    const { system } = await testSystem();
+    const spawn = (spec: object) =>
+      system.spawn(defineActor({ name: 'X', on: {}, ...spec }), { place: { worker: 0 } });
+    const error = await spawn({ module: fixture('throws-on-import.js').href }).catch(
+      (thrown) => thrown,
+    );
+    expect(error).toBeInstanceOf(SyntaxError);
+    expect(error.message).toBe('this module is broken');
+    await expect(spawn({ module: fixture('absent.js').href })).rejects.toThrow(/absent\.js/);
+    await expect(spawn({})).rejects.toThrow(/module: import\.meta\.url/);
+    await expect(
+      system.spawn(Unexported.definition.hidden, { place: { worker: 0 } }),
+    ).rejects.toThrow(/exports no actor named "Hidden"/);
+    expect((await system.stats()).actors).toBe(0);
+  });
+
+  it('says so when a module would call createSystem on import', async () => {
+    expect((await runProgram(fixture('all-in-one.js'))).stdout).toMatch(
+      /Move the definition into a module of its own/,
+    );
+  });
+
+  it.each(homes)(
+    'makes spawn $where reject with the start-up error, and frees the name',
+    async ({ place, mailbox }) => {
+      const { system } = await testSystem({ workers: 1 });
+      const spawn = (args: string) =>
+        system.spawn(Stillborn, { place, mailbox, args, name: 'once' });
+      await expect(spawn('state')).rejects.toThrow(new TypeError('no state'));
+      await expect(spawn('started')).rejects.toThrow(new TypeError('no start'));
+      expect(await spawn('fine')).toBe(await system.lookup(Stillborn, 'once'));
+    },
+  );
+
+  it('logs through the system’s logger', async () => {
+    const lines: any[] = [];
+    const logger = pino({ level: 'warn' }, { write: (line) => lines.push(JSON.parse(line)) });
+    const { system } = await testSystem({ logger });
+    const actor: any = await system.spawn(Recorder, { place: { worker: 1 }, name: 'talker' });
+    await actor.ask('log', '100%s sure');
+    actor.tell('throw', 'unheard');
+    await expect
+      .poll(() => lines)
+      .toMatchObject([
+        {
+          level: 40,
+          actor: 'Recorder/talker',
+          worker: 1,
+          msg: '100%s sure',
+          err: { type: 'TypeError' },
+        },
+        { level: 50, actor: 'Recorder/talker', message: 'throw', err: { message: 'unheard' } },
+      ]);
+  });
+
+  it.each([inMemory(), waitFree()])(
+    'sends to another with the main thread blocked, by $kind',
+    async (mailbox) => {
+      const { system } = await testSystem();
+      const from: any = await system.spawn(Recorder, { place: { worker: 0 } });
+      const to: any = await system.spawn(Recorder, { place: { worker: 1 }, mailbox });
+      const channel = new BroadcastChannel(to.address + mailbox.kind);
+      const { receiveMessageOnPort } = await import('node:worker_threads');
+      from.tell('relay', { to, name: 'hold', payload: channel.name });
+      const deadline = Date.now() + 20_000;
+      let heard: unknown;
+      while (heard === undefined && Date.now() < deadline)
+        heard = receiveMessageOnPort(channel as any);
+      channel.postMessage('open');
+      channel.close();
+      expect(heard).toEqual({ message: 'held' });
+    },
+  );
+
+  it('restarts siblings on other workers', async () => {
+    const { system } = await testSystem();
+    const [one, two] = await (await system.spawn(Family)).ask('children');
+    await two.ask('note', 'old');
+    one.tell('throw', 'boom');
+    await expect.poll(() => two.ask('seen')).toEqual([]);
+  });
+});
+
+describe('under load', () => {
+  it('eight senders each send 100,000 messages to a mailbox of capacity 1', {
+    timeout: 170_000,
+  }, async () => {
+    const { system } = await testSystem();
+    const to: any = await system.spawn(Tally, {
+      place: { worker: 0 },
+      mailbox: inMemory({ capacity: 1 }),
+    });
+    const places = ['here', { worker: 0 }, { worker: 1 }] as const;
+    await Promise.all(
+      upTo(8).map(async (sender) => {
+        const actor: any = await system.spawn(Sender, { place: places[sender % 3] });
+        await actor.ask('run', { to, sender, count: 100_000 }, { timeoutMs: Infinity });
+      }),
+    );
+    expect(await to.ask('result')).toEqual({ next: new Array(8).fill(100_000), misplaced: 0 });
+  });
+
+  it.each(['lanes', 'slotqueue', 'ltqueue'] as const)(
+    'eight senders share the smallest lanes of a %s mailbox',
+    async (algorithm) => {
+      const { system } = await testSystem();
+      const to: any = await system.spawn(Tally, {
+        place: { worker: 0 },
+        mailbox: waitFree({ laneBytes: 64, algorithm }),
+      });
+      const places = ['here', { worker: 0 }, { worker: 1 }] as const;
+      await Promise.all(
+        upTo(8).map(async (sender) => {
+          const actor: any = await system.spawn(Sender, { place: places[sender % 3] });
+          await actor.ask('run', { to, sender, count: 3_000 });
+        }),
+      );
+      expect(await to.ask('result')).toEqual({ next: new Array(8).fill(3_000), misplaced: 0 });
+    },
+  );
+
+  it.each([
+    ['here', 'here'],
+    ['here', { worker: 0 }],
+    [{ worker: 0 }, { worker: 0 }],
+  ] as const)(
+    'endless ping-pong between %o and %o starves neither timers nor I/O',
+    async (...places) => {
+      const { system } = await testSystem();
+      for (const mailbox of [inMemory(), waitFree()]) {
+        const [a, b]: any[] = await Promise.all(
+          places.map((place) => system.spawn(Player, { place, mailbox })),
+        );
+        a.tell('hit', b);
+        for (const place of places) {
+          expect(await (await system.spawn(Player, { place })).ask('breathe')).toBeGreaterThan(0);
+        }
+        expect(await a.ask('finish')).toBeGreaterThan(0);
+      }
+    },
+  );
+
+  it('an endless run of asks starves no timer', async () => {
+    const { system } = await testSystem();
+    for (const { place, mailbox } of homes) {
+      const actor: any = await system.spawn(Recorder, { place, mailbox });
+      let fired = false;
+      setTimeout(() => {
+        fired = true;
+      }, 20);
+      while (!fired) await actor.ask('echo');
+      expect(fired).toBe(true);
+    }
+  });
+});
