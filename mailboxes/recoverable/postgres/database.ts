@@ -1,0 +1,213 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import pg from 'pg';
+import { PostlaneError } from '../../errors.ts';
+
+/** As much of a `pg.Pool` as the store uses. */
+export interface PostgresPool {
+  connect(): Promise<PooledClient>;
+  readonly options?: object;
+}
+
+interface PooledClient {
+  query(config: { text: string; rowMode: 'array'; types: typeof AS_TEXT }): Promise<unknown>;
+  release(destroy?: boolean): void;
+  on(event: 'error', listener: () => void): unknown;
+  off(event: 'error', listener: () => void): unknown;
+}
+
+/** Columns come as PostgreSQL prints them, whatever parsers the application has set. */
+export type Row = (string | null)[];
+
+export interface DatabaseSettings {
+  readonly schema: string;
+  readonly timeoutMs: number;
+}
+
+const AS_TEXT = { getTypeParser: () => (text: string) => text };
+/** A commit, a round of reads, a confirmation and the upkeep of leases. */
+const CONNECTIONS = 4;
+const MIN_RETRY_MS = 10;
+const MAX_RETRY_MS = 500;
+const MAX_PATIENCE = 16;
+/** The slowest transfer that a long statement's deadline allows for. */
+const CHARACTERS_PER_MS = 2_000;
+/**
+ * SQLSTATEs that time may cure: a lost connection, a server made read-only by a failover, a rotated
+ * password, a deadlock, lack of resources, a busy lock, a shutdown or timeout, and failed I/O.
+ */
+const PASSING = /^(08|25|28|40|53|55P03|57|58)/;
+
+/** A failed call. Its text is free of the password, and it keeps no cause that might not be. */
+export class DatabaseFailure extends PostlaneError {
+  /** Absent when the server gave no answer. */
+  readonly sqlState: string | undefined;
+
+  constructor(message: string, sqlState?: string) {
+    super('STORE_FAILED', message);
+    this.sqlState = sqlState;
+  }
+}
+
+/**
+ * Runs transactions in one schema. Each is a single message of the simple protocol, which the
+ * server runs to its end unaided. So it costs one round trip, a client that freezes holds no lock,
+ * and it leaves nothing in the session for a transaction-mode pooler to lose.
+ */
+export class Database {
+  readonly settings: DatabaseSettings;
+  /** Names the database and schema in errors. */
+  readonly label: string;
+  /** Hears of the first failure after a success, and with no argument of the recovery. */
+  onOutage: (failure?: DatabaseFailure) => void = () => {};
+  private readonly pool: PostgresPool;
+  private readonly ownPool: pg.Pool | undefined;
+  private readonly password: string | undefined;
+  private readonly aborts = new Set<(reason: Error) => void>();
+  private isDown = false;
+  private isAbandoned = false;
+
+  constructor(source: pg.ClientConfig | PostgresPool, settings: DatabaseSettings) {
+    this.settings = settings;
+    const config = 'connect' in source ? source.options : source;
+    const { host, port, database, password } = parse(config);
+    this.password = typeof password === 'string' && password !== '' ? password : undefined;
+    const where = JSON.stringify(`${host}:${port}/${database}`);
+    this.label = `schema ${JSON.stringify(settings.schema)} of PostgreSQL at ${where}`;
+    if ('connect' in source) {
+      this.pool = source;
+      return;
+    }
+    this.ownPool = new pg.Pool({
+      fallback_application_name: 'postlane',
+      ...source,
+      max: CONNECTIONS,
+      connectionTimeoutMillis: settings.timeoutMs,
+      allowExitOnIdle: true,
+    });
+    // An idle connection that breaks is dropped by the pool, and the next call makes another.
+    this.ownPool.on('error', () => {});
+    this.pool = this.ownPool as PostgresPool;
+  }
+
+  /** One try. Resolves to the rows of each statement. After a failure it may have committed. */
+  async run(statements: readonly string[], patience = 1): Promise<Row[][]> {
+    const body = statements.join(';\n');
+    const ms = Math.ceil(this.settings.timeoutMs * patience + body.length / CHARACTERS_PER_MS);
+    try {
+      const results = await this.send(
+        `SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+         SET LOCAL search_path = ${pg.escapeIdentifier(this.settings.schema)};
+         SET LOCAL statement_timeout = ${ms};
+         SET LOCAL idle_in_transaction_session_timeout = ${ms};
+         ${body}`,
+        ms,
+      );
+      if (this.isDown) this.onOutage();
+      this.isDown = false;
+      return results.slice(-statements.length).map(({ rows }) => rows);
+    } catch (error) {
+      const failure = this.explain(error);
+      if (this.mayPass(failure) && !this.isDown) {
+        this.isDown = true;
+        this.onOutage(failure);
+      }
+      throw failure;
+    }
+  }
+
+  /** Tries until it works, fails for good, or is abandoned. The statements must bear repeating. */
+  async insist(statements: readonly string[]): Promise<Row[][]> {
+    for (let failures = 0, patience = 1; ; failures++) {
+      const began = performance.now();
+      try {
+        return await this.run(statements, patience);
+      } catch (error) {
+        if (!this.mayPass(error)) throw error;
+      }
+      // Work that is merely too slow for its deadline must finish some time.
+      const wasLate = performance.now() - began >= this.settings.timeoutMs * patience;
+      if (wasLate) patience = Math.min(2 * patience, MAX_PATIENCE);
+      await sleep(Math.min(MIN_RETRY_MS * 2 ** failures, MAX_RETRY_MS) * Math.random());
+    }
+  }
+
+  mayPass(error: unknown): boolean {
+    if (this.isAbandoned || !(error instanceof DatabaseFailure)) return false;
+    return error.sqlState === undefined || PASSING.test(error.sqlState);
+  }
+
+  /** Fails the calls under way, and all later ones. */
+  abandon(): void {
+    this.isAbandoned = true;
+    for (const abort of this.aborts) abort(new Error('the store was closed before it answered'));
+  }
+
+  /** A pool that was handed in stays open. */
+  close(): void {
+    this.abandon();
+    // Not awaited: a server that has gone silent never returns the goodbye.
+    if (this.ownPool?.ending === false) void this.ownPool.end();
+  }
+
+  private async send(text: string, ms: number): Promise<{ rows: Row[] }[]> {
+    if (this.isAbandoned) throw new Error('the store is closed');
+    let abort!: (reason: Error) => void;
+    const aborted = new Promise<never>((_, reject) => {
+      abort = reject;
+    });
+    // A thread that was blocked past the deadline first gets to read the answer that is waiting.
+    const late = (): unknown => setImmediate(abort, new Error(`no answer within ${ms} ms`));
+    const timer = setTimeout(late, ms);
+    this.aborts.add(abort);
+    const connecting = this.pool.connect();
+    let isSound = false;
+    try {
+      const client = await Promise.race([connecting, aborted]);
+      client.on('error', ignore);
+      const answer = client.query({ text, rowMode: 'array', types: AS_TEXT });
+      const results = await Promise.race([answer, aborted]);
+      isSound = true;
+      client.off('error', ignore);
+      return results as { rows: Row[] }[];
+    } finally {
+      clearTimeout(timer);
+      this.aborts.delete(abort);
+      connecting.then((client) => client.release(!isSound), ignore);
+    }
+  }
+
+  private explain(error: unknown): DatabaseFailure {
+    const { message, code, severity } = error as Partial<pg.DatabaseError>;
+    const sqlState = severity === undefined ? undefined : code;
+    let reason = message || code || 'no reason given';
+    if (this.password) reason = reason.replaceAll(this.password, '***');
+    const text = `Cannot use ${this.label}: ${JSON.stringify(reason)}. ${adviceFor(sqlState)}`;
+    return new DatabaseFailure(text, sqlState);
+  }
+}
+
+function ignore(): void {}
+
+/** Has pg apply its URL syntax, environment variables and defaults. Connects to nothing. */
+function parse(config: pg.ClientConfig | undefined): pg.Client {
+  try {
+    return new pg.Client(config);
+  } catch (error) {
+    const { code = 'invalid' } = error as NodeJS.ErrnoException;
+    throw new PostlaneError(
+      'BAD_OPTION',
+      `The PostgreSQL URL cannot be used (${code}). Check its form, postgres://user:password@host:5432/database, and any certificate files that it names.`,
+    );
+  }
+}
+
+function adviceFor(sqlState: string | undefined): string {
+  if (sqlState === undefined) {
+    return 'Check that the server is running and reachable, and the address, password and TLS settings.';
+  }
+  if (sqlState.startsWith('28')) return 'Check the user name and password, and pg_hba.conf.';
+  if (sqlState === '3D000') return 'Create the database, or correct its name.';
+  if (sqlState === '42501') return 'Give the user a schema of its own, or the right to create one.';
+  if (sqlState === '42P07') return 'Give the store a schema of its own.';
+  return `Look for SQLSTATE ${sqlState} in the server's log.`;
+}

@@ -1,0 +1,183 @@
+import {
+  type Entry,
+  type Extent,
+  type Key,
+  type Page,
+  SPACES,
+  type StoreCounters,
+} from '../store.ts';
+import type { Database, Row } from './database.ts';
+import * as rows from './rows.ts';
+
+interface Request {
+  /** The ids wanted are from `from` up to, and not including, `to`. */
+  readonly from: string;
+  readonly to: string;
+  /** 0 asks for the extent of a space, whose prefix is `from`. */
+  readonly limit: number;
+  readonly maxBytes: number;
+  readonly found: Row[];
+  resolve(found: Row[]): void;
+  reject(error: unknown): void;
+}
+
+const MAX_ROUND = 1024;
+const OWNERS_PER_PAGE = 1000;
+/** Without statistics the planner may prefer to read, or to compile a scan of, the whole table. */
+export const BY_INDEX = 'SET LOCAL enable_seqscan = off; SET LOCAL jit = off';
+
+/** Reads a schema's entries. All that is asked for during one round trip shares the next. */
+export class Reads {
+  private readonly database: Database;
+  private readonly counters: StoreCounters;
+  private readonly waiting: Request[] = [];
+  private rounds: Promise<void> | undefined;
+
+  constructor(database: Database, counters: StoreCounters) {
+    this.database = database;
+    this.counters = counters;
+  }
+
+  async get(owner: string, space: number, key: Key): Promise<Uint8Array | undefined> {
+    const id = rows.spacePrefix(owner, space) + rows.keySuffix(key);
+    const [row] = await this.request(id, `${id}00`, 1, 0);
+    return row && this.valueOf(row);
+  }
+
+  async scan(owner: string, space: number, { after, limit, maxBytes }: Page): Promise<Entry[]> {
+    const prefix = rows.spacePrefix(owner, space);
+    const from = after === undefined ? prefix : `${prefix}${rows.keySuffix(after)}00`;
+    const found = await this.request(from, prefix + rows.PAST_KEYS, limit, maxBytes);
+    return found.map((row) => {
+      const [, id, , expiresAt, longKey] = row;
+      const suffix = (id as string).slice(prefix.length);
+      const key = longKey === null ? rows.keyOf(suffix) : rows.textOf(longKey);
+      return { key, value: this.valueOf(row), expiresAt: Number(expiresAt) };
+    });
+  }
+
+  async extent(owner: string, space: number): Promise<Extent> {
+    const prefix = rows.spacePrefix(owner, space);
+    const [[, count, id]] = await this.request(prefix, prefix + rows.PAST_KEYS, 0, 0);
+    const last = id === null ? undefined : (rows.keyOf(id.slice(prefix.length)) as number);
+    return { count: Number(count), last };
+  }
+
+  /** The owners in these shards with anything in `space`, or in any space. */
+  async *owners(shards: readonly number[], space: number | undefined): AsyncIterable<string[]> {
+    if (space !== undefined) {
+      const ranges = shards.map((shard) =>
+        [space, space + 1].map((at) => rows.shardPrefix(shard, at)),
+      );
+      yield* this.ownersIn(ranges);
+      return;
+    }
+    for (const shard of shards) {
+      const seen = new Set<string>();
+      const range = [0, SPACES].map((at) => rows.shardPrefix(shard, at));
+      for await (const some of this.ownersIn([range])) {
+        yield some.filter((owner) => !seen.has(owner) && seen.add(owner));
+      }
+    }
+  }
+
+  async idle(): Promise<void> {
+    await this.rounds;
+  }
+
+  /** Hops from each owner to the next, so a long backlog costs no more than a short one. */
+  private async *ownersIn(ranges: string[][]): AsyncIterable<string[]> {
+    while (ranges.length > 0) {
+      const share = Math.ceil(OWNERS_PER_PAGE / ranges.length);
+      const [starts, ends] = [0, 1].map((side) => rows.list(ranges.map((range) => range[side])));
+      this.counters.reads++;
+      const [, found] = await this.database.insist([
+        BY_INDEX,
+        `WITH RECURSIVE hop (n, step, prefix, long_owner, next, stop) AS (
+           SELECT n, 0, NULL::bytea, NULL::bytea, decode(start, 'hex'), decode(stop, 'hex')
+           FROM unnest(${starts}::text[], ${ends}::text[]) WITH ORDINALITY AS r (start, stop, n)
+           UNION ALL
+           SELECT n, step + 1, e.prefix, e.long_owner, e.prefix || ${rows.bytea(rows.PAST_KEYS)}, stop
+           FROM hop, LATERAL (
+             SELECT substr(id, 1, position(${rows.bytea('ff')} IN id)) AS prefix, long_owner
+             FROM entries WHERE id >= next AND id < stop ORDER BY id LIMIT 1
+           ) AS e WHERE step < ${share}
+         )
+         SELECT n, step, encode(prefix, 'hex'), encode(long_owner, 'hex') FROM hop WHERE step > 0`,
+      ]);
+      ranges = found
+        .filter(([, step]) => Number(step) === share)
+        .map(([n, , prefix]) => [prefix + rows.PAST_KEYS, ranges[Number(n) - 1][1]]);
+      yield found.map(([, , prefix, long]) => rows.textOf(long ?? (prefix as string).slice(4, -2)));
+    }
+  }
+
+  private valueOf([, , hex]: Row): Buffer {
+    const value = Buffer.from(hex as string, 'hex');
+    this.counters.valuesRead++;
+    this.counters.bytesRead += value.length;
+    return value;
+  }
+
+  private request(from: string, to: string, limit: number, maxBytes: number): Promise<Row[]> {
+    return new Promise((resolve, reject) => {
+      this.waiting.push({
+        from,
+        to,
+        limit: Math.min(limit, Number.MAX_SAFE_INTEGER),
+        maxBytes,
+        found: [],
+        resolve,
+        reject,
+      });
+      this.rounds ??= this.readAll();
+    });
+  }
+
+  private async readAll(): Promise<void> {
+    do {
+      await new Promise(setImmediate);
+      const round = this.waiting.splice(0, MAX_ROUND);
+      const kinds = [
+        { requests: round.filter(({ limit }) => limit > 0), sql: pagesSql },
+        { requests: round.filter(({ limit }) => limit === 0), sql: extentsSql },
+      ].filter(({ requests }) => requests.length > 0);
+      this.counters.reads++;
+      try {
+        const statements = kinds.map(({ requests, sql }) => sql(tableOf(requests)));
+        const [, ...results] = await this.database.insist([BY_INDEX, ...statements]);
+        for (const [index, { requests }] of kinds.entries()) {
+          for (const row of results[index]) requests[Number(row[0]) - 1].found.push(row);
+        }
+        for (const { resolve, found } of round) resolve(found);
+      } catch (error) {
+        for (const { reject } of round) reject(error);
+      }
+    } while (this.waiting.length > 0);
+    this.rounds = undefined;
+  }
+}
+
+function tableOf(requests: readonly Request[]): string {
+  const column = (name: 'from' | 'to' | 'limit' | 'maxBytes'): string =>
+    rows.list(requests.map((request) => request[name]));
+  return `unnest(${column('from')}::text[], ${column('to')}::text[], ${column('limit')}::bigint[],
+    ${column('maxBytes')}::float8[]) WITH ORDINALITY AS request (start, stop, most, most_bytes, n)`;
+}
+
+const pagesSql = (requests: string): string => `
+  SELECT n, encode(id, 'hex'), encode(value, 'hex'), expires_at, encode(long_key, 'hex')
+  FROM ${requests}, LATERAL (
+    SELECT *, row_number() OVER so_far AS place, sum(octet_length(value)) OVER so_far AS bytes
+    FROM entries WHERE id >= decode(start, 'hex') AND id < decode(stop, 'hex')
+    WINDOW so_far AS (ORDER BY id ROWS UNBOUNDED PRECEDING) ORDER BY id LIMIT most
+  ) AS page
+  WHERE place = 1 OR bytes <= most_bytes ORDER BY n, place`;
+
+const extentsSql = (requests: string): string => `
+  SELECT n,
+    (SELECT count(*) FROM entries WHERE id >= decode(start, 'hex') AND id < decode(stop, 'hex')),
+    (SELECT encode(id, 'hex') FROM entries
+     WHERE id >= decode(start, 'hex') AND id < decode(start || '${rows.TEXT_KEY}', 'hex')
+     ORDER BY id DESC LIMIT 1)
+  FROM ${requests}`;

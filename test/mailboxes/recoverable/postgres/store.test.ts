@@ -1,0 +1,240 @@
+import { inspect } from 'node:util';
+import pg from 'pg';
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { shardOf } from '../../../../dist/mailboxes/recoverable/postgres/rows.js';
+import { settingsOf, sourceOf } from '../../../../dist/runtime/cluster/options.js';
+import { takeSeat, takeWholeStore } from '../../../../dist/runtime/cluster/seat.js';
+import { mutant } from '../../../support/mutant.ts';
+import { type CommitFault, databaseProxy, usePostgres } from '../../../support/postgres.ts';
+import { storeContract } from '../../../support/store-contract.ts';
+import { batchOf, type Change, modelOf, text } from '../../../support/store-model.ts';
+
+const postgres = usePostgres();
+
+async function open(options = {}, database: unknown = postgres.url, take = takeWholeStore) {
+  const settings = settingsOf('test', { schema: postgres.newSchema(), ...options });
+  const { store } = await take(sourceOf('test', database), settings);
+  onTestFinished(() => store.close());
+  return { store, schema: settings.schema };
+}
+
+const put = (value: string, owner = 'a') => batchOf(['put', owner, 0, 0, value]);
+const takeOver = (owner: string) =>
+  `UPDATE shards SET epoch = epoch + 1, owner = gen_random_uuid() WHERE shard = ${shardOf(owner)}`;
+const WAITING = `SELECT FROM pg_locks WHERE NOT granted`;
+
+storeContract('the PostgreSQL store', {
+  largeBytes: 3 * 2 ** 20,
+  create() {
+    const schema = postgres.newSchema();
+    return async () => (await open({ schema })).store as any;
+  },
+});
+
+describe('the schema', () => {
+  it('is created once by nodes that start together', async () => {
+    const settings = settingsOf('test', { schema: postgres.newSchema() });
+    const seats = await Promise.all(
+      [...'abcdef'].map((name) =>
+        takeSeat({ connectionString: postgres.url }, settings, { name, url: `ws://${name}` }),
+      ),
+    );
+    const { members, leases } = await seats[0].membership.survey();
+    await Promise.all(seats.map(({ store }) => store.close()));
+    expect([members.length, leases.length]).toEqual([6, 128]);
+  });
+
+  it('may have any name', async () => {
+    const schema = `A "b", $$ '; DROP TABLE x; --\\ é😀`;
+    const { store } = await open({ schema });
+    await store.commit(put('kept'));
+    const query = await postgres.session(schema);
+    expect(await query('SELECT current_schema(), value FROM entries')).toEqual([
+      { current_schema: schema, value: Buffer.from('kept') },
+    ]);
+  });
+
+  it('is refused, and left alone, when it is newer', async () => {
+    const { store, schema } = await open();
+    await store.close();
+    const query = await postgres.session(schema);
+    await query('UPDATE postlane_format SET version = 2');
+    const error = await open({ schema }).catch((error) => error);
+    expect(error.code).toBe('STORE_FORMAT');
+    expect(error.message).toMatch(/format 2.*Upgrade/);
+    expect(inspect(error)).not.toContain(new URL(postgres.url).password);
+    expect(await query('SELECT FROM members')).toEqual([]);
+  });
+
+  it('does not take over tables that are somebody else’s', async () => {
+    const query = await postgres.session('shop');
+    await query('CREATE SCHEMA shop; CREATE TABLE members (name text)');
+    await expect(open({ schema: 'shop' })).rejects.toThrow(/already exists.*schema of its own/);
+  });
+
+  it('keeps each owner in the shard that stored data has it in', () => {
+    expect(['', 'Account/alice', 'Account/bob', '😀'].map(shardOf)).toEqual([95, 64, 27, 78]);
+  });
+});
+
+describe('an application’s pool', () => {
+  it('serves whatever its settings, keeps none of the store’s, and stays open', async () => {
+    const options = '-c default_transaction_isolation=serializable -c synchronous_commit=off';
+    const types = { getTypeParser: () => () => 'garbled' };
+    const pool = new pg.Pool({ connectionString: postgres.url, max: 1, options, types });
+    onTestFinished(() => pool.end());
+    const settings = async () =>
+      (
+        await pool.query({
+          text: `SELECT name, setting FROM pg_settings WHERE name !~ 'plpgsql'`,
+          types: pg.types,
+        })
+      ).rows;
+    const before = await settings();
+    const { store } = await open({}, pool);
+    await store.commit(put('x'));
+    expect(text(await store.get('a', 0, 0))).toBe('x');
+    await store.close();
+    expect(await settings()).toEqual(before);
+  });
+});
+
+describe('reading', () => {
+  it('makes one round trip of the reads that are asked for together', async () => {
+    const { store } = await open();
+    const owners = Array.from({ length: 3000 }, (_, i) => `owner ${i}`);
+    await store.commit(batchOf(...owners.map((owner): Change => ['put', owner, 1, 0, owner])));
+    const some = owners.slice(0, 500);
+    const { reads } = store.counters;
+    const [values, extents] = await Promise.all([
+      Promise.all(some.map((owner) => store.get(owner, 1, 0))),
+      Promise.all(some.map((owner) => store.extent(owner, 1))),
+    ]);
+    expect(values.map(text)).toEqual(some);
+    expect(extents).toEqual(some.map(() => ({ count: 1, last: 0 })));
+    expect(store.counters.reads).toBe(reads + 1);
+    const listed: string[] = [];
+    for await (const page of store.owners(1)) listed.push(...page);
+    expect(listed.sort()).toEqual(owners.sort());
+  });
+
+  it('finds expired values gone, however many', async () => {
+    const { store } = await open();
+    const puts = Array.from({ length: 4500 }, (_, i): Change => ['put', 'a', 0, i, '', i + 1]);
+    await store.commit(batchOf(...puts));
+    await store.expire(4400);
+    expect(await store.extent('a', 0)).toEqual({ count: 100, last: 4499 });
+  });
+});
+
+describe('fencing', () => {
+  it('refuses a commit and a confirmation once any shard has been taken', async () => {
+    for (const act of [
+      (store: any) => store.commit(put('late')),
+      (store: any) => store.confirm(),
+    ]) {
+      const { store, schema } = await open({ leaseMs: 3_600_000 });
+      const query = await postgres.session(schema);
+      await store.confirm();
+      await query(takeOver('another owner'));
+      await expect(act(store)).rejects.toMatchObject({ code: 'STORE_FENCED' });
+      expect(await query('SELECT FROM entries')).toEqual([]);
+    }
+  });
+
+  it('refuses a commit that began while a takeover was under way', async () => {
+    const { store, schema } = await open();
+    const query = await postgres.session(schema);
+    await query(`BEGIN; ${takeOver('a')}`);
+    const commit = store.commit(put('late')).catch((error) => error);
+    await expect.poll(() => query(WAITING)).toHaveLength(1);
+    await query('COMMIT');
+    expect(await commit).toMatchObject({ code: 'STORE_FENCED' });
+    expect(await query('SELECT FROM entries')).toEqual([]);
+  });
+
+  async function takeOverDuringCommit(take = takeWholeStore) {
+    const { store, schema } = await open({}, postgres.url, take);
+    const [blocker, rival] = [await postgres.session(schema), await postgres.session(schema)];
+    await blocker('BEGIN; LOCK entries');
+    const commit = store.commit(put('x'));
+    await expect.poll(() => rival(WAITING)).toHaveLength(1);
+    await rival(`SET lock_timeout = 200; UPDATE shards SET expires_at = expires_at + '1 s'`);
+    const outcome = await rival(takeOver('a')).then(
+      () => 'taken',
+      () => 'held off',
+    );
+    await blocker('COMMIT');
+    await commit;
+    return outcome;
+  }
+
+  it('holds off a takeover, but not a renewal, until a commit is over', async () => {
+    expect(await takeOverDuringCommit()).toBe('held off');
+    const file = 'mailboxes/recoverable/postgres/schema.js';
+    const unlocked = mutant({ file, find: '1] FOR KEY SHARE', replace: '1]' });
+    const { takeWholeStore } = await unlocked.load('runtime/cluster/seat.js');
+    expect(await takeOverDuringCommit(takeWholeStore)).toBe('taken');
+  });
+
+  it('fences a writer whose acknowledged commits the database has lost', async () => {
+    const { store, schema } = await open();
+    await store.commit(put('1'));
+    await store.commit(put('2'));
+    await (await postgres.session(schema))('UPDATE writers SET batch = 1');
+    await expect(store.commit(put('3'))).rejects.toMatchObject({ code: 'STORE_FENCED' });
+  });
+});
+
+describe('faults', () => {
+  it.each<CommitFault>(['request', 'answer'])('commits once when the %s is lost', async (fault) => {
+    const proxy = await databaseProxy(postgres.url);
+    const { store, schema } = await open({}, proxy.url);
+    const query = await postgres.session(schema);
+    const faults = [fault, fault];
+    proxy.onCommit = () => faults.pop();
+    await query(`CREATE TABLE writes ();
+      CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN INSERT INTO writes DEFAULT VALUES; RETURN NULL; END';
+      CREATE TRIGGER note AFTER INSERT OR UPDATE ON entries FOR EACH ROW EXECUTE FUNCTION note()`);
+    await store.commit(put('x'));
+    expect(proxy.dropped[fault!]).toBe(2);
+    expect(await query('SELECT FROM writes')).toHaveLength(1);
+  });
+
+  it('reports a commit that took effect as done, though its shards have gone since', async () => {
+    const proxy = await databaseProxy(postgres.url);
+    const { store, schema } = await open({}, proxy.url);
+    const query = await postgres.session(schema);
+    proxy.onCommit = () => 'answer';
+    const commit = store.commit(put('x'));
+    await expect.poll(() => query('SELECT FROM entries')).toHaveLength(1);
+    await query(takeOver('a'));
+    proxy.onCommit = undefined;
+    await expect(commit).resolves.toBeUndefined();
+  });
+
+  it('gives up on a silent connection, and closes in time if it stays so', async () => {
+    const proxy = await databaseProxy(postgres.url);
+    const { store } = await open({ timeoutMs: 500 }, proxy.url);
+    proxy.isSilent = true;
+    const commit = store.commit(put('x'));
+    await new Promise((resolve) => setTimeout(resolve, 50));
+    proxy.isSilent = false;
+    await commit;
+    proxy.isSilent = true;
+    const doomed = store.commit(put('y')).catch((error) => error);
+    await store.close();
+    expect(await doomed).toMatchObject({ code: 'STORE_FAILED' });
+  });
+
+  it('rides out a crash of the database', async () => {
+    const { store } = await open();
+    await store.commit(put('before', 'a'));
+    await postgres.order('crash');
+    const work = Promise.all([store.commit(put('during', 'b')), store.get('a', 0, 0)]);
+    await postgres.order('start');
+    expect(text((await work)[1])).toBe('before');
+    expect([...(await modelOf(store as any)).values()].sort()).toEqual(['before', 'during']);
+  });
+});

@@ -1,0 +1,86 @@
+import { once } from 'node:events';
+import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
+import pg from 'pg';
+import { afterAll, beforeAll, onTestFinished } from 'vitest';
+import { type LocalPostgres, startLocalPostgres } from '../../examples/cluster/local-postgres.ts';
+
+/** A real server on loopback for the tests of one file. Each test takes a schema of its own. */
+export function usePostgres() {
+  let server: LocalPostgres;
+  let schemas = 0;
+  beforeAll(async () => {
+    server = await startLocalPostgres();
+  });
+  afterAll(() => server?.remove());
+
+  /** A session of the test's own, which ends with the test. */
+  async function session(schema = 'public') {
+    const client = new pg.Client(server.url).on('error', () => {});
+    await client.connect();
+    onTestFinished(() => client.end());
+    await client.query(`SET search_path = ${pg.escapeIdentifier(schema)}`);
+    return async (text: string): Promise<any[]> => (await client.query(text)).rows;
+  }
+
+  return {
+    get url() {
+      return server.url;
+    },
+    newSchema: () => `test_${++schemas}`,
+    order: (what: 'stop' | 'crash' | 'start') => server.order(what),
+    session,
+  };
+}
+
+/** When to drop a connection that carries a commit: before the server has it, or after. */
+export type CommitFault = 'request' | 'answer' | undefined;
+
+/** A proxy on loopback in front of the test's server, closed when the current test ends. */
+export async function databaseProxy(target: string) {
+  const sockets = new Set<Socket>();
+  const server = createServer({ noDelay: true }, (client) => {
+    const upstream = connect({ port: Number(new URL(target).port), host: '127.0.0.1' });
+    upstream.setNoDelay(true);
+    let fault: CommitFault;
+    const drop = () => {
+      proxy.dropped[fault!]++;
+      client.destroy();
+    };
+    client.on('data', (chunk) => {
+      if (proxy.isSilent) return;
+      if (chunk.includes('SELECT apply_batch')) fault = proxy.onCommit?.();
+      if (fault === 'request') drop();
+      else upstream.write(chunk);
+    });
+    upstream.on('data', (chunk) => {
+      if (fault === 'answer') drop();
+      else if (!proxy.isSilent) client.write(chunk);
+    });
+    for (const [from, to] of [
+      [client, upstream],
+      [upstream, client],
+    ]) {
+      sockets.add(from);
+      from.on('error', () => {});
+      from.on('close', () => {
+        sockets.delete(from);
+        to.destroySoon();
+      });
+    }
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const url = new URL(target);
+  url.port = String((server.address() as AddressInfo).port);
+  const proxy = {
+    url: url.href,
+    onCommit: undefined as (() => CommitFault) | undefined,
+    dropped: { request: 0, answer: 0 },
+    /** While set, all that is sent either way is lost. */
+    isSilent: false,
+  };
+  onTestFinished(() => {
+    for (const socket of sockets) socket.destroy();
+    server.close();
+  });
+  return proxy;
+}
