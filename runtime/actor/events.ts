@@ -1,3 +1,4 @@
+import type { Delivery } from '../../mailboxes/errors.ts';
 import type { EndReason } from './protocol.ts';
 
 /** Why a message was not handled. */
@@ -30,7 +31,33 @@ export type SystemEvent =
   | { readonly type: 'worker-started'; readonly worker: number }
   | { readonly type: 'worker-died'; readonly worker: number; readonly error: unknown }
   | { readonly type: 'peer-up'; readonly node: string }
-  | { readonly type: 'peer-down'; readonly node: string; readonly reason: string };
+  | { readonly type: 'peer-down'; readonly node: string; readonly reason: string }
+  | {
+      /** Contact with `node` ended before the actor was known to have taken `count` messages. */
+      readonly type: 'unconfirmed';
+      readonly address: string;
+      readonly node: string;
+      readonly count: number;
+      readonly delivery: Delivery;
+    }
+  | {
+      /** A `distributed` actor passes over a node's `count` messages, returns to them, or gives up. */
+      readonly type: 'sender-skipped' | 'sender-resumed' | 'sender-lost';
+      readonly address: string;
+      readonly node: string;
+      readonly count: number;
+    }
+  | {
+      readonly type: 'replica-skipped' | 'replica-resumed';
+      readonly address: string;
+      readonly node: string;
+    }
+  | {
+      /** No replica that a `quorum` actor asked had these `count` messages of one sender. */
+      readonly type: 'gap';
+      readonly address: string;
+      readonly count: number;
+    };
 
 /** Called once when an actor is gone. */
 export type Watcher = (reason: EndReason) => void;

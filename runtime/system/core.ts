@@ -1,4 +1,4 @@
-import type { Behavior } from '../actor/definition.ts';
+import type { Behavior, SpawnOptions } from '../actor/definition.ts';
 import type { Route } from '../actor/route.ts';
 import type { Site } from '../placement/site.ts';
 import type { Workers } from '../placement/workers.ts';
@@ -19,6 +19,15 @@ export interface Part {
   close(): Promise<void>;
 }
 
+/** What a system with the `node` option does with other nodes. */
+export interface Neighbours {
+  readonly url: string | undefined;
+  connect(url: string, options: { readonly timeoutMs?: number } | undefined): Promise<string>;
+  /** Starts an actor wherever `options` place it. */
+  spawn(definition: unknown, options: SpawnOptions<unknown> | undefined): Promise<Route>;
+  lookupOn(behavior: Behavior, name: string, node: string): Promise<Route | undefined>;
+}
+
 /** The main thread's share of a system. */
 export interface Core {
   readonly site: Site;
@@ -29,6 +38,7 @@ export interface Core {
   readonly listed: ReadonlyMap<string, Behavior>;
   /** In the order they were opened. */
   readonly parts: Part[];
+  neighbours?: Neighbours;
 }
 
 /** The actor of this node that was spawned with `name`. */

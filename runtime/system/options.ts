@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import { MAX_THREADS } from '../../transports/threads/fabric.ts';
+import type { NetworkOptions } from '../../transports/websocket/index.ts';
 import { type ActorDefinition, type Behavior, behaviorOf } from '../actor/definition.ts';
 import { quote } from '../actor/route.ts';
 
@@ -15,6 +16,8 @@ export interface SystemOptions {
   readonly logger?: Logger | false;
   /** What peers may spawn here, and what the store may revive. */
   readonly actors?: readonly ActorDefinition[];
+  /** Makes this system a node, which can reach the actors of others over WebSockets. */
+  readonly node?: NetworkOptions;
   /** Copies payloads and replies even within one thread, so that tests catch shared objects. */
   readonly copyMessages?: boolean;
 }
@@ -27,6 +30,8 @@ const RULES: Record<keyof SystemOptions, is.Rule> = {
     (value) => value === false || typeof (value as Logger | null)?.isLevelEnabled === 'function',
   ),
   actors: is.rule('an array of definitions', Array.isArray),
+  // Checked by the network, whose errors do not show the secret.
+  node: is.anything,
   copyMessages: is.flag,
 };
 

@@ -18,6 +18,13 @@ const LOG_LINES: Record<SystemEvent['type'], [Level, string]> = {
   'worker-died': ['error', 'A worker has died'],
   'peer-up': ['info', 'A node has joined'],
   'peer-down': ['warn', 'A node has gone'],
+  unconfirmed: ['warn', 'Messages to another node may not have been handled'],
+  'sender-skipped': ['warn', 'A distributed mailbox is passing over a silent sender'],
+  'sender-resumed': ['info', 'A distributed mailbox has taken a sender up again'],
+  'sender-lost': ['warn', 'A distributed mailbox has lost a sender'],
+  'replica-skipped': ['warn', 'A distributed mailbox is passing over a silent replica'],
+  'replica-resumed': ['info', 'A distributed mailbox has taken a replica up again'],
+  gap: ['info', 'A distributed mailbox has missed messages'],
 };
 
 export function createLogger(option: Logger | false | undefined): Logger {

@@ -1,4 +1,5 @@
 import type { Observable } from 'rxjs';
+import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import {
   type ActorDefinition,
@@ -10,7 +11,7 @@ import type { SystemEvent } from '../actor/events.ts';
 import type { ActorRef } from '../actor/protocol.ts';
 import type { Route } from '../actor/route.ts';
 import { createPool, type Pool, type PoolArguments } from '../patterns/pool.ts';
-import { type Core, lookUp } from './core.ts';
+import { type Core, lookUp, type Neighbours } from './core.ts';
 import { type ShutdownReport, shutDown, systemStopped } from './shutdown.ts';
 import { gatherStats, type SystemStats } from './stats.ts';
 
@@ -18,6 +19,8 @@ import { gatherStats, type SystemStats } from './stats.ts';
 export interface System extends AsyncDisposable {
   /** Dead letters, errors, restarts, workers and peers. It completes at shutdown. */
   readonly events: Observable<SystemEvent>;
+  /** The address at which other nodes reach this one, if it listens. */
+  readonly url: string | undefined;
   /** Starts an actor. Resolves once it has started, or rejects with its start-up error. */
   spawn<P, A>(
     definition: ActorDefinition<P, A>,
@@ -28,8 +31,17 @@ export interface System extends AsyncDisposable {
     definition: ActorDefinition<P, A>,
     ...options: PoolArguments<NoInfer<P>, NoInfer<A>>
   ): Promise<Pool<P>>;
-  /** The actor that was spawned from `definition` with this name, if it lives. */
-  lookup<P>(definition: ActorDefinition<P>, name: string): Promise<ActorRef<P> | undefined>;
+  /** The actor that was spawned from `definition` with this name, here or on `node`, if it lives. */
+  lookup<P>(
+    definition: ActorDefinition<P>,
+    name: string,
+    options?: { readonly node?: string },
+  ): Promise<ActorRef<P> | undefined>;
+  /**
+   * Joins the node at `url` and resolves to its name. Tries for `timeoutMs` (default: the node's
+   * `unreachableMs`). Once joined, it is dialled again whenever the link breaks.
+   */
+  connect(url: string, options?: { readonly timeoutMs?: number }): Promise<string>;
   /** Counters of every thread. */
   stats(): Promise<SystemStats>;
   /**
@@ -46,12 +58,14 @@ const typed = <P>(route: Route): ActorRef<P> => route.ref as unknown as ActorRef
 /** Checks each call's arguments, and hands it to the part of the runtime that does the work. */
 export class ActorSystem implements System {
   readonly events: Observable<SystemEvent>;
+  readonly url: string | undefined;
   readonly #core: Core;
   #shutdown: Promise<ShutdownReport> | undefined = undefined;
 
   constructor(core: Core) {
     this.#core = core;
     this.events = core.reporter.events;
+    this.url = core.neighbours?.url;
   }
 
   async spawn<P, A>(
@@ -59,7 +73,8 @@ export class ActorSystem implements System {
     ...[options]: SpawnArguments<A>
   ): Promise<ActorRef<P>> {
     this.#checkOpen('spawn');
-    return typed(await this.#core.names.spawn(definition, options as SpawnOptions<unknown>));
+    const { names, neighbours } = this.#core;
+    return typed(await (neighbours ?? names).spawn(definition, options as SpawnOptions<unknown>));
   }
 
   async pool<P, A>(
@@ -68,18 +83,30 @@ export class ActorSystem implements System {
   ): Promise<Pool<P>> {
     this.#checkOpen('pool');
     behaviorOf('pool', definition);
-    const { names, site } = this.#core;
+    const { names, neighbours, site } = this.#core;
     return createPool(definition, options, {
       workers: site.port.fabric.threads - 1,
-      spawn: async (member, placed) => typed(await names.spawn(member, placed)),
+      spawn: async (member, placed) => typed(await (neighbours ?? names).spawn(member, placed)),
     });
   }
 
-  async lookup<P>(definition: ActorDefinition<P>, name: string): Promise<ActorRef<P> | undefined> {
+  async lookup<P>(
+    definition: ActorDefinition<P>,
+    name: string,
+    options?: { readonly node?: string },
+  ): Promise<ActorRef<P> | undefined> {
     const behavior = behaviorOf('lookup', definition);
     is.checkValue('lookup', 'name', name, is.text);
-    const route = await lookUp(this.#core, behavior, name);
+    is.checkOptions('lookup', options, { node: is.text });
+    const route = await (options?.node === undefined
+      ? lookUp(this.#core, behavior, name)
+      : this.#neighbours('lookup on a node').lookupOn(behavior, name, options.node));
     return route && typed(route);
+  }
+
+  async connect(url: string, options?: { readonly timeoutMs?: number }): Promise<string> {
+    this.#checkOpen('connect');
+    return this.#neighbours('connect').connect(url, options);
   }
 
   async stats(): Promise<SystemStats> {
@@ -94,6 +121,12 @@ export class ActorSystem implements System {
 
   async [Symbol.asyncDispose](): Promise<void> {
     await this.shutdown();
+  }
+
+  #neighbours(what: string): Neighbours {
+    if (this.#core.neighbours) return this.#core.neighbours;
+    const text = `${what} needs this system to be a node. Give createSystem the \`node\` option.`;
+    throw new PostlaneError('BAD_OPTION', text);
   }
 
   #checkOpen(what: string): void {
