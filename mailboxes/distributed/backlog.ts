@@ -14,6 +14,8 @@ export interface Parts<Listener> {
   readonly queue: string;
   /** Unique to this producer or consumer, on any node and at any time. */
   readonly id: string;
+  /** Tells this run of its node from every other. */
+  readonly run: string;
   readonly settings: QueueSettings;
   readonly surroundings: Surroundings;
   readonly listener: Listener;

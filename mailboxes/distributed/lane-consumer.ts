@@ -22,6 +22,7 @@ const UNKNOWN = 0;
 interface Lane {
   readonly producer: string;
   readonly node: string;
+  readonly run: string;
   readonly rank: number;
   /** `'late'`: a fetch is overdue. `'away'`: its session ended. `'left'`: it will not be back. */
   state: 'present' | 'late' | 'away' | 'left';
@@ -169,13 +170,14 @@ export class LaneConsumer extends BlockCursor implements Consumer, Endpoint {
     if (this.isWaiting && this.take()) this.parts.listener.wake();
   }
 
-  private join(
-    node: string,
-    known: Lane | undefined,
-    { producer, first }: MessageOf<'join'>,
-  ): void {
-    if (known && known.state !== 'away') throw refusal('a second join of one lane');
-    const lane = known ?? this.addLane(producer, node, first);
+  private join(node: string, known: Lane | undefined, request: MessageOf<'join'>): void {
+    const { producer, run } = request;
+    if (known && (known.state !== 'away' || known.run !== run)) throw refusal('a lane’s namesake');
+    // A node that restarts after it was given up as unreachable shows it only here.
+    for (const old of this.lanes.values()) {
+      if (old.state === 'away' && old.node === node && old.run !== run) this.abandon(old);
+    }
+    const lane = known ?? this.addLane(node, request);
     if (!lane) {
       const dismissal = { kind: 'dismiss', producer, isCrowded: true, isSettled: false } as const;
       this.parts.surroundings.send(node, dismissal);
@@ -191,7 +193,7 @@ export class LaneConsumer extends BlockCursor implements Consumer, Endpoint {
     this.reportIfResumed(lane);
   }
 
-  private addLane(producer: string, node: string, first: number): Lane | undefined {
+  private addLane(node: string, { producer, run, first }: MessageOf<'join'>): Lane | undefined {
     if (this.lanes.size === MAX_PRODUCERS) {
       const away = [...this.lanes.values()].find(
         (lane) => lane.state === 'away' && lane.first === lane.fetched,
@@ -206,6 +208,7 @@ export class LaneConsumer extends BlockCursor implements Consumer, Endpoint {
     const lane: Lane = {
       producer,
       node,
+      run,
       rank,
       state: 'present',
       start: first,

@@ -69,8 +69,8 @@ export class LaneProducer extends Backlog {
   protected work(): void {
     if (this.state === 'apart' && Math.min(this.freed, this.enqueued) < this.published) {
       this.state = 'joining';
-      const { queue, id: producer } = this.parts;
-      this.send({ kind: 'join', queue, producer, first: this.exposed });
+      const { queue, id: producer, run } = this.parts;
+      this.send({ kind: 'join', queue, producer, run, first: this.exposed });
     } else if (this.state === 'joined' && !this.enqueue && this.announced < this.published) {
       this.enqueue = this.enqueuePending();
       this.awaitedResults = 0;

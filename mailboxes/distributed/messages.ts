@@ -31,10 +31,10 @@ const blocks = listOf(
 const marks = listOf(shaped({ producer: id, mark: count }));
 const streams = listOf(shaped({ producer: id, mark: count, end: count }));
 
-/** Every message, by who receives it. docs/distributed-queues.md tells what each one does. */
+/** Every message, by who receives it. Those of the lanes come before those of `quorum`. */
 const FIELDS = {
   consumer: {
-    join: { queue: id, producer: id, first: count },
+    join: { queue: id, producer: id, run: id, first: count },
     operate: { queue: id, producer: id, operations: listOf(count) },
     fetched: { queue: id, producer: id, blocks, nextTimestamp: count },
     leave: { queue: id, producer: id },
@@ -42,6 +42,7 @@ const FIELDS = {
     fenced: { queue: id, consumer: id, epoch: count },
     notice: { queue: id, consumer: id, producer: id, end: count },
     found: { queue: id, consumer: id, call: count, blocks, mark: count, end: count },
+    declined: { queue: id, consumer: id },
     marked: { queue: id, consumer: id, call: count },
   },
   producer: {
@@ -50,6 +51,7 @@ const FIELDS = {
     fetch: { producer: id, from: count, to: count, maxBytes: count, atLeastOne: flag },
     free: { producer: id, first: count },
     dismiss: { producer: id, isCrowded: flag, isSettled: flag },
+    retry: { producer: id },
     stored: { producer: id, call: count },
   },
   replica: {

@@ -43,6 +43,7 @@ const queueName = rule(
 
 /** One node's part in all distributed queues: its consumers, its producers and its replica. */
 export class QueueNode {
+  private readonly run = randomUUID();
   private readonly surroundings: Surroundings;
   private readonly consumers = new Map<string, Endpoint>();
   private readonly producers = new Map<string, Endpoint>();
@@ -123,7 +124,8 @@ export class QueueNode {
     forget: () => void,
   ): Parts<L> {
     checkValue('distributed', 'the name of a queue', queue, queueName);
-    return { queue, id: randomUUID(), settings, surroundings: this.surroundings, listener, forget };
+    const { run, surroundings } = this;
+    return { queue, id: randomUUID(), run, settings, surroundings, listener, forget };
   }
 
   private route(from: string, message: Message): void {

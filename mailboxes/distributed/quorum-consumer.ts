@@ -124,6 +124,7 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
     if (!('consumer' in message) || message.consumer !== this.parts.id) return;
     if (!this.parts.settings.replicas.includes(from)) throw refusal('a node that is no replica');
     if (message.kind === 'marked') this.replicas.heard(from, message.call);
+    else if (message.kind === 'declined') this.peerDown(from);
     else if (this.closed) return;
     else if (message.kind === 'found') this.replicas.heard(from, message.call, message);
     else if (message.kind === 'notice') this.learn(from, message.producer, 0, message.end);

@@ -22,10 +22,10 @@ export class QuorumProducer extends Backlog {
   }
 
   receive(from: string, message: Message): void {
-    if (message.kind !== 'stored' || !this.parts.settings.replicas.includes(from)) {
-      throw refusal(`a '${message.kind}' that is no replica's answer`);
-    }
-    this.replicas.heard(from, message.call);
+    if (!this.parts.settings.replicas.includes(from)) throw refusal('a node that is no replica');
+    if (message.kind === 'stored') this.replicas.heard(from, message.call);
+    else if (message.kind === 'retry') this.replicas.down(from);
+    else throw refusal(`a '${message.kind}' from a replica`);
   }
 
   peerDown(node: string): void {

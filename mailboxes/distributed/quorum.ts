@@ -72,7 +72,7 @@ export class Quorum<Answer> {
     this.review();
   }
 
-  /** The session with `replica` has ended, and with it the questions that it had not answered. */
+  /** `replica` will not answer what it was asked: its session has ended, or it is crowded. */
   down(replica: string): void {
     for (const { awaited } of this.calls.values()) awaited.delete(replica);
     this.deadlines.stop(replica);

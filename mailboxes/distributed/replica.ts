@@ -1,5 +1,5 @@
 import { type Block, blocksPast, dropBelow, endOf, totalSizeOf } from './blocks.ts';
-import { type MessageOf, type MessageTo, refusal } from './messages.ts';
+import type { MessageOf, MessageTo } from './messages.ts';
 import type { Surroundings } from './queue.ts';
 
 /** How many queues, and how many producers over all queues, one node keeps track of. */
@@ -41,12 +41,13 @@ export class Replica {
   }
 
   receive(from: string, message: MessageTo<'replica'>): void {
-    if (message.kind === 'store' && message.blocks.length === 0) {
-      this.send(from, { kind: 'stored', producer: message.producer, call: message.call });
+    if (message.kind === 'store') {
+      this.write(from, message);
       return;
     }
     const queue = this.queueNamed(message.queue);
-    if (message.kind === 'store') this.store(this.streamOf(queue, message.producer), from, message);
+    if (!queue)
+      this.send(from, { kind: 'declined', queue: message.queue, consumer: message.consumer });
     else if (message.kind === 'mark') this.mark(queue, from, message);
     else if (message.kind === 'discard') this.discard(queue, message.consumer);
     else if (!this.admits(queue, from, message)) return;
@@ -83,6 +84,16 @@ export class Replica {
     queue.epoch = epoch;
     queue.node = from;
     return true;
+  }
+
+  /** A write of nothing is a probe. */
+  private write(from: string, write: MessageOf<'store'>): void {
+    const { producer, call, blocks } = write;
+    const queue = blocks.length > 0 && this.queueNamed(write.queue);
+    const stream = queue && this.streamOf(queue, producer);
+    if (stream) this.store(stream, from, write);
+    else if (blocks.length > 0) this.send(from, { kind: 'retry', producer });
+    else this.send(from, { kind: 'stored', producer, call });
   }
 
   /** A stream with nothing in it always takes a batch, so no producer can starve another. */
@@ -123,6 +134,7 @@ export class Replica {
   private mark(queue: Queue, from: string, { consumer, call, marks }: MessageOf<'mark'>): void {
     for (const { producer, mark } of marks) {
       const stream = this.streamOf(queue, producer);
+      if (!stream) continue;
       stream.mark = Math.max(stream.mark, mark);
       this.account(stream, -totalSizeOf(dropBelow(stream.blocks, mark)));
       if (stream.parked) this.store(stream, stream.parked.from, stream.parked.write);
@@ -150,7 +162,7 @@ export class Replica {
     this.streamCount--;
   }
 
-  private queueNamed(name: string): Queue {
+  private queueNamed(name: string): Queue | undefined {
     let queue = this.queues.get(name);
     if (queue) return queue;
     if (this.queues.size === MAX_STREAMS) {
@@ -158,7 +170,7 @@ export class Replica {
         ({ node, streams }) =>
           node === undefined && [...streams.values()].every((stream) => this.idle.has(stream)),
       );
-      if (!unused) throw refusal(`to be a replica of more than ${MAX_STREAMS} queues`);
+      if (!unused) return undefined;
       this.discard(unused, unused.consumer);
     }
     queue = { name, streams: new Map(), consumer: '', epoch: 0, node: undefined };
@@ -166,12 +178,12 @@ export class Replica {
     return queue;
   }
 
-  private streamOf(queue: Queue, producer: string): Stream {
+  private streamOf(queue: Queue, producer: string): Stream | undefined {
     let stream = queue.streams.get(producer);
     if (stream) return stream;
     if (this.streamCount === MAX_STREAMS) {
       const [oldest] = this.idle;
-      if (!oldest) throw refusal(`to hold records of more than ${MAX_STREAMS} producers`);
+      if (!oldest) return undefined;
       this.remove(oldest);
     }
     stream = { producer, queue, blocks: [], bytes: 0, mark: 0, parked: undefined };

@@ -139,13 +139,13 @@ export function simulatedNetwork(
       for (const peer of nodes.keys()) network.sever(name, peer);
     },
 
-    /** Starts a killed node again, empty. Its peers learn that the old one is gone. */
-    restart(name: string) {
+    /** Starts a killed node again, empty. Its peers learn that the old one is gone, if `isNoticed`. */
+    restart(name: string, { isNoticed = true } = {}) {
       dead.delete(name);
       for (const peer of nodes.keys()) {
         const pair = pairOf(name, peer);
         pair.believed[name] = ++pair.session;
-        catchUp(peer, name, true);
+        catchUp(peer, name, isNoticed);
       }
     },
 

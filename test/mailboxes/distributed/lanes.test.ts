@@ -93,6 +93,16 @@ describe.each(['slotqueue', 'ltqueue'])('%s', (algorithm) => {
     expect(end.consumer.depth).toBe(0);
   });
 
+  it('lets go of a dead sender’s lane when its node comes back unnoticed and joins', () => {
+    const { network, end, producerOn } = frozenSender();
+    network.kill('a');
+    network.thaw('a');
+    network.restart('a', { isNoticed: false });
+    producerOn('a').say('again');
+    network.runUntil(() => end.got.includes('again'));
+    expect(end.events.at(-1)).toEqual({ type: 'lane-lost', node: 'a', records: 3 });
+  });
+
   it('gives back exactly what a closing consumer had not released', () => {
     const { network, consumerOn, producerOn } = simulatedQueue(1, { algorithm });
     const end = consumerOn('home', { eager: false });

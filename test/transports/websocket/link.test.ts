@@ -135,6 +135,25 @@ describe('a link that is cut', () => {
     expect((await echoThroughCuts(build, b.url, 1_000_000)).misplaced).toBeGreaterThan(0);
   });
 
+  it('keeps its session while both nodes redial and handshakes are cut too', async () => {
+    const [toA, toB] = [await faultyProxy(), await faultyProxy()];
+    const [a, b] = [await node('a', { url: toA.url }), await node('b', { url: toB.url })];
+    const random = seeded(2);
+    toA.retarget(a.network.acceptor.url);
+    toB.retarget(b.network.acceptor.url);
+    for (const proxy of [toA, toB]) proxy.cutEvery(() => 1 + Math.floor(random() * 2500));
+    const links = [a.network.link('b', toB.url), b.network.link('a', toA.url)];
+    let sent = 0;
+    for (; toA.cuts + toB.cuts < 60; sent++) {
+      for (const link of links) send(link, sent, 50);
+      await sleep(1);
+    }
+    for (const proxy of [toA, toB]) proxy.cutEvery();
+    await expect.poll(() => [a.values, b.values]).toEqual([range(sent), range(sent)]);
+    await expect.poll(() => toA.open + toB.open).toBe(1);
+    expect([a.ups.length, b.ups.length, a.downs, b.downs]).toEqual([1, 1, [], []]);
+  });
+
   it('is noticed at both ends when it goes silent, and carries on', async () => {
     const timing = { unreachableMs: 1600, heartbeatMs: 50 };
     const [a, b] = [await node('a', { ...timing, ...dialOnly }), await node('b', timing)];

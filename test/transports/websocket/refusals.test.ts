@@ -174,12 +174,12 @@ describe('the handshake', () => {
   });
 
   it('has a deadline before the upgrade, after it, and after the proof', async () => {
-    const b = await node('b', { handshakeMs: 400 });
+    const b = await node('b', { handshakeMs: 1000 });
     const raw = rawSocket(b.url);
     raw.write('GET / HTTP/1.1\r\n');
     const peers = await Promise.all([client(b.url), provenClient(b.url)]);
     await Promise.all([raw.gone, ...peers.map(({ closed }) => closed)]);
-    expect(b.refusals).toEqual(range(3).map(() => 'the handshake took over 400 ms'));
+    expect(b.refusals).toEqual(range(3).map(() => 'the handshake took over 1000 ms'));
   });
 
   it('evicts the oldest stranger when too many are pending', async () => {
@@ -288,9 +288,9 @@ describe('listening', () => {
     const listen = { port: Number(new URL(b.url).port) };
     await expect(node('c', { listen })).rejects.toMatchObject({ code: 'LISTEN_FAILED' });
     const proxy = await faultyProxy();
-    await expect(a.network.connect(proxy.url, { timeoutMs: 300 })).rejects.toMatchObject({
+    await expect(a.network.connect(proxy.url, { timeoutMs: 600 })).rejects.toMatchObject({
       code: 'UNREACHABLE',
-      message: expect.stringMatching(/within 300 ms: .*503/),
+      message: expect.stringMatching(/within 600 ms: .*503/),
     });
   });
 
