@@ -1,0 +1,90 @@
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import * as is from '../../mailboxes/options.ts';
+import type { Behavior } from '../actor/definition.ts';
+import { LocalMailbox } from '../actor/local-mailbox.ts';
+import { inMemory, type MailboxSpec, waitFree } from '../actor/mailbox.ts';
+import { routeOf } from '../actor/ref.ts';
+import { quote } from '../actor/route.ts';
+import { type Core, lookUp } from '../system/core.ts';
+import { Children } from './children.ts';
+import type { Outpost } from './outpost.ts';
+import { DELETE, LOOKUP, OUTCOME, SPAWN, SPAWN_CHILD, type Wish } from './procedures.ts';
+import type { Caller, Reception } from './reception.ts';
+import { breach } from './record.ts';
+
+const ORPHAN_STOP_MS = 5_000;
+
+/** A peer's choice of mailbox goes through the same checks as a user's. */
+const MAILBOXES = new Map<unknown, (options: object) => MailboxSpec>([
+  ['inMemory', inMemory],
+  ['waitFree', waitFree],
+]);
+
+/** Lets other nodes start and find actors here. */
+export function hostActors(core: Core, outpost: Outpost, reception: Reception): void {
+  const { site, names, listed } = core;
+  const { stage, spawner } = site;
+  const children = new Children(site);
+
+  const behaviorFor = ({ definition }: Wish, { node }: Caller): Behavior => {
+    if (stage.draining) {
+      const text = `Node ${quote(outpost.name)} is shutting down, and starts no more actors. Choose another node.`;
+      throw new PostlaneError('UNREACHABLE', text, { delivery: 'not-sent' });
+    }
+    const behavior = listed.get(definition);
+    if (behavior) return behavior;
+    stage.world.logger.warn(
+      { node, definition: definition.slice(0, 200) },
+      'A node asked to spawn an actor that is not listed in `actors`',
+    );
+    const text = `Node ${quote(outpost.name)} does not let others spawn ${is.show(definition)}. Add the definition to \`actors\` in its createSystem.`;
+    throw new PostlaneError('DEFINITION_MISSING', text);
+  };
+
+  reception.provide(SPAWN, (wish, caller) => {
+    const options = { name: wish.name, args: wish.args, mailbox: mailboxFor(wish) };
+    return names.spawn(behaviorFor(wish, caller), options).then(({ ref }) => ref);
+  });
+
+  reception.provide(SPAWN_CHILD, (wish, caller) => {
+    const { token, address, args } = wish;
+    if (children.has(token)) throw breach('A child’s token was used twice');
+    try {
+      const options = { args, mailbox: mailboxFor(wish) };
+      // A root of this node, so that its shutdown stops the child.
+      const request = spawner.request(behaviorFor(wish, caller), options, undefined, undefined);
+      const child = spawner.spawn({ ...request, label: address });
+      const locator = outpost.refs.seal(child.locate());
+      const cell =
+        child instanceof LocalMailbox ? child.cell : site.residents.find(locator.id ?? 0)?.cell;
+      if (cell) cell.parent = routeOf('spawn', wish.parent);
+      children.add(token, child);
+      // Its parent has lost it or died, so nobody else would stop it.
+      const orphan = (): void => void child.halt(ORPHAN_STOP_MS).catch(() => {});
+      caller.onLeave.add(orphan);
+      child.watch(() => caller.onLeave.delete(orphan));
+      return locator;
+    } catch (error) {
+      children.end(token, 'failed');
+      throw error;
+    }
+  });
+
+  reception.provide(LOOKUP, async ({ definition, name }) => {
+    const behavior = listed.get(definition);
+    const route = await (behavior
+      ? lookUp(core, behavior, name)
+      : names.lookup(`${definition}/${name}`));
+    return route?.ref;
+  });
+
+  reception.provide(OUTCOME, ({ ref, id }) => ref.outcome(id));
+  reception.provide(DELETE, ({ ref }) => ref.delete());
+}
+
+function mailboxFor({ mailbox }: Wish): MailboxSpec | undefined {
+  if (mailbox === undefined) return undefined;
+  const { kind, ...options } = mailbox;
+  is.checkValue('spawn', 'the kind of mailbox', kind, is.oneOf(...MAILBOXES.keys()));
+  return MAILBOXES.get(kind)?.(options);
+}

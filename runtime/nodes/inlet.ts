@@ -1,0 +1,194 @@
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import { LocalMailbox, type Origin } from '../actor/local-mailbox.ts';
+import type { Reply } from '../actor/mailbox.ts';
+import type { EndReason, MessageId } from '../actor/protocol.ts';
+import { type Command, quote, type Route } from '../actor/route.ts';
+import { type Whereabouts, windowOf } from './locators.ts';
+import * as record from './record.ts';
+
+/** The speaker to which an inlet answers. */
+export interface Sender {
+  /** Has `settle` called soon. */
+  owe(inlet: Inlet): void;
+  giveCredit(channel: number, count: number, bytes: number): void;
+  answer(ticket: number, value: unknown): void;
+  refuse(ticket: number, error: unknown): void;
+  sayEnded(channel: number, reason: EndReason): void;
+}
+
+/** The receiving end of a channel: it hands messages to one actor here, and counts their credit. */
+export class Inlet implements Origin {
+  readonly sender: Sender;
+  private readonly channel: number;
+  private readonly route: Route;
+  /** Set for an `inMemory` actor on this thread, which takes messages with no second queue. */
+  private readonly mailbox: LocalMailbox | undefined;
+  private readonly window: number;
+  /** Received, and not yet credited. */
+  private count = 0;
+  private bytes = 0;
+  /** The part of that which the actor has taken. */
+  private takenCount = 0;
+  private takenBytes = 0;
+  private unwatch: (() => void) | undefined = undefined;
+
+  constructor(sender: Sender, channel: number, route: Route, locator: Whereabouts) {
+    this.sender = sender;
+    this.channel = channel;
+    this.route = route;
+    this.mailbox = route instanceof LocalMailbox ? route : undefined;
+    this.window = windowOf(locator);
+  }
+
+  tell(name: string, payload: unknown, bytes: number): void {
+    this.charge(bytes);
+    const { mailbox, route } = this;
+    if (route.stage.guarded && this.turnAway(name, payload, this, bytes)) return;
+    if (mailbox !== undefined) mailbox.accept(name, payload, this, bytes);
+    else {
+      const { address, stage } = route;
+      this.forward(name, payload, undefined, false, bytes, {
+        resolve() {},
+        reject: (error) => stage.world.report({ type: 'error', address, name, error }),
+      });
+    }
+  }
+
+  /** An ask, or without `wantsReply` a send whose sender waits for the mailbox's word. */
+  call(
+    ticket: number,
+    name: string,
+    payload: unknown,
+    id: unknown,
+    wantsReply: boolean,
+    bytes: number,
+  ): void {
+    this.charge(bytes);
+    const { mailbox, route } = this;
+    const asker = new Asker(this, ticket);
+    if (route.stage.guarded && this.turnAway(name, payload, asker, bytes)) return;
+    if (mailbox && wantsReply && id === undefined) mailbox.accept(name, payload, asker, bytes);
+    else this.forward(name, payload, id, wantsReply, bytes, asker);
+  }
+
+  taken(bytes: number): undefined {
+    if (this.takenCount++ === 0) this.sender.owe(this);
+    this.takenBytes += bytes;
+  }
+
+  settle(): void {
+    const { takenCount, takenBytes } = this;
+    if (takenCount === 0) return;
+    this.count -= takenCount;
+    this.bytes -= takenBytes;
+    this.takenCount = this.takenBytes = 0;
+    this.sender.giveCredit(this.channel, takenCount, takenBytes);
+  }
+
+  watch(): void {
+    this.unwatch ??= this.route.watch((reason) => {
+      this.unwatch = undefined;
+      this.settle();
+      this.sender.sayEnded(this.channel, reason);
+    });
+  }
+
+  command(command: Command): void {
+    const { route } = this;
+    if (command.type !== 'stop' || !route.waiting) route.command(command);
+    else route.waiting.whenPassed(() => route.command(command));
+  }
+
+  close(): void {
+    this.unwatch?.();
+  }
+
+  private charge(bytes: number): void {
+    if (this.count >= this.window || this.bytes >= record.MAX_OUTSTANDING_BYTES) {
+      throw record.breach(`A message to ${quote(this.route.address)} came without credit`);
+    }
+    this.count++;
+    this.bytes += bytes;
+  }
+
+  /** True when shutdown has begun, and the message was refused as any outsider's would be. */
+  private turnAway(name: string, payload: unknown, origin: Origin, bytes: number): boolean {
+    const { route } = this;
+    const { stage, address } = route;
+    if (!stage.draining || stage.unfinished > 0) return false;
+    const reply = origin.taken(bytes);
+    if (reply === undefined) stage.bury(address, name, payload, undefined);
+    else {
+      const text = `${route.describe(name)} was refused, because its node is shutting down. Try again when the node is back.`;
+      reply.reject(new PostlaneError('UNREACHABLE', text, { delivery: 'not-sent' }));
+    }
+    return true;
+  }
+
+  /** Sends a message on as this thread's own. Its credit is due once it has found room there. */
+  private forward(
+    name: string,
+    payload: unknown,
+    id: unknown,
+    wantsReply: boolean,
+    bytes: number,
+    reply: Reply,
+  ): void {
+    const { route } = this;
+    let isDue = true;
+    const credit = (): void => {
+      if (isDue) this.taken(bytes);
+      isDue = false;
+    };
+    let result: Promise<unknown>;
+    try {
+      // The sender keeps the deadline.
+      const options = { id: id as MessageId | undefined, timeoutMs: Infinity };
+      result =
+        id === undefined
+          ? route.submit(name, payload, options, wantsReply)
+          : route.call(name, payload, options, wantsReply);
+    } catch (error) {
+      result = Promise.reject(error);
+    }
+    if (wantsReply && !route.waiting) credit();
+    else if (wantsReply && route.waiting?.first) route.waiting.whenPassed(credit);
+    result.then(
+      (value) => {
+        credit();
+        reply.resolve(value);
+      },
+      (error) => {
+        credit();
+        reply.reject(error);
+      },
+    );
+  }
+}
+
+/** An ask from another node: it holds room until taken, then says where the answer goes. */
+class Asker implements Origin, Reply {
+  private readonly inlet: Inlet;
+  private readonly ticket: number;
+
+  constructor(inlet: Inlet, ticket: number) {
+    this.inlet = inlet;
+    this.ticket = ticket;
+  }
+
+  taken(bytes: number): Reply {
+    this.inlet.taken(bytes);
+    return this;
+  }
+
+  // Credit goes first, so an asker that has its reply also sees its room.
+  resolve(value: unknown): void {
+    this.inlet.settle();
+    this.inlet.sender.answer(this.ticket, value);
+  }
+
+  reject(error: unknown): void {
+    this.inlet.settle();
+    this.inlet.sender.refuse(this.ticket, error);
+  }
+}

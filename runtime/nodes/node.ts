@@ -1,0 +1,210 @@
+import { randomBytes } from 'node:crypto';
+import * as is from '../../mailboxes/options.ts';
+import {
+  type Link,
+  type LinkListener,
+  type Network,
+  type NetworkOptions,
+  nodeName,
+  openNetwork,
+} from '../../transports/websocket/index.ts';
+import type { Behavior, SpawnOptions } from '../actor/definition.ts';
+import { Ref } from '../actor/ref.ts';
+import { quote, type Route } from '../actor/route.ts';
+import { moduleBeside } from '../placement/workers.ts';
+import { type Core, lookUp, type Neighbours, type Part } from '../system/core.ts';
+import type { Parting } from './conversation.ts';
+import { hostActors } from './hosting.ts';
+import { Loopback } from './loopback.ts';
+import { Outpost } from './outpost.ts';
+import { LOOKUP, type Procedure, SPAWN } from './procedures.ts';
+import { type Caller, Reception } from './reception.ts';
+import { breach, type Wire } from './record.ts';
+import { LEARN, Relay, type RelaySetup } from './relay.ts';
+import { Session } from './session.ts';
+
+/** Seals refs. One for the process, since systems that share it can pass each other's refs on. */
+const KEY = new Uint8Array(randomBytes(32));
+
+const CLOSED: Parting = {
+  reason: 'closed',
+  detail: 'this node has shut down',
+  delivery: 'not-sent',
+  unacknowledged: 0,
+};
+
+/** Makes a system a node. Call it before any actor or worker has started. */
+export async function openNode(core: Core, options: NetworkOptions): Promise<Node> {
+  is.checkValue('createSystem', 'node', options, is.record);
+  const node = new Node(core, options.name);
+  await node.open(options);
+  core.parts.push(node);
+  core.neighbours = node;
+  return node;
+}
+
+/** The node of a system that has one. */
+export const nodeOf = ({ neighbours }: Core): Node | undefined => neighbours as Node | undefined;
+
+/** On the main thread: a system's links, and the session on each. */
+export class Node implements Part, Neighbours {
+  readonly name: string;
+  readonly outpost: Outpost;
+  /** Each is called when a session has come up, before any of its records. */
+  readonly onUp: ((node: string) => void)[] = [];
+  /** Each is called when a session has ended, also one that never came up. */
+  readonly onDown: ((node: string, parting: Parting) => void)[] = [];
+  private readonly core: Core;
+  private readonly reception: Reception;
+  private readonly relay: Relay;
+  private readonly sessions = new Map<string, Session>();
+  private network = undefined as unknown as Network;
+  private isClosing = false;
+
+  constructor(core: Core, name: string) {
+    const { site, workers } = core;
+    this.core = core;
+    this.name = name;
+    Object.assign(site.home, { node: name });
+    this.outpost = new Outpost(site, name, KEY, (node, url) => {
+      return this.sessionWith(node, url).conversation;
+    });
+    this.reception = new Reception(this.outpost);
+    this.relay = new Relay(site, (node, url) => this.sessionWith(node, url).wire);
+    hostActors(core, this.outpost, this.reception);
+    const speakers = new Uint32Array(new SharedArrayBuffer(4));
+    const options: RelaySetup = { name, key: KEY, speakers };
+    workers.attachments.push({ module: moduleBeside(import.meta.url, './worker').href, options });
+    workers.onStart.push((thread) => site.services.notify(thread, LEARN, this.outpost.urls));
+  }
+
+  get url(): string | undefined {
+    return this.network.url;
+  }
+
+  async open(options: NetworkOptions): Promise<void> {
+    const { stage, home } = this.core.site;
+    this.network = await openNetwork(options, {
+      session: (link) => this.listenTo(link),
+      refused: (refusal) => stage.world.logger.warn(refusal, 'A connection was refused'),
+    });
+    if (this.url !== undefined) Object.assign(home, { url: this.url });
+  }
+
+  connect(url: string, options: { readonly timeoutMs?: number } | undefined): Promise<string> {
+    return this.network.connect(url, options);
+  }
+
+  /** Notes where to dial `node` when it is next wanted. */
+  learn(node: string, url: string): void {
+    const { site, workers } = this.core;
+    if (this.outpost.urls.get(node) === url) return;
+    this.outpost.learn(node, url);
+    const news = new Map([[node, url]]);
+    for (const thread of workers.listening) site.services.notify(thread, LEARN, news);
+    // A session that began with no address dials now.
+    if (node !== this.name && this.sessions.has(node) && !this.isClosing) {
+      this.network.link(node, url);
+    }
+  }
+
+  provide<A, R>(
+    procedure: Procedure<A, R>,
+    provider: (argument: A, caller: Caller) => R | Promise<R>,
+  ): void {
+    this.reception.provide(procedure, provider);
+  }
+
+  call<A, R>(node: string, procedure: Procedure<A, R>, argument: A, url?: string): Promise<R> {
+    return this.outpost.call(node, procedure, argument, url);
+  }
+
+  notify<A>(node: string, procedure: Procedure<A, unknown>, argument: A): void {
+    this.outpost.notify(node, procedure, argument);
+  }
+
+  async spawn(definition: unknown, options: SpawnOptions<unknown> | undefined): Promise<Route> {
+    const { site, names } = this.core;
+    const request = site.spawner.request(definition, options, undefined, undefined);
+    const { behavior, args, name, place, mailbox } = request;
+    if (typeof place !== 'object' || !('node' in place) || place.node === this.name) {
+      return names.spawn(definition, options);
+    }
+    is.checkValue('spawn', 'place.node', place.node, nodeName);
+    const wish = { definition: behavior.name, args, name, mailbox };
+    return routeIn(await this.call(place.node, SPAWN, wish), place.node);
+  }
+
+  async lookupOn(behavior: Behavior, name: string, node: string): Promise<Route | undefined> {
+    if (node === this.name) return lookUp(this.core, behavior, name);
+    is.checkValue('lookup', 'node', node, nodeName);
+    const ref = await this.call(node, LOOKUP, { definition: behavior.name, name });
+    return ref === undefined ? undefined : routeIn(ref, node);
+  }
+
+  isIdle(): boolean {
+    return [...this.sessions.values()].every(({ conversation }) => conversation.isIdle);
+  }
+
+  async close(): Promise<void> {
+    this.isClosing = true;
+    await this.network.close();
+    (this.sessions.get(this.name)?.wire as Loopback | undefined)?.end(CLOSED);
+  }
+
+  private sessionWith(node: string, url: string | undefined): Session {
+    const known = this.sessions.get(node);
+    if (known) return known;
+    if (node === this.name || this.isClosing) {
+      const loopback = new Loopback();
+      const session = this.begin(node, loopback, () => {});
+      if (!this.isClosing) loopback.session = session;
+      else queueMicrotask(() => session.down(CLOSED));
+      return session;
+    }
+    this.network.link(node, url ?? this.outpost.urls.get(node));
+    return this.sessions.get(node) as Session;
+  }
+
+  private begin(node: string, wire: Wire, report: (parting: Parting) => void): Session {
+    const session: Session = new Session(node, wire, this.reception, this.relay, (parting) => {
+      this.sessions.delete(node);
+      report(parting);
+      this.outpost.part(session.conversation, parting);
+      for (const listener of this.onDown) listener(node, parting);
+    });
+    this.sessions.set(node, session);
+    return session;
+  }
+
+  private listenTo(link: Link): LinkListener {
+    const { world } = this.core.site.stage;
+    const node = link.peer;
+    let wasUp = false;
+    const session = this.begin(node, link, ({ reason, detail }) => {
+      if (reason === 'closed') return;
+      if (wasUp) world.report({ type: 'peer-down', node, reason });
+      if (reason === 'left') return;
+      const text = wasUp ? 'A link has ended' : 'A node could not be reached';
+      world.logger.warn({ node, reason, detail }, text);
+    });
+    return {
+      up: () => {
+        wasUp = true;
+        if (link.url !== undefined) this.learn(node, link.url);
+        world.report({ type: 'peer-up', node });
+        for (const listener of this.onUp) listener(node);
+      },
+      receive: session.receive.bind(session),
+      drain: () => session.drain(),
+      interrupted: (reason) => world.logger.debug({ node, reason }, 'A link lost its socket'),
+      down: (end) => session.down(end),
+    };
+  }
+}
+
+function routeIn(answer: unknown, node: string): Route {
+  const route = answer instanceof Ref ? Ref.routeOf(answer) : undefined;
+  if (route === undefined) throw breach(`${quote(node)} answered with something other than a ref`);
+  return route;
+}

@@ -1,0 +1,26 @@
+import { Ask, DEFAULT_TIMEOUT_MS } from '../actor/ask.ts';
+import type { CallOptions } from '../actor/protocol.ts';
+import type { Route } from '../actor/route.ts';
+
+/** The wait of a `send` that is over only when the mailbox confirms it, not when it has left. */
+export class Receipt extends Ask {
+  override timeOut(): void {
+    const stage = this.parcel ? 'room' : 'the mailbox to confirm it';
+    const text = `timed out after ${this.timeoutMs} ms while waiting for ${stage}. Raise timeoutMs`;
+    this.giveUp('SEND_TIMEOUT', text);
+  }
+}
+
+/** Begins the wait for an ask's reply or for a send's receipt. */
+export function expect(
+  route: Route,
+  name: string,
+  options: CallOptions | undefined,
+  wantsReply: boolean,
+): Ask {
+  const timeoutMs = options?.timeoutMs ?? (wantsReply ? DEFAULT_TIMEOUT_MS : Infinity);
+  const ask = new (wantsReply ? Ask : Receipt)(route, name, timeoutMs, true);
+  route.stage.deadlines.add(ask);
+  if (options?.signal !== undefined) ask.abortOn(options.signal);
+  return ask;
+}

@@ -1,0 +1,259 @@
+import { createSystem, inMemory, waitFree } from 'postlane';
+import { describe, expect, it } from 'vitest';
+import { faultyProxy } from '../../support/faulty-proxy.ts';
+import { Agent, failureOf, Gate, Log, on, startNode, startPair, Unlisted } from './nodes.ts';
+
+describe('an actor on another node', () => {
+  it('is spawned, found, told, asked and stopped', async () => {
+    const { a, b } = await startPair();
+    const log = await a.spawn(Log, on('b', { name: 'log' }));
+    log.tell('add', 1);
+    await log.send('add', new Map([[2n, -0]]));
+    expect(await log.ask('items')).toEqual([1, new Map([[2n, -0]])]);
+    expect(log.address).toBe('Log/log');
+    expect(await a.lookup(Log, 'log', { node: 'b' })).toBe(log);
+    expect(await log.ask('self')).toBe(log);
+    expect(await a.lookup(Log, 'log')).toBeUndefined();
+    expect(await b.lookup(Log, 'log', { node: 'b' })).toBe(await b.lookup(Log, 'log'));
+    expect(a.seen('peer-up')).toEqual([{ type: 'peer-up', node: 'b' }]);
+
+    await log.stop();
+    expect(await a.lookup(Log, 'log', { node: 'b' })).toBeUndefined();
+    await expect(log.ask('items')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
+  });
+
+  it('passes its errors back whole', async () => {
+    const { a } = await startPair();
+    await expect(a.spawn(Log, on('b', { args: 'refuse' }))).rejects.toThrow(RangeError);
+    const log = await a.spawn(Log, on('b', { name: 'log' }));
+    const failures = await Promise.all(
+      [
+        a.spawn(Log, on('b', { name: 'log' })),
+        log.ask('nothing'),
+        log.ask('uncopyable'),
+        log.ask('echo', () => {}),
+        log.ask('echo', 1, { id: 'x' }),
+        log.ask('never', undefined, { timeoutMs: 5 }),
+      ].map(failureOf),
+    );
+    expect(failures.map(({ code }) => code)).toEqual([
+      'NAME_TAKEN',
+      'UNKNOWN_MESSAGE',
+      'NOT_SERIALIZABLE',
+      'NOT_SERIALIZABLE',
+      'ID_UNSUPPORTED',
+      'ASK_TIMEOUT',
+    ]);
+    await expect(log.ask('fail')).rejects.toThrow(TypeError);
+  });
+
+  it('is spawned only if that node lists its definition', async () => {
+    const { a, b } = await startPair();
+    const error = await failureOf(a.spawn(Unlisted, on('b')));
+    expect(error).toMatchObject({ code: 'DEFINITION_MISSING' });
+    expect(error.message).toContain('`actors`');
+    expect(b.logs).toMatchObject([{ node: 'a', definition: 'Unlisted' }]);
+    expect(await (await a.spawn(Log, on('b'))).ask('echo', 1)).toBe(1);
+  });
+
+  it('keeps module paths off the link', async () => {
+    const proxy = await faultyProxy();
+    const [a, b] = await Promise.all([startNode('a', { listen: undefined }), startNode('b')]);
+    proxy.retarget(b.url);
+    const chunks: Buffer[] = [];
+    proxy.onData = (chunk) => chunks.push(chunk);
+    await a.connect(proxy.url);
+    await a.spawn(Log, on('b', { args: 'a-marker' }));
+    // A dialler masks its frames with a key of four bytes, so a text shows in the differences.
+    const differences = (bytes: Buffer) =>
+      Buffer.from(bytes.subarray(4).map((byte, at) => byte ^ bytes[at]));
+    const sent = differences(Buffer.concat(chunks));
+    expect(sent.includes(differences(Buffer.from('a-marker')))).toBe(true);
+    expect(sent.includes(differences(Buffer.from('actors.js')))).toBe(false);
+  });
+
+  it('takes and returns messages far longer than a frame', async () => {
+    const { a } = await startPair();
+    const log = await a.spawn(Log, on('b'));
+    const agent = await a.spawn(Agent, { place: 'worker' });
+    const payload = 'x'.repeat(6_000_000);
+    expect((await log.ask('echo', payload)) === payload).toBe(true);
+    expect((await agent.ask('relay', { ref: log, name: 'echo', payload })) === payload).toBe(true);
+  });
+
+  it('gets one thread’s calls in order, from and to every thread and mailbox', async () => {
+    const { a, b } = await startPair();
+    const host = await a.spawn(Agent, on('b'));
+    const mailboxes = { inMemory: { capacity: 7 }, waitFree: { laneBytes: 256 } };
+    for (const from of ['here', 'worker']) {
+      const agent = await a.spawn(Agent, { place: from });
+      for (const place of ['here', 'worker']) {
+        for (const [mailbox, options] of Object.entries(mailboxes)) {
+          const ref = await host.ask('spawn', { place, mailbox, options });
+          expect((await ref.ask('where')).threadId !== 0).toBe(place === 'worker');
+          const counted = await agent.ask('mix', { ref, count: 1000, thenStop: true });
+          expect(counted).toEqual({ next: 1000, faults: 0 });
+        }
+      }
+    }
+    expect([...a.seen('dead-letter'), ...b.seen('dead-letter')]).toEqual([]);
+  });
+
+  it('is reached by a third node, which dials on demand', async () => {
+    const [a, b, c] = await Promise.all(['a', 'b', 'c'].map((name) => startNode(name)));
+    await Promise.all([a.connect(b.url), a.connect(c.url)]);
+    const ref = await a.spawn(Log, on('b', { mailbox: waitFree() }));
+    const agent = await a.spawn(Agent, on('c'));
+    expect(await agent.ask('relay', { ref, name: 'self' })).toBe(ref);
+    expect(c.seen('peer-up').map(({ node }: any) => node)).toEqual(['a', 'b']);
+  });
+
+  it('is reached over its own link when its node only dials out', async () => {
+    const [a, b] = await Promise.all([startNode('a', { listen: undefined }), startNode('b')]);
+    expect(await a.connect(b.url)).toBe('b');
+    expect(a.url).toBeUndefined();
+    expect(await (await b.spawn(Log, on('a'))).ask('echo', 7)).toBe(7);
+  });
+
+  it('holds up no other actor when it is slow, and `tell` says so at once', async () => {
+    const { a } = await startPair();
+    const gate = await a.spawn(Gate);
+    const slow = await a.spawn(Log, on('b', { mailbox: inMemory({ capacity: 3 }) }));
+    const quick = await a.spawn(Log, on('b'));
+    slow.tell('block', gate);
+    for (const n of [1, 2, 3]) await slow.send('add', n);
+    expect(() => slow.tell('add', 0)).toThrow(/has 3 unhandled messages/);
+    const withdrawn = await failureOf(slow.send('add', 0, { timeoutMs: 5 }));
+    expect(withdrawn).toMatchObject({ code: 'SEND_TIMEOUT', delivery: 'not-sent' });
+    const waiting = slow.send('add', 4);
+    expect(await quick.ask('echo', 1)).toBe(1);
+    gate.tell('open');
+    await waiting;
+    expect(await slow.ask('items')).toEqual([1, 2, 3, 4]);
+  });
+
+  it('is watched from any thread', async () => {
+    const { a } = await startPair();
+    for (const place of ['here', 'worker']) {
+      const agent = await a.spawn(Agent, { place });
+      const [one, two] = [await a.spawn(Log, on('b')), await a.spawn(Log, on('b'))];
+      for (const ref of [one, two]) await agent.ask('watch', ref);
+      await agent.ask('relay', { ref: two, name: 'items' });
+      await one.stop();
+      two.tell('fail', 'stop');
+      await expect
+        .poll(() => agent.ask('ended'))
+        .toEqual([
+          [one.address, 'stopped'],
+          [two.address, 'failed'],
+        ]);
+    }
+  });
+
+  it('gets what was sent just before its sender shut down', async () => {
+    const { a, b } = await startPair();
+    const log = await a.spawn(Log, on('b', { name: 'log', mailbox: inMemory({ capacity: 50 }) }));
+    for (let n = 0; n < 1000; n++) log.send('count', n);
+    await a.shutdown();
+    expect(await (await b.lookup(Log, 'log')).ask('counted')).toEqual({ next: 1000, faults: 0 });
+    await expect.poll(() => b.seen('peer-down')).toMatchObject([{ node: 'a', reason: 'left' }]);
+    expect(a.logs).toEqual([]);
+  });
+
+  it('can be a member of a pool', async () => {
+    const { a, b } = await startPair();
+    const pool = await a.pool(Log, { size: 4, place: { nodes: ['a', 'b'] } });
+    expect(await pool.broadcast('echo', 1)).toEqual([1, 1, 1, 1]);
+    expect([(await a.stats()).actors, (await b.stats()).actors]).toEqual([2, 2]);
+  });
+});
+
+describe.each(['here', 'worker'])('a child on another node, with its parent %s', (place) => {
+  const child = { place: { node: 'b' } };
+
+  it('takes messages at once, has one ref, and stops with its parent', async () => {
+    const { a, b } = await startPair();
+    const parent = await a.spawn(Agent, { place, name: 'p' });
+    const ref = await parent.ask('spawn', { ...child, name: 'c', early: 'first' });
+    expect(ref.address).toBe('Agent/p/c');
+    expect(await ref.ask('items')).toEqual(['first']);
+    expect(await parent.ask('childKnowsItself')).toBe(true);
+    await parent.stop();
+    expect((await b.stats()).actors).toBe(0);
+  });
+
+  it('restarts with its sibling, and escalates to its parent', async () => {
+    const { a } = await startPair();
+    const parent = await a.spawn(Agent, { place });
+    const one = await parent.ask('spawn', child);
+    const two = await parent.ask('spawn', { ...child, mailbox: 'waitFree', early: 'x' });
+    expect(await two.ask('items')).toEqual(['x']);
+    one.tell('fail', 'restart');
+    await expect.poll(() => two.ask('items')).toEqual([]);
+    two.tell('fail', 'escalate');
+    await expect.poll(() => a.seen('actor-failed')).toMatchObject([{ address: parent.address }]);
+  });
+
+  it('fails if its definition is not listed there', async () => {
+    const { a } = await startPair();
+    const parent = await a.spawn(Agent, { place });
+    const ref = await parent.ask('spawn', { ...child, unlisted: true });
+    await expect.poll(() => parent.ask('ended')).toEqual([[ref.address, 'failed']]);
+    await expect
+      .poll(() => a.seen('actor-failed'))
+      .toMatchObject([{ error: { code: 'DEFINITION_MISSING' } }]);
+  });
+});
+
+describe('a child on another node', () => {
+  it('is stopped when its parent’s worker dies', async () => {
+    const { a, b } = await startPair();
+    const parent = await a.spawn(Agent, { place: 'worker' });
+    await (await parent.ask('spawn', { place: { node: 'b' } })).ask('items');
+    expect((await b.stats()).actors).toBe(1);
+    await failureOf(parent.ask('die'));
+    await expect.poll(async () => (await b.stats()).actors).toBe(0);
+    const successor = await parent.ask('spawn', { place: { node: 'b' }, early: 1 });
+    expect(await successor.ask('items')).toEqual([1]);
+  });
+
+  it('gets messages that overtake the request to start it', async () => {
+    const proxy = await faultyProxy();
+    const a = await startNode('a', { listen: undefined });
+    const [b, c] = await Promise.all([startNode('b'), startNode('c')]);
+    proxy.retarget(b.url);
+    await Promise.all([a.connect(proxy.url), a.connect(c.url)]);
+    proxy.refuse();
+    proxy.cut();
+    const ref = await (await c.spawn(Agent, on('a'))).ask('spawn', { place: { node: 'b' } });
+    ref.tell('add', 'early');
+    const items = ref.ask('items');
+    await c.spawn(Gate, on('b'));
+    proxy.heal();
+    expect(await items).toEqual(['early']);
+  });
+});
+
+describe('the node option', () => {
+  it('is named by what needs it', async () => {
+    const system = await createSystem({ logger: false });
+    const calls = [
+      system.connect('ws://127.0.0.1:1'),
+      system.lookup(Log, 'x', { node: 'b' }),
+      system.spawn(Log, on('b') as any),
+    ];
+    for (const call of calls) await expect(call).rejects.toThrow(/`node` option/);
+    await system.shutdown();
+  });
+
+  it('is checked, as is the name of a node', async () => {
+    await expect(startNode('a', { secret: undefined })).rejects.toThrow(/secret must be/);
+    const a = await startNode('a', { unreachableMs: 50 });
+    const listen = { port: Number(new URL(a.url).port) };
+    await expect(startNode('b', { listen })).rejects.toMatchObject({ code: 'LISTEN_FAILED' });
+    await expect(a.spawn(Log, on('\n'))).rejects.toThrow(/place.node must be/);
+    const error = await failureOf(a.spawn(Log, on('nobody')));
+    expect(error).toMatchObject({ code: 'UNREACHABLE', delivery: 'not-sent' });
+    expect(error.message).toMatch(/nobody.*`connect`/);
+  });
+});

@@ -1,0 +1,74 @@
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+import { pino } from 'pino';
+import { createSystem, type SystemEvent } from 'postlane';
+import { onTestFinished } from 'vitest';
+import * as fixtures from './actors.js';
+
+export const { Log, Gate, Agent, Unlisted, actors } = fixtures as Record<string, any>;
+export const secret = 'only for tests';
+const defaults = { secret, listen: { port: 0 }, minRedialMs: 2, maxRedialMs: 50 };
+
+/** A node in this process, with its events and warnings. */
+export async function startNode(name: string, node: object = {}, options: object = {}) {
+  const logs: any[] = [];
+  const events: SystemEvent[] = [];
+  const logger = pino({ level: 'warn' }, { write: (line) => logs.push(JSON.parse(line)) });
+  const system: any = await createSystem({
+    workers: 1,
+    logger,
+    actors,
+    node: { name, ...defaults, ...node },
+    ...options,
+  });
+  system.events.subscribe((event: SystemEvent) => events.push(event));
+  onTestFinished(async () => void (await system.shutdown({ timeoutMs: 500 })));
+  const seen = (type: string): any[] => events.filter((event) => event.type === type);
+  return Object.assign(system, { logs, seen });
+}
+
+/** Nodes `a` and `b`, joined. */
+export async function startPair(node: object = {}) {
+  const [a, b] = await Promise.all([startNode('a', node), startNode('b', node)]);
+  await a.connect(b.url);
+  return { a, b };
+}
+
+/** A node in a child process. */
+export async function forkNode(name: string, node: object = {}, script = './process.js') {
+  const argument = JSON.stringify({ name, ...defaults, ...node });
+  const child = fork(new URL(script, import.meta.url), [argument], { execArgv: [] });
+  const exited = once(child, 'exit');
+  const kill = async () => {
+    child.kill('SIGKILL');
+    await exited;
+  };
+  onTestFinished(kill);
+  const logs: any[] = [];
+  const events: any[] = [];
+  const url = await new Promise<string>((resolve, reject) => {
+    child.on('message', (message: any) => {
+      if (message.log) logs.push(message.log);
+      else if (message.event) events.push(message.event);
+      else resolve(message.url);
+    });
+    exited.then(() => reject(new Error(`Node ${name} exited as it started`)));
+  });
+  return {
+    url,
+    port: url && Number(new URL(url).port),
+    pid: child.pid,
+    logs,
+    events,
+    kill,
+    freeze: () => child.kill('SIGSTOP'),
+    thaw: () => child.kill('SIGCONT'),
+  };
+}
+
+export const on = (node: string, options: object = {}) => ({ place: { node }, ...options });
+export const failureOf = (promise: Promise<unknown>): Promise<any> =>
+  promise.then(
+    () => undefined,
+    (error) => error,
+  );
