@@ -7,6 +7,7 @@ import { routeOf } from '../actor/ref.ts';
 import { quote } from '../actor/route.ts';
 import { type Core, lookUp } from '../system/core.ts';
 import { Children } from './children.ts';
+import { distributed } from './distributed/spec.ts';
 import type { Outpost } from './outpost.ts';
 import { DELETE, LOOKUP, OUTCOME, SPAWN, SPAWN_CHILD, type Wish } from './procedures.ts';
 import type { Caller, Reception } from './reception.ts';
@@ -18,6 +19,7 @@ const ORPHAN_STOP_MS = 5_000;
 const MAILBOXES = new Map<unknown, (options: object) => MailboxSpec>([
   ['inMemory', inMemory],
   ['waitFree', waitFree],
+  ['distributed', distributed],
 ]);
 
 /** Lets other nodes start and find actors here. */

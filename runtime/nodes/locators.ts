@@ -7,6 +7,7 @@ import type { Ref } from '../actor/ref.ts';
 import type { Locator } from '../actor/route.ts';
 import type { Home } from '../placement/notices.ts';
 import type { Site } from '../placement/site.ts';
+import { planOf, type QueueLocator } from './distributed/plan.ts';
 import { breach } from './record.ts';
 
 /** What any kind of locator may hold, as far as nodes care. */
@@ -94,6 +95,7 @@ export class LinkRefs implements Extension {
       throw breach('A ref lacks its kind or address');
     }
     is.checkOptions('A ref’s home', locator.home, HOME_RULES);
+    if (locator.kind === 'distributed') planOf(locator as QueueLocator);
     if (locator.id === undefined) return locator;
     const { seal, ...plain } = locator;
     if (seal === undefined) throw breach('A ref lacks its seal');

@@ -4,11 +4,11 @@ import type { Watcher } from '../actor/events.ts';
 import type { CallOptions, EndReason, MessageId, Outcome } from '../actor/protocol.ts';
 import { type Command, quote, Route } from '../actor/route.ts';
 import type { Encoded } from '../placement/values.ts';
-import { type Channel, type Conversation, type Parting, unreachable } from './conversation.ts';
+import type { Channel, Conversation, Parting } from './conversation.ts';
 import { type Whereabouts, windowOf } from './locators.ts';
 import type { Outpost } from './outpost.ts';
 import { DELETE, OUTCOME } from './procedures.ts';
-import { expect, Receipt } from './receipt.ts';
+import { expect, Receipt, rejectWaiting } from './receipt.ts';
 import * as record from './record.ts';
 
 /** The route to an actor on another node: a channel over the link, on credit. It outlives sessions. */
@@ -92,18 +92,15 @@ export class NodeRoute extends Route implements Channel {
   }
 
   cut(parting: Parting): void {
-    const { node, address, count, waiting } = this;
-    this.conversation = this.waiting = undefined;
+    const { node, address, count } = this;
+    this.conversation = undefined;
     this.count = this.bytes = 0;
     // What was acknowledged before this node left is in the other's care.
     if (count > 0 && (parting.reason !== 'closed' || parting.unacknowledged > 0)) {
       const { delivery } = parting;
       this.stage.world.report({ type: 'unconfirmed', address, node, count, delivery });
     }
-    for (let parcel = waiting?.first; parcel !== undefined; parcel = parcel.next) {
-      parcel.ask.parcel = undefined;
-      parcel.ask.reject(unreachable(this.describe(parcel.ask.name), parting, 'not-sent'));
-    }
+    rejectWaiting(this, parting);
     this.end(this.endReason ?? 'unreachable');
   }
 

@@ -33,16 +33,6 @@ const CLOSED: Parting = {
   unacknowledged: 0,
 };
 
-/** Makes a system a node. Call it before any actor or worker has started. */
-export async function openNode(core: Core, options: NetworkOptions): Promise<Node> {
-  is.checkValue('createSystem', 'node', options, is.record);
-  const node = new Node(core, options.name);
-  await node.open(options);
-  core.parts.push(node);
-  core.neighbours = node;
-  return node;
-}
-
 /** The node of a system that has one. */
 export const nodeOf = ({ neighbours }: Core): Node | undefined => neighbours as Node | undefined;
 

@@ -103,8 +103,14 @@ export class Outpost {
   }
 
   private place(request: SpawnRequest): Route | undefined {
-    const { place } = request;
-    if (typeof place !== 'object' || !('node' in place)) return undefined;
+    const { place, mailbox, behavior } = request;
+    if (typeof place !== 'object' || !('node' in place)) {
+      if (mailbox.kind !== 'distributed' || (place === 'here' && this.site.thread === 0)) {
+        return undefined;
+      }
+      const text = `spawn: ${quote(behavior.name)} cannot have a distributed() mailbox on a worker. Start it on a node's main thread, and have it pass heavy work to workers.`;
+      throw new PostlaneError('NOT_ALLOWED', text);
+    }
     is.checkValue('spawn', 'place.node', place.node, nodeName);
     if (place.node === this.name) return this.site.spawner.spawn({ ...request, place: 'here' });
     return this.spawnChild(request, place.node);

@@ -1,6 +1,7 @@
 import { Ask, DEFAULT_TIMEOUT_MS } from '../actor/ask.ts';
 import type { CallOptions } from '../actor/protocol.ts';
 import type { Route } from '../actor/route.ts';
+import { type Parting, unreachable } from './conversation.ts';
 
 /** The wait of a `send` that is over only when the mailbox confirms it, not when it has left. */
 export class Receipt extends Ask {
@@ -23,4 +24,15 @@ export function expect(
   route.stage.deadlines.add(ask);
   if (options?.signal !== undefined) ask.abortOn(options.signal);
   return ask;
+}
+
+/** Fails the calls that wait for room at an actor that cannot be reached. */
+export function rejectWaiting(route: Route, parting: Pick<Parting, 'reason' | 'detail'>): void {
+  const { waiting } = route;
+  route.waiting = undefined;
+  for (let parcel = waiting?.first; parcel !== undefined; parcel = parcel.next) {
+    const { ask } = parcel;
+    ask.parcel = undefined;
+    ask.reject(unreachable(route.describe(ask.name), parting, 'not-sent'));
+  }
 }

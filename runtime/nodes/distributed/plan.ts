@@ -1,0 +1,77 @@
+import {
+  type DistributedOptions,
+  type QueueSettings,
+  queueSettings,
+} from '../../../mailboxes/distributed/options.ts';
+import * as is from '../../../mailboxes/options.ts';
+import { nodeName, nodeUrl } from '../../../transports/websocket/options.ts';
+import type { Locator } from '../../actor/route.ts';
+import type { Home } from '../../placement/notices.ts';
+
+/** Finds an actor with a `distributed` mailbox. */
+export interface QueueLocator extends Locator {
+  readonly kind: 'distributed';
+  readonly home: Home & { readonly node: string };
+  readonly id: number;
+  readonly capacity: number;
+  /** A {@link Plan}, as JSON. */
+  readonly plan: string;
+}
+
+/** What a sender needs to join an actor's queue. */
+export interface Plan {
+  readonly options: DistributedOptions;
+  /** The queue goes by the actor's address, and so outlasts it for a successor on any node. */
+  readonly isLasting: boolean;
+  /** Where the replicas listen, as far as the actor's node knew. */
+  readonly urls: readonly (readonly [node: string, url: string])[];
+}
+
+/** Leaves the queue's own messages room to wrap a record within the codec's limit. */
+export const MAX_RECORD_BYTES = 63 * 2 ** 20;
+
+// A record in the queue is a byte with its kind, then:
+//   TELL   name, payload
+//   ASK    ticket, name, payload, return address
+//   STOP   like TELL, with `lifeOf` the actor that it is meant for in place of a name
+export const TELL = 1;
+export const ASK = 2;
+export const STOP = 3;
+
+export const TICKET = 1;
+export const TELL_HEADER_BYTES = 1;
+export const ASK_HEADER_BYTES = 9;
+
+const PLAN_RULES = {
+  options: is.record,
+  isLasting: is.flag,
+  urls: is.rule(
+    'a list of nodes and their addresses',
+    (value) =>
+      Array.isArray(value) &&
+      value.every((pair) => nodeName.accepts(pair?.[0]) && nodeUrl.accepts(pair[1])),
+  ),
+};
+
+/** Reads a locator's plan. Throws if it is not one that a node would write. */
+export function planOf(locator: QueueLocator): Plan & { readonly settings: QueueSettings } {
+  is.checkValue('A ref', 'home.node', locator.home?.node, nodeName);
+  is.checkValue('A ref', 'id', locator.id, is.integer(1));
+  const plan: Plan = JSON.parse(locator.plan);
+  is.checkOptions('A ref’s plan', plan, PLAN_RULES, Object.keys(PLAN_RULES));
+  const settings = queueSettings('distributed', plan.options);
+  for (const replica of settings.replicas) {
+    is.checkValue('distributed', 'each of replicas', replica, nodeName);
+  }
+  if (plan.isLasting) is.checkValue('distributed', 'the address', locator.address, aQueueName);
+  else is.checkValue('A ref', 'home.system', lifeOf(locator), aQueueName);
+  return { ...plan, settings };
+}
+
+const aQueueName = is.rule('at most 1,024 characters', (name) => (name as string).length <= 1024);
+
+/** Names one actor among all that any node has had. */
+export const lifeOf = ({ home, id }: QueueLocator): string => `${home.system}#${id}`;
+
+export const queueOf = (locator: QueueLocator, { isLasting }: Plan): string =>
+  isLasting ? locator.address : lifeOf(locator);

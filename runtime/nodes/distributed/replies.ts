@@ -1,0 +1,71 @@
+import * as is from '../../../mailboxes/options.ts';
+import { nodeName, nodeUrl } from '../../../transports/websocket/options.ts';
+import type { Ask } from '../../actor/ask.ts';
+import type { Reply } from '../../actor/mailbox.ts';
+import type { Node } from '../node.ts';
+import { procedure } from '../procedures.ts';
+
+const ANSWER = procedure<{ system: string; ticket: number; isError: boolean; value: Uint8Array }>(
+  'queue-answer',
+  {
+    system: is.text,
+    ticket: is.anything,
+    isError: is.flag,
+    value: is.rule('bytes', (value) => value instanceof Uint8Array),
+  },
+);
+
+const ADDRESS_RULES = { system: is.text, node: nodeName, url: nodeUrl };
+
+/** Answers to the asks that went through queues. They go straight back to the asker's node. */
+export class Replies {
+  /** Follows the payload of each of this node's asks. */
+  readonly returnAddress: Uint8Array;
+  private readonly node: Node;
+  private readonly asks = new Map<number, Ask>();
+  private lastTicket = 0;
+
+  constructor(node: Node) {
+    const { values, site } = node.outpost;
+    this.node = node;
+    this.returnAddress = values.encoder.encode(site.home, 'home');
+    node.provide(ANSWER, ({ system, ticket, isError, value }) => {
+      const ask = system === site.home.system ? this.asks.get(ticket) : undefined;
+      if (isError) ask?.reject(values.decoder.decode(value));
+      else ask?.resolve(values.decoder.decode(value));
+    });
+  }
+
+  /** Lists an ask, and gives it its ticket. */
+  await(ask: Ask): void {
+    ask.ticket = ++this.lastTicket;
+    this.asks.set(ask.ticket, ask);
+  }
+
+  forget(ask: Ask): void {
+    this.asks.delete(ask.ticket);
+  }
+
+  /** Where the answer goes to an ask that was taken from a queue. Throws for a bad address. */
+  replyTo(address: unknown, ticket: number): Reply {
+    is.checkOptions('A return address', address ?? null, ADDRESS_RULES, ['system', 'node']);
+    const { system, node, url } = address as { system: string; node: string; url?: string };
+    const { outpost } = this.node;
+    const { values } = outpost;
+    const send = (isError: boolean, answer: unknown): void => {
+      const value = values.encoder.encode(answer, 'reply');
+      outpost.notify(node, ANSWER, { system, ticket, isError, value }, url);
+    };
+    const reject = (error: unknown): void => send(true, values.portable(error));
+    return {
+      reject,
+      resolve(value) {
+        try {
+          send(false, value);
+        } catch (error) {
+          reject(error);
+        }
+      },
+    };
+  }
+}
