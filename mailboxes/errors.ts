@@ -20,6 +20,7 @@ export type ErrorCode =
   | 'NOT_ALLOWED'
   | 'NOT_SERIALIZABLE'
   | 'OUTCOME_EXPIRED'
+  | 'POISON_MESSAGE'
   | 'PROTOCOL_ERROR'
   | 'SCATTER_FAILED'
   | 'SEND_TIMEOUT'

@@ -124,6 +124,8 @@ export interface ActorSpec<S, P, A, K, V> {
   readonly readOnly?: readonly string[];
   /** Stored actors: how long an entity stays loaded without mail. */
   readonly idleMs?: number;
+  /** Stored actors: whether entities run on the main thread (the default) or spread over workers. */
+  readonly place?: 'here' | 'worker';
   /** Stored actors: the version of the state's shape. Default 1. */
   readonly version?: number;
   /** Stored actors: turns state stored under an older version into today's. */
@@ -157,6 +159,7 @@ export interface Behavior {
   readonly supervise: Supervision;
   readonly readOnly: readonly string[];
   readonly idleMs: number | undefined;
+  readonly place: 'here' | 'worker';
   readonly version: number;
   readonly migrate: ((oldState: unknown, oldVersion: number) => unknown) | undefined;
 }
@@ -181,6 +184,7 @@ const SPEC_RULES = {
   supervise: is.record,
   readOnly: is.rule('an array of message names', Array.isArray),
   idleMs: is.timeout,
+  place: is.oneOf('here', 'worker'),
   version: is.integer(0),
   migrate: is.callback,
 };
@@ -222,6 +226,7 @@ export function defineActor<S, P extends Handlers<P>, A = undefined, K = string,
     supervise: spec.supervise ?? {},
     readOnly: spec.readOnly ?? [],
     idleMs: spec.idleMs,
+    place: spec.place ?? 'here',
     version: spec.version ?? 1,
     migrate: spec.migrate,
   } satisfies Record<keyof Behavior | typeof BRAND, unknown>;

@@ -28,6 +28,11 @@ export type SystemEvent =
       readonly address: string;
       readonly error: unknown;
     }
+  | {
+      /** The store takes no more work. What it had acknowledged is safe: start the system again. */
+      readonly type: 'store-failed';
+      readonly error: unknown;
+    }
   | { readonly type: 'worker-started'; readonly worker: number }
   | { readonly type: 'worker-died'; readonly worker: number; readonly error: unknown }
   | { readonly type: 'peer-up'; readonly node: string }

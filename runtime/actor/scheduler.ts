@@ -30,6 +30,8 @@ export class Scheduler {
   /** Turns taken so far. */
   turns = 0;
   feed: Feed | undefined = undefined;
+  /** Set where code runs in an async context that the next runnable must not inherit. */
+  detach: ((work: () => void) => void) | undefined = undefined;
   private first: Runnable | undefined = undefined;
   private last: Runnable | undefined = undefined;
   /** A call of `drain` is running or on its way. */
@@ -51,7 +53,7 @@ export class Scheduler {
     this.last = runnable;
     if (this.draining) return;
     this.draining = true;
-    resolved.then(this.drain);
+    this.soon(this.drain);
   }
 
   /** Counts one turn. True when the runnable must return, to let the event loop run. */
@@ -65,7 +67,12 @@ export class Scheduler {
     if (this.seeking || this.feed === undefined) return;
     this.seeking = true;
     // From a microtask, nextTick comes after every other microtask, so spinning delays none.
-    resolved.then(this.seekLater);
+    this.soon(this.seekLater);
+  }
+
+  private soon(task: () => void): void {
+    if (this.detach === undefined) resolved.then(task);
+    else this.detach(() => resolved.then(task));
   }
 
   private checkClock(): boolean {

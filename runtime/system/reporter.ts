@@ -14,6 +14,7 @@ const LOG_LINES: Record<SystemEvent['type'], [Level, string]> = {
   error: ['error', 'An actor threw'],
   restart: ['warn', 'An actor is restarting'],
   'actor-failed': ['error', 'An actor has failed and stopped'],
+  'store-failed': ['error', 'The store has failed, and recoverable actors have stopped'],
   'worker-started': ['debug', 'A worker has started'],
   'worker-died': ['error', 'A worker has died'],
   'peer-up': ['info', 'A node has joined'],
