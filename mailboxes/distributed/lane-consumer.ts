@@ -5,6 +5,7 @@ import { ltqueue } from './ltqueue.ts';
 import { type Message, type MessageOf, refusal } from './messages.ts';
 import type { Consumer, ConsumerListener, Endpoint } from './queue.ts';
 import {
+  drawnAt,
   EMPTY,
   lastAt,
   MAX_PRODUCERS,
@@ -184,9 +185,9 @@ export class LaneConsumer extends BlockCursor implements Consumer, Endpoint {
       return;
     }
     lane.state = 'present';
-    const { rank, start, first: consumed } = lane;
-    const [last, { hasTree }] = [this.lastOf(lane), this.merge];
-    this.send(lane, { kind: 'joined', producer, rank, start, first: consumed, last, hasTree });
+    const { rank, start, first } = lane;
+    const indices = { start, first, last: this.lastOf(lane), drawn: this.words[drawnAt(rank)] };
+    this.send(lane, { kind: 'joined', producer, rank, ...indices, hasTree: this.merge.hasTree });
     this.prefetch(lane);
     // Also finishes any climb of the tree that the lost session cut short.
     this.refresh(lane);

@@ -4,8 +4,7 @@ import { ltqueue } from './ltqueue.ts';
 import { type Message, type MessageOf, refusal } from './messages.ts';
 import type { CloseReason, ProducerListener } from './queue.ts';
 import {
-  COUNTER,
-  fetchAndAdd,
+  type Batch,
   MAX_BLOCKS_PER_ENQUEUE,
   MAX_PRODUCERS,
   type Merge,
@@ -25,8 +24,10 @@ export class LaneProducer extends Backlog {
   private state: 'apart' | 'resting' | 'joining' | 'joined' = 'apart';
   private merge: Merge = slotqueue;
   private rank = 0;
-  /** Records below this number have timestamps. */
-  private stamped = 0;
+  /** Records below this number have been offered to the consumer. */
+  private offered = 0;
+  /** The batch of the enqueue under way, or of the one that a lost session cut short. */
+  private batch: Batch | undefined;
   /** Records below this number are announced to the present consumer. */
   private announced = 0;
   private enqueue: Trips | undefined;
@@ -88,12 +89,18 @@ export class LaneProducer extends Backlog {
     // Sealed first: a record may only bear a timestamp drawn after it was published.
     this.seal();
     const start = this.blocks.findLastIndex(({ first }) => first < this.announced) + 1;
-    const batch = this.blocks.slice(start, start + MAX_BLOCKS_PER_ENQUEUE);
-    const [timestamp] = yield [fetchAndAdd(COUNTER, batch.length)];
-    for (const [index, block] of batch.entries()) block.timestamp = timestamp + index;
-    this.stamped = endOf(batch[batch.length - 1]);
-    yield* this.merge.announce(this.rank, this.stamped, timestamp);
-    this.announced = this.stamped;
+    const blocks = this.blocks.slice(start, start + MAX_BLOCKS_PER_ENQUEUE);
+    this.offered = endOf(blocks[blocks.length - 1]);
+    this.batch = {
+      blocks: blocks.length,
+      last: this.offered,
+      stamp(first: number): void {
+        for (const [index, block] of blocks.entries()) block.timestamp = first + index;
+      },
+    };
+    yield* this.merge.enqueue(this.rank, this.batch);
+    this.batch = undefined;
+    this.announced = this.offered;
   }
 
   private resume(results: readonly number[]): void {
@@ -113,15 +120,17 @@ export class LaneProducer extends Backlog {
     this.parts.listener.progress();
   }
 
-  private joined({ rank, start, first, last, hasTree }: MessageOf<'joined'>): void {
+  private joined({ rank, start, first, last, drawn, hasTree }: MessageOf<'joined'>): void {
     const isInOrder =
-      start <= first && this.freed <= first && first <= last && last <= this.stamped;
+      start <= first && this.freed <= first && first <= last && last <= this.offered;
     if (rank >= MAX_PRODUCERS || !isInOrder) throw refusal('indices that do not fit its lane');
     this.checked(first);
     this.state = 'joined';
     this.rank = rank;
     this.merge = hasTree ? ltqueue : slotqueue;
-    this.stamped = this.announced = last;
+    if (last === this.batch?.last) this.batch.stamp(drawn);
+    this.batch = undefined;
+    this.offered = this.announced = last;
     this.enqueued = Math.max(this.enqueued, last);
     // A consumer that does not know what became of fetched records is not offered them again.
     this.loseBelow(start, 'unknown');
@@ -132,7 +141,7 @@ export class LaneProducer extends Backlog {
   }
 
   private serve({ from, to, maxBytes, atLeastOne }: MessageOf<'fetch'>): void {
-    if (from < this.freed || from >= to || to > this.stamped) {
+    if (from < this.freed || from >= to || to > this.offered) {
       throw refusal(`a fetch out of bounds, of records ${from} to ${to}`);
     }
     const { found, next } = blocksPast(this.blocks, from, to, maxBytes, atLeastOne);

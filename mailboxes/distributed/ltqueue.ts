@@ -1,8 +1,9 @@
 import {
+  append,
+  type Batch,
   compareAndSwap,
   EMPTY,
   HEIGHT,
-  lastAt,
   type Merge,
   NO_RANK,
   nextNode,
@@ -12,7 +13,6 @@ import {
   read,
   slotAt,
   type Trips,
-  write,
 } from './remote-memory.ts';
 
 const TRIES = 2;
@@ -25,12 +25,9 @@ const TRIES = 2;
 export const ltqueue: Merge = {
   hasTree: true,
 
-  *announce(rank: number, last: number, timestamp: number): Trips {
-    let [, slot, height] = yield [
-      write(lastAt(rank), last),
-      compareAndSwap(slotAt(rank), EMPTY, timestamp),
-      read(HEIGHT),
-    ];
+  *enqueue(rank: number, batch: Batch): Trips {
+    let [timestamp, , slot, height] = yield [...append(rank, batch), read(HEIGHT)];
+    batch.stamp(timestamp);
     // An older record of this lane is in the tree already, and the consumer will move it on.
     if (slot !== EMPTY) return;
     let seen: readonly number[] = [];

@@ -46,7 +46,15 @@ const FIELDS = {
     marked: { queue: id, consumer: id, call: count },
   },
   producer: {
-    joined: { producer: id, rank: count, start: count, first: count, last: count, hasTree: flag },
+    joined: {
+      producer: id,
+      rank: count,
+      start: count,
+      first: count,
+      last: count,
+      drawn: count,
+      hasTree: flag,
+    },
     results: { producer: id, values: listOf(count) },
     fetch: { producer: id, from: count, to: count, maxBytes: count, atLeastOne: flag },
     free: { producer: id, first: count },

@@ -35,12 +35,14 @@ export const MAX_BLOCKS_PER_ENQUEUE = 4096;
 /** In a slot: the lane has nothing for the consumer. */
 export const EMPTY = Number.MAX_SAFE_INTEGER;
 export const NO_RANK = -1;
+/** As the value for a slot: what the producer's latest fetch-and-add gave. It saves a round trip. */
+const DRAWN = 0;
 
 export const COUNTER = 0;
 /** There are `2 ** height` ranks. It only grows. */
 export const HEIGHT = 1;
 const RANKS_AT = 2;
-const WORDS_PER_RANK = 3;
+const WORDS_PER_RANK = 4;
 /** How many records the rank's lane has ever held. */
 export const lastAt = (rank: number): number => RANKS_AT + rank * WORDS_PER_RANK;
 /** The timestamp of the lane's oldest record, or less. */
@@ -52,17 +54,40 @@ export const slotAt = (rank: number): number => lastAt(rank) + 1;
 export const nodeAt = (level: number, rank: number): number =>
   lastAt(((rank >> level) << level) + (1 << (level - 1)) - 1) + 2;
 
+/** The first timestamp that the rank last drew, for a producer that missed the answer. */
+export const drawnAt = (rank: number): number => lastAt(rank) + 3;
+
 /** A node holds a version, which wraps after 2^41 changes, and the rank that wins below it. */
 const VERSION = 2 * MAX_PRODUCERS;
 export const rankIn = (node: number): number => (node % VERSION) - 1;
 export const nextNode = (node: number, rank: number): number =>
   ((node - (node % VERSION) + VERSION) % 2 ** 52) + rank + 1;
 
+/** The blocks of one enqueue. */
+export interface Batch {
+  readonly blocks: number;
+  /** The number of the record after them. */
+  readonly last: number;
+  /** Gives them consecutive timestamps. */
+  stamp(first: number): void;
+}
+
+/**
+ * Draws timestamps for a batch and shows it to the consumer. A slot that is not empty belongs to an
+ * older record of the lane, and the consumer, which now sees `last`, moves it on. The link keeps
+ * order, so the producer has the timestamps before the consumer can ask for the blocks.
+ */
+export const append = (rank: number, { blocks, last }: Batch): Operation[] => [
+  fetchAndAdd(COUNTER, blocks),
+  write(lastAt(rank), last),
+  compareAndSwap(slotAt(rank), EMPTY, DRAWN),
+];
+
 /** How the lanes of a queue are merged into one order. */
 export interface Merge {
   readonly hasTree: boolean;
-  /** Producer: shows the records below `last`, of which the oldest new one has `timestamp`. */
-  announce(rank: number, last: number, timestamp: number): Trips;
+  /** Producer: the whole enqueue. */
+  enqueue(rank: number, batch: Batch): Trips;
   /** Consumer: the rank whose slot is least, or `NO_RANK`. */
   oldest(words: readonly number[]): number;
   /** Consumer: takes account of a slot that it has set. */
@@ -74,7 +99,7 @@ export interface Merge {
  * requests, and the operations of one request run with no other step between them.
  */
 export class RemoteMemory {
-  readonly words = [1, 0, 0, EMPTY, 0];
+  readonly words = [1, 0, 0, EMPTY, 0, 0];
 
   get ranks(): number {
     return 1 << this.words[HEIGHT];
@@ -82,7 +107,7 @@ export class RemoteMemory {
 
   /** Doubles the ranks. The new root is the consumer's to refresh. */
   grow(): void {
-    for (let added = this.ranks; added > 0; added--) this.words.push(0, EMPTY, 0);
+    for (let added = this.ranks; added > 0; added--) this.words.push(0, EMPTY, 0, 0);
     this.words[HEIGHT]++;
   }
 
@@ -105,8 +130,12 @@ export class RemoteMemory {
     return operations.map(([code, address, a, b]) => {
       const old = this.words[address];
       if (code === WRITE) this.words[address] = a;
-      else if (code === FETCH_AND_ADD) this.words[address] = old + a;
-      else if (code === COMPARE_AND_SWAP && old === a) this.words[address] = b;
+      else if (code === FETCH_AND_ADD) {
+        this.words[address] = old + a;
+        this.words[drawnAt(rank)] = old;
+      } else if (code === COMPARE_AND_SWAP && old === a) {
+        this.words[address] = address === slotAt(rank) ? this.words[drawnAt(rank)] : b;
+      }
       return old;
     });
   }
@@ -117,7 +146,7 @@ export class RemoteMemory {
     if (code === FETCH_AND_ADD) return address === COUNTER && a <= MAX_BLOCKS_PER_ENQUEUE;
     if (code === WRITE) return address === lastAt(rank) && a >= this.words[address];
     if (code !== COMPARE_AND_SWAP) return false;
-    if (address === slotAt(rank)) return a === EMPTY;
+    if (address === slotAt(rank)) return a === EMPTY && b === DRAWN;
     const winner = rankIn(b);
     for (let level = 1; level <= this.words[HEIGHT]; level++) {
       if (address !== nodeAt(level, rank)) continue;

@@ -1,13 +1,12 @@
 import {
-  compareAndSwap,
+  append,
+  type Batch,
   EMPTY,
   HEIGHT,
-  lastAt,
   type Merge,
   NO_RANK,
   slotAt,
   type Trips,
-  write,
 } from './remote-memory.ts';
 
 /**
@@ -17,10 +16,10 @@ import {
 export const slotqueue: Merge = {
   hasTree: false,
 
-  *announce(rank: number, last: number, timestamp: number): Trips {
-    // Takes effect here. A slot that is not empty belongs to an older record of this lane, and
-    // the consumer, which now sees `last`, moves it on.
-    yield [write(lastAt(rank), last), compareAndSwap(slotAt(rank), EMPTY, timestamp)];
+  *enqueue(rank: number, batch: Batch): Trips {
+    // Takes effect here.
+    const [timestamp] = yield append(rank, batch);
+    batch.stamp(timestamp);
   },
 
   oldest(words: readonly number[]): number {

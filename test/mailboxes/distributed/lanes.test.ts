@@ -103,6 +103,27 @@ describe.each(['slotqueue', 'ltqueue'])('%s', (algorithm) => {
     expect(end.events.at(-1)).toEqual({ type: 'lane-lost', node: 'a', records: 3 });
   });
 
+  it('keeps the order when the answer to an enqueue is lost with its session', () => {
+    const { network, consumerOn, producerOn } = simulatedQueue(
+      1,
+      { algorithm },
+      { delay: () => 1 },
+    );
+    const end = consumerOn('home', { eager: false });
+    const [a, b] = [producerOn('a'), producerOn('b')];
+    b.enqueue('first');
+    network.onSend = (_, to, { kind }) => {
+      if (to !== 'a' || kind !== 'results') return;
+      network.onSend = undefined;
+      network.sever('a', 'home');
+    };
+    a.enqueue('second');
+    b.enqueue('third');
+    network.runUntil(() => network.isQuiet);
+    end.drain();
+    expect(end.got).toEqual(['first', 'second', 'third']);
+  });
+
   it('gives back exactly what a closing consumer had not released', () => {
     const { network, consumerOn, producerOn } = simulatedQueue(1, { algorithm });
     const end = consumerOn('home', { eager: false });
@@ -163,12 +184,7 @@ describe('the checker', () => {
       '? lane.nextTimestamp :',
       '? lane.nextTimestamp || EMPTY - 1 :',
     ],
-    [
-      'slotqueue',
-      'lane-producer.js',
-      'const [timestamp] = yield',
-      'const timestamp = (this.old ?? 1); [this.old] = yield',
-    ],
+    ['slotqueue', 'lane-producer.js', 'timestamp = first + index', 'timestamp = block.first + 1'],
   ])('catches %s with %s changed at `%s`', async (algorithm, name, find, replace) => {
     const build = await mutant({ file: `mailboxes/distributed/${name}`, find, replace }).load(
       'mailboxes/distributed/index.js',
@@ -197,12 +213,12 @@ describe('remote operations of an enqueue into an empty lane', () => {
   }
 
   it('stay constant for slotqueue, from 2 to 16 producers', () => {
-    expect([2, 4, 8, 16].map((n) => cost('slotqueue', n))).toEqual(range(4).map(() => [3, 2]));
+    expect([2, 4, 8, 16].map((n) => cost('slotqueue', n))).toEqual(range(4).map(() => [3, 1]));
   });
 
   it('grow by a constant with each doubling for ltqueue', () => {
     expect([2, 4, 8, 16].map((n) => cost('ltqueue', n))).toEqual(
-      range(4).map((doublings) => [9 + 7 * doublings, 4 + 2 * doublings]),
+      range(4).map((doublings) => [9 + 7 * doublings, 3 + 2 * doublings]),
     );
   });
 });
@@ -212,7 +228,7 @@ describe('remote memory', () => {
     memory;
 
   it.each([
-    ['a read past the end', read(14), /out of bounds/],
+    ['a read past the end', read(18), /out of bounds/],
     ['a negative address', read(-1), /bad operations/],
     ['a fractional address', read(0.5), /bad operations/],
     ['an unknown operation', [9, 0, 0, 0], /operation 9/],
@@ -221,7 +237,8 @@ describe('remote memory', () => {
     ['a leap of the counter', fetchAndAdd(memory.COUNTER, 2 ** 50), /may not/],
     ['a write to another lane', write(lastAt(1), 9), /may not/],
     ['an index that goes back', write(lastAt(0), 0), /may not/],
-    ['a swap of another slot', compareAndSwap(slotAt(1), EMPTY, 1), /may not/],
+    ['a swap of another slot', compareAndSwap(slotAt(1), EMPTY, 0), /may not/],
+    ['a timestamp that it did not draw', compareAndSwap(slotAt(0), EMPTY, 1), /may not/],
     ['a swap off its path', compareAndSwap(nodeAt(1, 2), 0, nextNode(0, 2)), /may not/],
     ['a winner from another subtree', compareAndSwap(nodeAt(1, 0), 0, nextNode(0, 2)), /may not/],
   ])('refuses %s, with the rest of its request', (_, operation, message) => {
