@@ -30,7 +30,10 @@ export interface Range {
 /** One worker's share at a time: part of a large file, or many small ones. */
 export type Chunk = Range[];
 
-const CHUNK_BYTES = 8 * 1024 * 1024;
+/** Large, because every chunk's vocabulary has to be sent and merged. */
+const CHUNK_BYTES = 16 * 1024 * 1024;
+/** Small enough to stay in the processor's cache from reading to counting. */
+const RANGE_BYTES = 256 * 1024;
 /** Opening a file costs about as much as counting this many bytes. */
 const OPENING_BYTES = 4096;
 
@@ -76,11 +79,12 @@ export function* chunksOf(
   files: Iterable<TextFile>,
   chunkBytes: number = CHUNK_BYTES,
 ): Generator<Chunk> {
+  const rangeBytes = Math.min(chunkBytes, RANGE_BYTES);
   let chunk: Chunk = [];
   let weight = 0;
   for (const { path, size } of files) {
-    for (let start = 0; start === 0 || start < size; start += chunkBytes) {
-      const end = Math.min(size, start + chunkBytes);
+    for (let start = 0; start === 0 || start < size; start += rangeBytes) {
+      const end = Math.min(size, start + rangeBytes);
       chunk.push({ path, start, end });
       weight += end - start + OPENING_BYTES;
       if (weight < chunkBytes) continue;

@@ -4,8 +4,8 @@ import { type Encoding, type Read, sniff, survey, utf8, WIDEST_CHARACTER } from 
 import type { Range } from './files.ts';
 import { isInWord, LONGEST_WORD } from './words.ts';
 
-/** How far past a range to look for the end of its last word: first a little, then the most. */
-const OVERHANGS = [4096, (LONGEST_WORD + 2) * WIDEST_CHARACTER];
+/** How far past a range to look for the end of its last word: a little at first, then further. */
+const OVERHANGS = [4096, 262_144, (LONGEST_WORD + 2) * WIDEST_CHARACTER];
 
 /**
  * Reads ranges of files as UTF-8. Both ends of a range move on to the next separator, so

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { expect, it } from 'vitest';
 import { parseArguments } from '../../../examples/word-count/arguments.ts';
+import { chunksOf, listFiles } from '../../../examples/word-count/files.ts';
 import { seeded } from '../../support/random.ts';
 import { encode, folder, independentCount, windows1252 } from './samples.ts';
 
@@ -34,19 +35,20 @@ it('agrees with an independent count, on two workers', async () => {
   );
   const text = `${block.join('')} `;
   const directory = folder({
-    'two chunks.txt': text.repeat(130),
+    'two chunks.txt': text.repeat(260),
     'deep/er/little.txt': encode['UTF-16LE'](text),
     'deep/big.txt': encode['UTF-16BE'](text),
     'old.txt': windows1252('Škoda cœur constructor'),
     'image.png': Buffer.from('PNG\0words'),
   });
   const counts = independentCount(text);
-  for (const [word, count] of counts) counts.set(word, count * 132);
+  for (const [word, count] of counts) counts.set(word, count * 262);
   for (const word of ['škoda', 'cœur', 'constructor']) counts.set(word, 1);
   const ranked = [...counts]
     .map(([word, count]) => ({ word, count }))
     .sort((a, b) => b.count - a.count || (a.word < b.word ? -1 : 1));
 
+  expect([...chunksOf(listFiles([directory]).files)].length).toBeGreaterThan(1);
   const { code, stdout, stderr } = await run([
     directory,
     '--workers',
