@@ -22,6 +22,7 @@ export {
 export type { SystemEvent } from './actor/events.ts';
 export { inMemory, type MailboxSpec, waitFree } from './actor/mailbox.ts';
 export type { ActorRef, CallOptions, EndReason, MessageId, Outcome } from './actor/protocol.ts';
+export { type DistributedOptions, distributed } from './nodes/distributed/spec.ts';
 export * from './patterns/index.ts';
 export type { ShutdownReport } from './system/shutdown.ts';
 export type { SystemStats } from './system/stats.ts';

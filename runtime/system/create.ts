@@ -12,6 +12,7 @@ import type { Core } from './core.ts';
 import { Names } from './names.ts';
 import { checkSystemOptions, listByName, type SystemOptions } from './options.ts';
 import { createLogger, Reporter } from './reporter.ts';
+import { shutDown } from './shutdown.ts';
 import { ActorSystem, type System } from './system.ts';
 
 /** Does the work of `createSystem`, with the clock that actors are to see. */
@@ -26,7 +27,17 @@ export async function openSystem(
     );
   }
   checkSystemOptions(options);
-  return new ActorSystem(createCore(options, clock));
+  const core = createCore(options, clock);
+  try {
+    if (options.node !== undefined) {
+      const { openNode } = await import('../nodes/open.ts');
+      await openNode(core, options.node);
+    }
+  } catch (error) {
+    await shutDown(core, 0);
+    throw error;
+  }
+  return new ActorSystem(core);
 }
 
 function createCore(options: SystemOptions, clock: Clock): Core {
