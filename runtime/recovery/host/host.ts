@@ -1,0 +1,120 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { type Handler, isBehavior } from '../../actor/definition.ts';
+import type { CallOptions } from '../../actor/protocol.ts';
+import type { Route } from '../../actor/route.ts';
+import type { Interceptor } from '../../actor/stage.ts';
+import { loadBehavior } from '../../placement/load.ts';
+import type { Desk } from '../desk.ts';
+import type { Delivery, Image, Row, StoredLocator, ThreadPort } from '../protocol.ts';
+import { StoredActor, type Venue } from './stored-actor.ts';
+import type { Turn } from './turn.ts';
+
+const call = (handler: Handler, context: unknown, payload: unknown): unknown =>
+  handler.call(context, payload);
+
+/** Runs one thread's recoverable actors, and joins the calls that their code makes to its turn. */
+export class Host implements ThreadPort, Venue, Interceptor {
+  readonly desk: Desk;
+  private readonly actors = new Map<number, StoredActor>();
+  /** Tables on their way, by lease. */
+  private readonly tables = new Map<number, Map<string, Uint8Array>>();
+  /** It slows every promise of its thread, but only from the first turn on. */
+  private readonly turns = new AsyncLocalStorage<Turn | undefined>();
+  private isIntercepting = false;
+
+  constructor(desk: Desk) {
+    this.desk = desk;
+  }
+
+  /** The unfinished turn that the calling code belongs to. */
+  get turn(): Turn | undefined {
+    const turn = this.turns.getStore();
+    return turn?.isOpen ? turn : undefined;
+  }
+
+  enter(turn: Turn, handler: Handler, context: unknown, payload: unknown): unknown {
+    return this.turns.run(turn, call, handler, context, payload);
+  }
+
+  /** Runs `work` so that nothing it starts belongs to the caller's turn. */
+  readonly outside = <T>(work: () => T): T => this.turns.run(undefined, work);
+
+  tell(route: Route, name: string, payload: unknown): boolean {
+    const { turn } = this;
+    turn?.tell(route, name, payload);
+    return turn !== undefined;
+  }
+
+  call(
+    route: Route,
+    name: string,
+    payload: unknown,
+    options: CallOptions | undefined,
+    wantsReply: boolean,
+  ): Promise<unknown> | undefined {
+    const { turn } = this;
+    if (turn === undefined) return undefined;
+    if (!wantsReply) return turn.send(route, name, payload, options);
+    return this.outside(turn.prepareAsk(route, name, payload, options));
+  }
+
+  addRows(lease: number, rows: readonly Row[]): void {
+    const table = this.tables.get(lease) ?? new Map();
+    this.tables.set(lease, table);
+    for (const [key, value] of rows) table.set(key, value);
+  }
+
+  load(image: Image): void {
+    const { lease, definition } = image;
+    if (!this.isIntercepting) this.intercept();
+    const actor = new StoredActor(this, image, this.tables.get(lease));
+    this.tables.delete(lease);
+    this.actors.set(lease, actor);
+    if (isBehavior(definition)) actor.begin(definition);
+    else {
+      loadBehavior(definition).then(
+        (behavior) => actor.begin(behavior),
+        (error) => actor.leave('failed', error),
+      );
+    }
+  }
+
+  deliver(lease: number, delivery: Delivery): void {
+    this.actors.get(lease)?.deliver(delivery);
+  }
+
+  unload(lease: number): void {
+    this.actors.get(lease)?.leave('unloaded');
+  }
+
+  abandon(lease: number): void {
+    this.tables.delete(lease);
+    this.actors.get(lease)?.abandon();
+  }
+
+  vacate(lease: number): void {
+    this.actors.delete(lease);
+  }
+
+  credit(to: Pick<StoredLocator, 'address' | 'home'>, count: number): void {
+    this.desk.credit(to, count);
+  }
+
+  relieve(bytes: number): void {
+    this.desk.relieve(bytes);
+  }
+
+  /** Promises run at full speed again. An abandoned turn's calls are refused like any other now. */
+  close(): void {
+    this.turns.disable();
+  }
+
+  private intercept(): void {
+    const { stage } = this.desk.site;
+    this.isIntercepting = true;
+    stage.interceptWith(this);
+    // A turn may wake the scheduler, whose other actors must not inherit it.
+    stage.scheduler.detach = this.outside;
+    this.desk.runningRoute = () => this.turn?.taker.route;
+  }
+}

@@ -1,0 +1,355 @@
+import { randomUUID } from 'node:crypto';
+import { PostlaneError } from '../../../mailboxes/errors.ts';
+import { checkValue } from '../../../mailboxes/options.ts';
+import { isThenable } from '../../actor/aside.ts';
+import { type Behavior, type Directive, directive, type Handler } from '../../actor/definition.ts';
+import { backoffMs, RestartBudget } from '../../actor/restart-budget.ts';
+import { quote } from '../../actor/route.ts';
+import type { Runnable } from '../../actor/scheduler.ts';
+import { DEFAULT_MAX_ATTEMPTS, RETRY_BACKOFF } from '../../actor/supervision.ts';
+import type { Desk } from '../desk.ts';
+import {
+  type Delivery,
+  type Departure,
+  type Image,
+  NO_BYTES,
+  type TurnReport,
+} from '../protocol.ts';
+import type { StoredRoute } from '../stored-route.ts';
+import { type Changes, Contents, NO_CHANGES } from './contents.ts';
+import type { Subject } from './stored-context.ts';
+import type { StoredTable } from './stored-table.ts';
+import { type Postponed, Turn } from './turn.ts';
+
+/** The thread that an actor runs on. */
+export interface Venue {
+  readonly desk: Desk;
+  /** Calls a handler so that it, and all it awaits, belongs to `turn`. */
+  enter(turn: Turn, handler: Handler, context: unknown, payload: unknown): unknown;
+  vacate(lease: number): void;
+}
+
+/** Turns that one actor takes before the next gets the thread. */
+const BATCH = 256;
+/** With this many sends to other kinds of mailbox not yet enqueued, the actor takes no turn. */
+const MAX_POSTPONED = 4096;
+
+const noHook: Handler = () => undefined;
+
+/** A recoverable actor on its thread. It takes turns, and reports each to the ledger. */
+export class StoredActor implements Runnable, Subject {
+  readonly desk: Desk;
+  readonly route: StoredRoute;
+  readonly lease: number;
+  behavior = undefined as unknown as Behavior;
+  released: Promise<void> | undefined = undefined;
+  next: Runnable | undefined = undefined;
+  private readonly venue: Venue;
+  private readonly contents: Contents;
+  private readonly mail: Delivery[] = [];
+  private phase: 'loading' | 'starting' | 'live' | 'stopping' | 'gone' = 'loading';
+  /** Until the first start. */
+  private image: Image | undefined;
+  private turn: Turn | undefined = undefined;
+  private isQueued = false;
+  /** Waiting for a turn or a backoff to finish. */
+  private isHeld = false;
+  private retries = 0;
+  private postponed = 0;
+  private departure: Departure | undefined = undefined;
+  private restartAfterMs = 0;
+  private restarts: RestartBudget | undefined = undefined;
+  private abort: AbortController | undefined = undefined;
+  private cancelDelay: (() => void) | undefined = undefined;
+
+  constructor(venue: Venue, image: Image, rows: Map<string, Uint8Array> | undefined) {
+    this.venue = venue;
+    this.desk = venue.desk;
+    this.route = venue.desk.routeFor(image.locator);
+    this.lease = image.lease;
+    this.image = image;
+    this.contents = new Contents(this, rows);
+    this.route.stage.actors++;
+  }
+
+  get table(): StoredTable {
+    return this.contents.table;
+  }
+
+  get signal(): AbortSignal {
+    if (this.phase === 'stopping' || this.phase === 'gone') return AbortSignal.abort();
+    this.abort ??= new AbortController();
+    return this.abort.signal;
+  }
+
+  turnFor(what: string): Turn {
+    if (this.turn !== undefined) return this.turn;
+    throw new PostlaneError(
+      'NOT_ALLOWED',
+      `${quote(this.route.address)} used \`this.${what}\` after its turn had ended. Await that work in the handler, or have it send the actor a message.`,
+    );
+  }
+
+  begin(behavior: Behavior): void {
+    if (this.phase !== 'loading') return;
+    this.behavior = behavior;
+    this.phase = 'starting';
+    this.wake();
+  }
+
+  deliver(delivery: Delivery): void {
+    this.mail.push(delivery);
+    this.wake();
+  }
+
+  /** Leaves once the turn in progress has ended. Messages not yet taken stay with the ledger. */
+  leave(reason: Departure['reason'], error?: unknown): void {
+    this.departure ??= { lease: this.lease, reason, error };
+    if (this.phase === 'loading') this.phase = 'starting';
+    this.wake();
+  }
+
+  /** Ends here and now. Whatever a turn in progress goes on to do is not committed. */
+  abandon(): void {
+    if (this.phase === 'gone') return;
+    this.phase = 'gone';
+    this.cancelDelay?.();
+    this.resume();
+    this.route.stage.actors--;
+    this.venue.vacate(this.lease);
+    this.abort?.abort();
+  }
+
+  run(): void {
+    const { scheduler } = this.route.stage;
+    let budget = BATCH;
+    let busy = this.step();
+    while (busy && !scheduler.countTurn() && --budget > 0) busy = this.step();
+    this.isQueued = false;
+    if (busy) this.wake();
+  }
+
+  private wake(): void {
+    if (this.isQueued || this.isHeld) return;
+    this.isQueued = true;
+    this.route.stage.scheduler.add(this);
+  }
+
+  private hold(): void {
+    this.isHeld = true;
+    this.route.stage.unfinished++;
+  }
+
+  private resume(): void {
+    if (!this.isHeld) return;
+    this.isHeld = false;
+    this.route.stage.unfinished--;
+    this.wake();
+  }
+
+  private pause(ms: number): void {
+    if (ms === 0) return;
+    this.hold();
+    this.cancelDelay = this.route.stage.clock.after(ms, () => this.resume());
+  }
+
+  /** Does the next thing there is to do. False when there is none, or it has to wait. */
+  private step(): boolean {
+    const { phase, departure, mail } = this;
+    if (this.isHeld || phase === 'loading' || phase === 'gone') return false;
+    if (phase === 'starting') {
+      if (departure) this.depart(departure);
+      else this.start();
+    } else if (departure || phase === 'stopping') this.stop();
+    else if (mail.length === 0 || this.postponed >= MAX_POSTPONED) return false;
+    else {
+      const { name, payload, stamp, attempt } = mail[0];
+      const { handlers, readOnly } = this.behavior;
+      const isReadOnly = readOnly.length > 0 && readOnly.includes(name);
+      const turn = new Turn(this, name, stamp, attempt + this.retries, isReadOnly);
+      this.take(turn, handlers.get(name), payload);
+    }
+    return true;
+  }
+
+  private start(): void {
+    try {
+      if (this.image) this.contents.restore(this.image, this.behavior);
+      this.takeHook('started');
+    } catch (error) {
+      this.leave('failed', error);
+    }
+  }
+
+  private stop(): void {
+    this.phase = 'stopping';
+    this.abort?.abort();
+    this.abort = undefined;
+    this.takeHook('stopped');
+  }
+
+  private depart({ lease, reason, error }: Departure): void {
+    this.abandon();
+    this.desk.ledger.depart({ lease, reason, error: this.desk.site.values.portable(error) });
+  }
+
+  private takeHook(name: 'started' | 'stopped'): void {
+    const hook = this.behavior[name];
+    this.take(new Turn(this, name, hook ? randomUUID() : '', 1, false), hook ?? noHook, undefined);
+  }
+
+  private take(turn: Turn, handler: Handler | undefined, bytes: Uint8Array | undefined): void {
+    let result: unknown;
+    this.turn = turn;
+    try {
+      if (handler === undefined) throw this.unknown(turn.name);
+      const payload = bytes && this.desk.packer.unpack(bytes);
+      result = this.venue.enter(turn, handler, this.contents.context, payload);
+      if (isThenable(result)) {
+        this.hold();
+        Promise.resolve(result).then(
+          (value) => this.conclude(turn, value),
+          (error) => this.fail(turn, error),
+        );
+        return;
+      }
+    } catch (error) {
+      this.fail(turn, error);
+      return;
+    }
+    this.conclude(turn, result);
+  }
+
+  /** Ends `turn`. False when the actor was abandoned meanwhile. */
+  private close(turn: Turn): boolean {
+    if (turn.isOpen) turn.close();
+    this.turn = undefined;
+    this.resume();
+    return this.phase !== 'gone';
+  }
+
+  private conclude(turn: Turn, result: unknown): void {
+    if (!this.close(turn)) return;
+    const { desk, contents, phase } = this;
+    const routes = turn.sends && [...turn.sends.values()];
+    if (routes) for (const route of routes) desk.charge(route, undefined);
+    try {
+      const value = phase === 'live' ? desk.packer.pack(result, 'reply') : NO_BYTES;
+      const saves = phase === 'live' ? !turn.isReadOnly : this.image?.args !== undefined;
+      const changes = contents.changes(turn, saves || !!turn.sends || !!turn.timers);
+      this.report(false, value, changes, turn);
+      contents.keep(changes);
+    } catch (error) {
+      if (routes) for (const route of routes) desk.credit(route.to, 1);
+      this.fail(turn, error);
+      return;
+    }
+    if (turn.postponed !== undefined) this.release(turn.postponed);
+    if (turn.quits) this.leave('stopped');
+    if (this.phase === 'starting') {
+      this.phase = 'live';
+      this.image = undefined;
+    } else if (this.phase === 'stopping') this.stopped();
+  }
+
+  private fail(turn: Turn, error: unknown): void {
+    if (!this.close(turn)) return;
+    for (const route of turn.sends?.values() ?? []) route.admit();
+    this.contents.undo();
+    if (this.phase === 'starting') this.leave('failed', error);
+    else if (this.phase === 'live') this.supervise(turn, error);
+    else {
+      this.complain('stopped', error);
+      this.stopped();
+    }
+  }
+
+  private report(failed: boolean, value: Uint8Array, { state, rows }: Changes, turn?: Turn): void {
+    const { lease, phase } = this;
+    const of: TurnReport['of'] =
+      phase === 'live' ? 'message' : phase === 'starting' ? 'started' : 'stopped';
+    const sends = turn?.sends && [...turn.sends.keys()];
+    this.desk.ledger.commit({ lease, of, failed, value, state, rows, sends, timers: turn?.timers });
+    if (of !== 'message') return;
+    this.mail.shift();
+    this.retries = 0;
+  }
+
+  private supervise(turn: Turn, error: unknown): void {
+    const { supervise, handlers } = this.behavior;
+    const { stage, address } = this.route;
+    const { maxAttempts = DEFAULT_MAX_ATTEMPTS, backoff = RETRY_BACKOFF } = supervise;
+    const chosen = handlers.has(turn.name) ? this.decide(error) : 'resume';
+    if (chosen === 'retry' && this.retries + 1 < maxAttempts) {
+      this.pause(backoffMs(backoff, ++this.retries));
+      return;
+    }
+    this.report(true, this.desk.packer.packError(error), NO_CHANGES);
+    if (chosen === 'resume' || chosen === 'retry' || this.phase === 'gone') return;
+    this.restarts ??= new RestartBudget();
+    const delayMs =
+      chosen === 'restart' ? this.restarts.spend(supervise, stage.clock.now()) : undefined;
+    if (delayMs === undefined) this.leave('failed', error);
+    else {
+      stage.world.report({ type: 'restart', address, error });
+      this.restartAfterMs = delayMs;
+      this.phase = 'stopping';
+    }
+  }
+
+  /** The `stopped` hook is over: the actor leaves, or starts again with its committed state. */
+  private stopped(): void {
+    this.phase = 'starting';
+    if (this.departure === undefined) this.pause(this.restartAfterMs);
+  }
+
+  private decide(error: unknown): Directive {
+    const { onError = 'resume' } = this.behavior.supervise;
+    try {
+      const chosen = typeof onError === 'string' ? onError : onError(error);
+      checkValue(this.route.address, 'the result of supervise.onError', chosen, directive);
+      return chosen;
+    } catch (fault) {
+      this.complain('supervise.onError', fault);
+      return 'stop';
+    }
+  }
+
+  /** The output gate for other kinds of mailbox: they get a turn's sends once it is durable. */
+  private release(postponed: readonly Postponed[]): void {
+    const { ledger, packer } = this.desk;
+    const { stage } = this.route;
+    const sent = (count: number): void => {
+      this.postponed -= count;
+      this.wake();
+    };
+    const send = async ({ route, name, payload }: Postponed): Promise<unknown> =>
+      route.submit(name, packer.unpack(payload), undefined, false);
+    this.postponed += postponed.length;
+    stage.unfinished++;
+    this.released = Promise.all([ledger.settle(this.lease, undefined), this.released])
+      .then(
+        () => {
+          for (const each of postponed) {
+            send(each)
+              .catch((error) => this.complain(each.name, error))
+              .then(() => sent(1));
+          }
+        },
+        // The turn may not have been stored, and then it runs again.
+        () => sent(postponed.length),
+      )
+      .finally(() => stage.unfinished--);
+  }
+
+  private complain(name: string, error: unknown): void {
+    const { stage, address } = this.route;
+    stage.world.report({ type: 'error', address, name, error });
+  }
+
+  private unknown(name: string): PostlaneError {
+    const known = [...this.behavior.handlers.keys()].map(quote).join(', ') || 'none';
+    const text = `${quote(this.route.address)} has no handler for ${quote(name)}. Its messages are: ${known}.`;
+    return new PostlaneError('UNKNOWN_MESSAGE', text);
+  }
+}

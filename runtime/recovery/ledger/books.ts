@@ -1,0 +1,52 @@
+import type { PostlaneError } from '../../../mailboxes/errors.ts';
+import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
+import { type Clock, realClock } from '../../actor/clock.ts';
+import type { Behavior } from '../../actor/definition.ts';
+import type { Stage } from '../../actor/stage.ts';
+import type { Source } from '../../placement/notices.ts';
+import type { StoreOptions } from '../options.ts';
+import type { Packer } from '../packer.ts';
+import type { Request, StoredLocator, ThreadPort } from '../protocol.ts';
+import type { RecordWriter } from './records.ts';
+
+/** What the ledger needs from the rest of the system. */
+export interface Premises {
+  readonly stage: Stage;
+  readonly packer: Packer;
+  readonly options: StoreOptions;
+  /** How many threads there may be, the main one included. */
+  readonly threads: number;
+  /** Starts the thread if need be. */
+  portOf(thread: number): ThreadPort;
+  /** Those of the threads that have been called. */
+  ports(): ThreadPort[];
+  /** The definition of that name. A promise while its module is being imported. */
+  find(name: string, source?: Source): Behavior | Promise<Behavior> | undefined;
+  /** Whether the actor is this ledger's at this moment. */
+  isOwn(to: StoredLocator): boolean;
+  /** Takes a request to the actor's ledger, wherever that is. */
+  carry(request: Request): Promise<unknown>;
+  /** The ledger can go on no longer, and has let go of everything. */
+  failed(error: PostlaneError): void;
+}
+
+/** What the parts of one actor's folio share with all others. */
+export interface Books {
+  readonly premises: Premises;
+  readonly writer: GroupCommit;
+  readonly records: RecordWriter;
+  /** Differs for each ledger that ever opens the store. */
+  readonly run: string;
+  /** What the mail that is held in memory weighs. */
+  mailBytes: number;
+}
+
+/** The time as it is stored. Unlike the real clock's `now`, it means the same after a restart. */
+export const wallTime = (clock: Clock): number => (clock === realClock ? Date.now() : clock.now());
+
+/** Like `clock.after`, for housekeeping that must not keep the process alive. */
+export function inBackground(clock: Clock, ms: number, callback: () => void): () => void {
+  if (clock !== realClock || ms === Infinity) return clock.after(ms, callback);
+  const timer = setTimeout(callback, ms).unref();
+  return () => clearTimeout(timer);
+}

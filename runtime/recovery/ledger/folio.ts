@@ -1,0 +1,238 @@
+import { PostlaneError } from '../../../mailboxes/errors.ts';
+import type { Behavior } from '../../actor/definition.ts';
+import { quote } from '../../actor/route.ts';
+import { definitionOf, NO_BYTES, type Request } from '../protocol.ts';
+import { type Alarm, Alarms, readAlarms } from './alarms.ts';
+import type { Books } from './books.ts';
+import type { Caller } from './gate.ts';
+import { Mail } from './mail.ts';
+import { Outbox } from './outbox.ts';
+import { Receipts } from './receipts.ts';
+import * as record from './records.ts';
+
+/** A request that waits to be admitted, with the thread whose room it holds. */
+export interface Post {
+  readonly request: Request;
+  readonly caller: Caller | undefined;
+  readonly thread: number;
+}
+
+export interface Spawned {
+  readonly thread: number;
+  readonly capacity: number;
+  readonly args: Uint8Array;
+}
+
+/** A message that was first in its queue when its thread or process died. */
+export interface Strike {
+  readonly stamp: string;
+  readonly crashes: number;
+  /** How often it has been run alone. */
+  readonly trials: number;
+}
+
+/** What a folio tells its ledger. */
+export interface FolioListener {
+  ring(folio: Folio, alarm: Alarm): void;
+  outboxMoved(folio: Folio): void;
+}
+
+/** Where the actor is on its thread. */
+export type Stay = 'away' | 'arriving' | 'starting' | 'running' | 'leaving';
+
+const CORE_PAGE = { limit: 16, maxBytes: 2 ** 30 };
+
+/** All that the ledger knows of one actor. It stays in memory while the actor has mail. */
+export class Folio {
+  readonly address: string;
+  readonly mail: Mail;
+  /** Resolves once the actor's small records have been read. */
+  opening: Promise<void> | undefined = undefined;
+  isOpen = false;
+  /** The ledger has let go of it. Work that was under way must stop. */
+  isDropped = false;
+  /** Set once the definition is known, and fits the stored state. */
+  behavior: Behavior | undefined = undefined;
+  spawned: Spawned | undefined = undefined;
+  state: Uint8Array | undefined = undefined;
+  version = 0;
+  strike: Strike | undefined = undefined;
+  outbox: Outbox | undefined = undefined;
+  knownReceipts: Receipts | undefined = undefined;
+  knownAlarms: Alarms | undefined = undefined;
+  /** Requests that wait for the store, in order. Present while they are being worked through. */
+  intake: Post[] | undefined = undefined;
+
+  stay: Stay = 'away';
+  lease = 0;
+  thread = 0;
+  /** Told when it has started. */
+  spawners: Caller[] | undefined = undefined;
+  /** It failed, and its mail waits until another message comes. */
+  isHalted = false;
+  /** To be removed from memory once it has left its thread, unless it gets mail. */
+  isRetiring = false;
+  usedAt = 0;
+  cancelIdling: (() => void) | undefined = undefined;
+
+  /** Its first message may be what ended the last process. */
+  isRecovered = false;
+  /** Waiting for its strike to be durable. */
+  isPaused = false;
+  /** How many more of its messages are to run alone. */
+  probation = 0;
+
+  /** The ticket of its latest change. */
+  ticket = 0;
+  isDirty = false;
+  private isStateDirty = false;
+  private readonly books: Books;
+  private readonly listener: FolioListener;
+
+  constructor(books: Books, address: string, listener: FolioListener) {
+    this.books = books;
+    this.address = address;
+    this.listener = listener;
+    this.mail = new Mail(books, address);
+  }
+
+  get receipts(): Receipts {
+    this.knownReceipts ??= new Receipts(this.books, this.address);
+    return this.knownReceipts;
+  }
+
+  get alarms(): Alarms {
+    this.knownAlarms ??= new Alarms(this.books, this.address, (alarm) =>
+      this.listener.ring(this, alarm),
+    );
+    return this.knownAlarms;
+  }
+
+  get exists(): boolean {
+    return this.spawned !== undefined || this.state !== undefined;
+  }
+
+  /** It has work that it is able to get on with. */
+  get isBusy(): boolean {
+    if (this.intake !== undefined || !this.isOpen) return true;
+    if (this.stay !== 'away' && this.stay !== 'running') return true;
+    return !this.mail.isEmpty && !this.isHalted;
+  }
+
+  /** Nothing about it is known only in memory. */
+  get isAtRest(): boolean {
+    if (this.isBusy || !this.mail.isEmpty || this.outbox?.isEmpty === false) return false;
+    return this.ticket <= this.books.writer.durable;
+  }
+
+  useOutbox(sent?: record.SentFields): Outbox {
+    this.outbox ??= new Outbox(
+      this.books,
+      this.address,
+      () => this.listener.outboxMoved(this),
+      sent,
+    );
+    return this.outbox;
+  }
+
+  /** Reads all but the mail, the table and the receipts. It decodes no state. */
+  async read(): Promise<void> {
+    const { books, address } = this;
+    const [core, alarms] = await Promise.all([
+      books.writer.lacks(address, record.CORE)
+        ? []
+        : books.writer.scan(address, record.CORE, CORE_PAGE),
+      readAlarms(books, address),
+    ]);
+    if (this.isDropped) return;
+    for (const { key, value } of core) {
+      const [fields, bytes] = record.parse(value);
+      if (key === record.STATE) [this.version, this.state] = [fields as record.StateFields, bytes];
+      else if (key === record.SENT) this.useOutbox(fields as record.SentFields);
+      else if (key === record.SPAWNED) {
+        const [thread, capacity] = fields as record.SpawnedFields;
+        this.spawned = { thread, capacity, args: bytes };
+      } else {
+        const [stamp, crashes, trials] = fields as record.StrikeFields;
+        this.strike = { stamp, crashes, trials };
+      }
+    }
+    if (this.outbox) await this.outbox.recover();
+    if (this.isDropped) return;
+    for (const alarm of alarms) this.alarms.arm(alarm);
+    this.isOpen = true;
+  }
+
+  /** Takes `behavior` as the actor's, or says why it cannot run. */
+  define(behavior: Behavior | undefined): PostlaneError | undefined {
+    const { address, version } = this;
+    if (behavior === undefined) {
+      const text = `${quote(address)} needs the definition named ${quote(definitionOf(address))}. Add it to createSystem's \`actors\`. What is stored for the actor is kept.`;
+      return new PostlaneError('DEFINITION_MISSING', text, { delivery: 'not-sent' });
+    }
+    const canMigrate = version < behavior.version && behavior.migrate !== undefined;
+    if (this.state === undefined || version === behavior.version || canMigrate) {
+      this.behavior = behavior;
+      return undefined;
+    }
+    const remedy = version < behavior.version ? 'Give it a `migrate`' : 'Run the newer definition';
+    const text = `${quote(address)} has stored state of version ${version}, and its definition is version ${behavior.version}. ${remedy}. What is stored for the actor is kept.`;
+    return new PostlaneError('MIGRATION_MISSING', text, { delivery: 'not-sent' });
+  }
+
+  /** However often it changes, the state is written once a batch. */
+  setState(state: Uint8Array): void {
+    this.state = state;
+    this.version = (this.behavior as Behavior).version;
+    this.isStateDirty = true;
+  }
+
+  setSpawned(spawned: Spawned | undefined): void {
+    this.spawned = spawned;
+    const fields: record.SpawnedFields | undefined = spawned && [spawned.thread, spawned.capacity];
+    this.setCore(record.SPAWNED, fields, spawned?.args ?? NO_BYTES);
+  }
+
+  setStrike(strike: Strike | undefined): void {
+    this.strike = strike;
+    const fields: record.StrikeFields | undefined = strike && [
+      strike.stamp,
+      strike.crashes,
+      strike.trials,
+    ];
+    this.setCore(record.STRIKE, fields, NO_BYTES);
+  }
+
+  /** Writes what was put off. */
+  flush(): void {
+    this.isDirty = false;
+    if (this.isStateDirty) {
+      this.isStateDirty = false;
+      this.books.records.put(
+        this.address,
+        record.CORE,
+        record.STATE,
+        this.version,
+        this.state as Uint8Array,
+      );
+    }
+    this.mail.flush();
+    this.knownReceipts?.flush();
+  }
+
+  /** Erases the actor, but for its outbox and the letters in memory, which came after the delete. */
+  erase(): void {
+    this.books.writer.drop(this.address);
+    this.knownAlarms?.disarm();
+    this.spawned = this.state = this.strike = this.knownReceipts = undefined;
+    this.isStateDirty = this.isHalted = false;
+    this.mail.rewrite();
+    if (this.outbox?.isEmpty) this.outbox = undefined;
+    this.outbox?.rewrite();
+  }
+
+  private setCore(key: number, fields: unknown, bytes: Uint8Array): void {
+    if (fields === undefined) this.books.writer.delete(this.address, record.CORE, key);
+    else this.books.records.put(this.address, record.CORE, key, fields, bytes);
+  }
+}

@@ -1,0 +1,146 @@
+import type { PostlaneError } from '../../../mailboxes/errors.ts';
+import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
+import type { Reply } from '../../actor/mailbox.ts';
+import type { StoreOptions } from '../options.ts';
+
+/** Whoever waits for the ledger's answer. */
+export interface Caller extends Reply {
+  /** It is on another node, or asked for durability: buffering never answers it early. */
+  readonly isStrict?: boolean;
+}
+
+interface Held {
+  readonly ticket: number;
+  readonly caller: Caller;
+  readonly failed: boolean;
+  readonly value: unknown;
+}
+
+const DEFAULT_UNSYNCED_TURNS = 1024;
+/** How far turns may run ahead of the disk when nobody is answered early. */
+const STRICT_UNSYNCED_TURNS = 65_536;
+const MAX_UNSYNCED_BYTES = 32 * 2 ** 20;
+
+class Tally {
+  turns = 0;
+  sends = 0;
+  bytes = 0;
+}
+
+/** The output gate: no answer leaves the ledger until all that it reveals is durable. */
+export class Gate {
+  private readonly writer: GroupCommit;
+  private readonly isBuffered: boolean;
+  private readonly maxTurns: number;
+  private readonly onFailure: (error: PostlaneError) => void;
+  private held: Held[] = [];
+  /** The work in the open batch, and in the one being committed. */
+  private open = new Tally();
+  private closed = new Tally();
+  private unconfirmed: Held[] = [];
+  private isConfirming = false;
+  private failure: PostlaneError | undefined = undefined;
+
+  constructor(
+    writer: GroupCommit,
+    options: StoreOptions,
+    onFailure: (error: PostlaneError) => void,
+  ) {
+    this.writer = writer;
+    this.onFailure = onFailure;
+    this.isBuffered = options.durability === 'buffered';
+    this.maxTurns = this.isBuffered
+      ? (options.maxUnsyncedTurns ?? DEFAULT_UNSYNCED_TURNS)
+      : STRICT_UNSYNCED_TURNS;
+  }
+
+  get isEmpty(): boolean {
+    return this.held.length === 0 && !this.isConfirming;
+  }
+
+  /** The disk is as far behind as it may be: no turn should begin until the next commit. */
+  get isSaturated(): boolean {
+    const { open, closed } = this;
+    return open.turns + closed.turns >= this.maxTurns || open.bytes >= MAX_UNSYNCED_BYTES;
+  }
+
+  countTurn(bytes: number): void {
+    this.open.turns++;
+    this.open.bytes += bytes;
+  }
+
+  countSend(): void {
+    this.open.sends++;
+  }
+
+  /** Answers once all that has been written so far is durable. */
+  answer(caller: Caller, failed: boolean, value: unknown): void {
+    const held = { ticket: this.writer.written, caller, failed, value };
+    if (this.failure !== undefined) caller.reject(this.failure);
+    else if (held.ticket <= this.writer.durable || this.mayAnswerEarly(caller)) pass(held);
+    else this.held.push(held);
+  }
+
+  /**
+   * Answers from what was read, once `ticket` is durable. With nothing to commit, only the store
+   * can tell whether another node has taken the actor over.
+   */
+  reveal(caller: Caller, failed: boolean, value: unknown, ticket: number): void {
+    const { writer } = this;
+    const confirming: Caller = writer.store.confirm
+      ? {
+          isStrict: caller.isStrict,
+          resolve: () => this.confirm({ ticket, caller, failed, value }),
+          reject: (error) => (this.failure ? caller.reject(error) : confirming.resolve(undefined)),
+        }
+      : caller;
+    if (ticket > writer.durable || this.failure) this.answer(confirming, failed, value);
+    else pass({ ticket, caller: confirming, failed, value });
+  }
+
+  closing(): void {
+    this.closed = this.open;
+    this.open = new Tally();
+  }
+
+  durable(ticket: number): void {
+    const { held } = this;
+    this.closed = new Tally();
+    let count = 0;
+    while (count < held.length && held[count].ticket <= ticket) count++;
+    this.held = held.slice(count);
+    for (let i = 0; i < count; i++) pass(held[i]);
+  }
+
+  fail(error: PostlaneError): void {
+    this.failure = error;
+    for (const { caller } of [...this.held.splice(0), ...this.unconfirmed.splice(0)]) {
+      caller.reject(error);
+    }
+  }
+
+  private mayAnswerEarly(caller: Caller): boolean {
+    const { open, closed, maxTurns } = this;
+    if (!this.isBuffered || caller.isStrict) return false;
+    return open.turns + closed.turns <= maxTurns && open.sends + closed.sends <= maxTurns;
+  }
+
+  /** One confirmation serves all the answers that were ready when it was asked for. */
+  private async confirm(held: Held): Promise<void> {
+    this.unconfirmed.push(held);
+    if (this.isConfirming) return;
+    this.isConfirming = true;
+    while (this.unconfirmed.length > 0) {
+      await new Promise(setImmediate);
+      const count = this.unconfirmed.length;
+      await this.writer.store.confirm?.().catch(this.onFailure);
+      for (const each of this.unconfirmed.splice(0, count)) pass(each);
+    }
+    this.isConfirming = false;
+  }
+}
+
+function pass({ caller, failed, value }: Held): void {
+  if (failed) caller.reject(value);
+  else caller.resolve(value);
+}

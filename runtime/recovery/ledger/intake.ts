@@ -1,0 +1,275 @@
+import { PostlaneError } from '../../../mailboxes/errors.ts';
+import type { Outcome } from '../../actor/protocol.ts';
+import { quote } from '../../actor/route.ts';
+import * as ids from '../ids.ts';
+import { isMessage, NO_BYTES, type Request, type Send } from '../protocol.ts';
+import { wallTime } from './books.ts';
+import type { Folio, Post } from './folio.ts';
+import type { Caller } from './gate.ts';
+import type { Ledger } from './ledger.ts';
+import { Letter, MESSAGE, NO_THREAD, QUERY, STOP } from './mail.ts';
+import { DEFAULT_RETENTION_MS, outboxMark, type Receipt, senderMark } from './receipts.ts';
+import { FAILURES, type FailureFields, parse } from './records.ts';
+
+/** Posts whose ids are read from the store together. */
+const ROUND = 1024;
+
+/** These have to wait for something, and all behind them wait too. */
+const takesTime = ({ kind }: Request): boolean =>
+  kind === 'delete' || kind === 'resend' || kind === 'discard';
+
+const notSent = (code: PostlaneError['code'], text: string): PostlaneError =>
+  new PostlaneError(code, text, { delivery: 'not-sent' });
+
+/** Admits the requests for each actor in the order they came, and drops those it has seen before. */
+export class Intake {
+  /** The folios with requests that wait. */
+  readonly waiting = new Set<Folio>();
+  private readonly ledger: Ledger;
+
+  constructor(ledger: Ledger) {
+    this.ledger = ledger;
+  }
+
+  take(folio: Folio, request: Request, caller: Caller | undefined, thread: number): void {
+    if (folio.intake !== undefined) folio.intake.push({ request, caller, thread });
+    else if (folio.behavior !== undefined && this.isReady(folio, request)) {
+      this.admit(folio, request, caller, thread, undefined);
+    } else {
+      folio.intake = [{ request, caller, thread }];
+      this.waiting.add(folio);
+      this.drain(folio, folio.intake)
+        .catch(this.ledger.fail)
+        .finally(() => folio.intake === undefined && this.waiting.delete(folio));
+    }
+  }
+
+  /** Puts a message that has passed every check in its queue. */
+  enqueue(
+    folio: Folio,
+    { to, name, payload, id, stamp }: Send,
+    thread: number,
+    asker?: Caller,
+  ): void {
+    const letter = new Letter(MESSAGE, this.ledger.nextSeq(), stamp, name, payload);
+    letter.id = id;
+    letter.needsSpawn = to.capacity !== undefined;
+    letter.thread = thread;
+    letter.caller = asker;
+    this.ledger.touch(folio);
+    if (id !== undefined) {
+      const fingerprint = ids.fingerprint(name, payload);
+      folio.receipts.set(id, { status: 'queued', fingerprint, value: NO_BYTES });
+      if (ids.isNumbered(id)) folio.receipts.setMark(senderMark(id), ids.seqOf(id));
+    }
+    this.ledger.tenancy.add(folio, letter);
+  }
+
+  private isReady(folio: Folio, request: Request): boolean {
+    if (request.id === undefined && request.parcels === undefined) return !takesTime(request);
+    const keys = new Set<string>();
+    addMissing(folio, request, keys);
+    return keys.size === 0 && !takesTime(request);
+  }
+
+  private async drain(folio: Folio, posts: Post[]): Promise<void> {
+    const { ledger } = this;
+    await ledger.open(folio);
+    while (posts.length > 0 && !folio.isDropped) {
+      const refusal = folio.behavior ? undefined : await ledger.define(folio);
+      if (folio.isDropped) return;
+      if (takesTime(posts[0].request)) {
+        await this.carryOut(folio, posts[0]);
+        posts.shift();
+        continue;
+      }
+      const keys = new Set<string>();
+      let count = 0;
+      while (count < Math.min(ROUND, posts.length) && !takesTime(posts[count].request)) {
+        addMissing(folio, posts[count++].request, keys);
+      }
+      if (keys.size > 0) await folio.receipts.fetch(keys);
+      // A folio that was dropped meanwhile has no posts left.
+      for (const { request, caller, thread } of posts.splice(0, count)) {
+        this.admit(folio, request, caller, thread, refusal);
+      }
+      folio.knownReceipts?.endFetch();
+    }
+    folio.intake = undefined;
+  }
+
+  private admit(
+    folio: Folio,
+    request: Request,
+    caller: Caller | undefined,
+    thread: number,
+    refusal: unknown,
+  ): void {
+    const { ledger } = this;
+    const { kind } = request;
+    const isRefused = refusal !== undefined && kind !== 'tell';
+    if (isMessage(request)) {
+      ledger.relieveLater(thread, request.payload);
+      if (isRefused) caller?.reject(refusal);
+      if (isRefused || !this.accept(folio, request, caller, thread))
+        ledger.credit(thread, request.to);
+    } else if (kind === 'outcome' || kind === 'lookup') {
+      const answer = kind === 'lookup' ? located(folio) : this.outcome(folio, request.id as string);
+      if (caller) ledger.gate.reveal(caller, false, answer, folio.ticket);
+    } else if (kind === 'stop') {
+      if (folio.isHalted || isRefused) ledger.announceEnd(folio, 'stopped');
+      else ledger.tenancy.add(folio, new Letter(STOP, ledger.nextSeq(), ''));
+    } else if (isRefused) ledger.complain(folio, kind, refusal, caller);
+    else if (kind === 'spawn') ledger.tenancy.spawn(folio, request, caller);
+    else this.receive(folio, request, caller);
+  }
+
+  /** False when the message takes no place in the queue. */
+  private accept(
+    folio: Folio,
+    request: Request,
+    caller: Caller | undefined,
+    thread: number,
+  ): boolean {
+    const { ledger } = this;
+    const { kind, to, name, payload, id } = request;
+    if (to.capacity !== undefined && !folio.exists) {
+      ledger.bury(folio, name, payload, caller);
+      return false;
+    }
+    const isQuery = kind === 'ask' && (id === undefined || ids.isRetryId(id));
+    if (isQuery && folio.behavior?.readOnly.includes(name)) {
+      const letter = new Letter(QUERY, ledger.nextSeq(), ledger.newStamp(), name, payload);
+      letter.thread = thread;
+      letter.caller = caller;
+      ledger.tenancy.add(folio, letter);
+      return true;
+    }
+    if (id !== undefined && this.isAnswered(folio, request, id, caller)) return false;
+    // A handler may run before its message is durable, so one that is sent again keeps its stamp.
+    const stamp = id === undefined ? ledger.newStamp() : `${id.length}:${id}${folio.address}`;
+    this.enqueue(
+      folio,
+      { to, name, payload, id, stamp },
+      thread,
+      kind === 'ask' ? caller : undefined,
+    );
+    if (kind === 'ask' || caller === undefined) return true;
+    ledger.gate.countSend();
+    ledger.gate.answer(caller, false, undefined);
+    return true;
+  }
+
+  /** Deals with a message whose id has been seen before, or is out of turn. */
+  private isAnswered(
+    folio: Folio,
+    { kind, name, payload }: Pick<Request, 'kind' | 'name' | 'payload'>,
+    id: string,
+    caller: Caller | undefined,
+  ): boolean {
+    const { gate, books } = this.ledger;
+    const { receipts, address, ticket } = folio;
+    const ahead = ids.isNumbered(id) ? ids.seqOf(id) - receipts.mark(senderMark(id)) : undefined;
+    const receipt = ahead !== undefined && ahead > 0 ? undefined : receipts.get(id);
+    if (ahead === 1 || (ahead === undefined && receipt === undefined)) return false;
+    const subject = `Message ${quote(name)} to ${quote(address)} has the id ${ids.showId(id)}`;
+    const refuse = (error: PostlaneError): void => {
+      if (caller) gate.reveal(caller, true, error, ticket);
+      else this.ledger.complain(folio, name, error, undefined);
+    };
+    if (ahead !== undefined && ahead > 1) {
+      const next = ids.seqOf(id) - ahead + 1;
+      refuse(
+        notSent('SEQUENCE_GAP', `${subject}, and that sender's next is ${next}. Send that first.`),
+      );
+    } else if (
+      receipt &&
+      !ids.isTurnId(id) &&
+      receipt.fingerprint !== ids.fingerprint(name, payload)
+    ) {
+      refuse(
+        notSent('ID_CONFLICT', `${subject}, which a different message had. Give it a new id.`),
+      );
+    } else if (caller === undefined) return true;
+    else if (kind !== 'ask') gate.reveal(caller, false, undefined, ticket);
+    else if (receipt === undefined) {
+      const text = `${subject}. It has run, and its reply is no longer kept. Treat it as done.`;
+      refuse(new PostlaneError('OUTCOME_EXPIRED', text));
+    } else if (receipt.status === 'queued') {
+      const others = receipts.askers.get(id)?.filter(({ settled }) => !settled) ?? [];
+      receipts.askers.set(id, [...others, caller]);
+      this.ledger.tenancy.revive(folio);
+    } else if (receipt.status === 'done') gate.reveal(caller, false, receipt.value, ticket);
+    else gate.reveal(caller, true, books.premises.packer.unpack(receipt.value), ticket);
+    return true;
+  }
+
+  /** Takes the parcels of an outbox that have not come before. */
+  private receive(folio: Folio, { name, parcels = [] }: Request, caller: Caller | undefined): void {
+    const { receipts } = folio;
+    const mark = outboxMark(name);
+    for (const parcel of parcels) {
+      if (parcel.seq <= receipts.mark(mark)) continue;
+      this.ledger.touch(folio);
+      receipts.setMark(mark, parcel.seq);
+      const { id } = parcel;
+      const isAnswered = id && this.isAnswered(folio, { ...parcel, kind: 'tell' }, id, undefined);
+      if (!isAnswered) this.enqueue(folio, parcel, NO_THREAD);
+    }
+    if (caller) this.ledger.gate.answer(strictly(caller), false, undefined);
+  }
+
+  /** A reply or an error is given as bytes. */
+  private outcome({ receipts }: Folio, id: string): Outcome {
+    const { options, stage } = this.ledger.books.premises;
+    if (ids.isNumbered(id) && ids.seqOf(id) > receipts.mark(senderMark(id))) {
+      return { status: 'absent', since: 0 };
+    }
+    const receipt = receipts.get(id);
+    if (receipt !== undefined) return outcomeOf(receipt);
+    if (ids.isNumbered(id)) return { status: 'expired' };
+    const since = wallTime(stage.clock) - (options.idRetentionMs ?? DEFAULT_RETENTION_MS);
+    return { status: 'absent', since: Math.max(0, since) };
+  }
+
+  private async carryOut(folio: Folio, { request, caller }: Post): Promise<void> {
+    const { ledger } = this;
+    const { writer } = ledger.books;
+    const { kind, to, name: key } = request;
+    const kept = kind === 'delete' ? undefined : await writer.get(folio.address, FAILURES, key);
+    if (kind === 'delete') await ledger.tenancy.delete(folio);
+    if (folio.isDropped) return;
+    if (kept !== undefined) {
+      const [[name, stamp], payload] = parse<FailureFields>(kept);
+      writer.delete(folio.address, FAILURES, key);
+      if (kind === 'resend')
+        this.enqueue(folio, { to, name, payload, id: undefined, stamp }, NO_THREAD);
+    }
+    if (caller) ledger.gate.answer(caller, false, kept !== undefined);
+  }
+}
+
+/** The same caller, never answered ahead of the disk. */
+export const strictly = (caller: Caller): Caller => ({
+  isStrict: true,
+  resolve: (value) => caller.resolve(value),
+  reject: (error) => caller.reject(error),
+});
+
+/** The answer to a lookup. */
+export type Located = { readonly capacity: number | undefined } | undefined;
+
+const located = ({ exists, spawned, mail }: Folio): Located =>
+  exists || !mail.isEmpty ? { capacity: spawned?.capacity } : undefined;
+
+function outcomeOf({ status, value }: Receipt): Outcome {
+  if (status === 'queued') return { status };
+  return status === 'done' ? { status, reply: value } : { status, error: value };
+}
+
+function addMissing(folio: Folio, { id, name, parcels }: Request, keys: Set<string>): void {
+  if (id !== undefined) folio.receipts.addMissing(id, keys);
+  if (parcels === undefined) return;
+  folio.receipts.addMissing(outboxMark(name), keys);
+  for (const parcel of parcels) if (parcel.id) folio.receipts.addMissing(parcel.id, keys);
+}

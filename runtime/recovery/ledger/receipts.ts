@@ -1,0 +1,134 @@
+import { isNumbered, isRetryId, numberedId, senderOf, seqOf } from '../ids.ts';
+import { NO_BYTES } from '../protocol.ts';
+import { type Books, wallTime } from './books.ts';
+import type { Caller } from './gate.ts';
+import { type MarkFields, parse, RECEIPTS, type ReceiptFields } from './records.ts';
+
+/** What is known of a message that has an id. */
+export interface Receipt {
+  readonly status: ReceiptFields[0];
+  readonly fingerprint: number;
+  /** The reply or the error. */
+  readonly value: Uint8Array;
+}
+
+export const DEFAULT_RETENTION_MS = 24 * 3_600_000;
+/** The runtime gives up repeating a call long before this. */
+const RETRY_RETENTION_MS = 600_000;
+/** How many of one numbered sender's latest replies are kept. */
+export const KEPT_REPLIES = 1024;
+const MAX_CACHED_MARKS = 4096;
+
+// A mark's key has a first letter that no id has.
+export const senderMark = (id: string): string => `h${senderOf(id)}`;
+export const outboxMark = (outbox: string): string => `o${outbox}`;
+const isMark = (key: string): boolean => key[0] === 'h' || key[0] === 'o';
+
+/**
+ * One actor's ids: a receipt for each message, and a mark for each sender that counts. What was
+ * written lately is answered from memory, and the rest has to be fetched before it is looked at.
+ */
+export class Receipts {
+  /** Those who asked again for a message that is still queued, by id. */
+  readonly askers = new Map<string, Caller[]>();
+  private readonly books: Books;
+  private readonly address: string;
+  private recent = new Map<string, Receipt>();
+  private readonly marks = new Map<string, number>();
+  /** The keys that have changed since the last batch closed. */
+  private readonly changed = new Set<string>();
+  /** While this is set nothing leaves `recent`, which is newer than anything fetched. */
+  private fetched: Map<string, Receipt | undefined> | undefined = undefined;
+
+  constructor(books: Books, address: string) {
+    this.books = books;
+    this.address = address;
+  }
+
+  /** Adds to `keys` what must be fetched before `id` is looked at. */
+  addMissing(id: string, keys: Set<string>): void {
+    if (isNumbered(id)) {
+      const mark = senderMark(id);
+      if (!this.knows(mark)) keys.add(mark);
+      else if (seqOf(id) > this.mark(mark)) return;
+    }
+    if (!this.knows(id)) keys.add(id);
+  }
+
+  /** Makes `keys` known until `endFetch`. */
+  async fetch(keys: Iterable<string>): Promise<void> {
+    const fetched = new Map<string, Receipt | undefined>();
+    this.fetched = fetched;
+    await Promise.all(
+      Array.from(keys, async (key) => {
+        const record = await this.books.writer.get(this.address, RECEIPTS, key);
+        if (isMark(key)) {
+          if (!this.marks.has(key)) this.marks.set(key, record ? parse<MarkFields>(record)[0] : 0);
+        } else if (record === undefined) fetched.set(key, undefined);
+        else {
+          const [[status, fingerprint], value] = parse<ReceiptFields>(record);
+          fetched.set(key, { status, fingerprint, value });
+        }
+      }),
+    );
+  }
+
+  endFetch(): void {
+    this.fetched = undefined;
+  }
+
+  get(id: string): Receipt | undefined {
+    return this.recent.get(id) ?? this.fetched?.get(id);
+  }
+
+  mark(key: string): number {
+    return this.marks.get(key) ?? 0;
+  }
+
+  setMark(key: string, seq: number): void {
+    this.marks.set(key, seq);
+    this.changed.add(key);
+  }
+
+  set(id: string, receipt: Receipt): void {
+    this.recent.set(id, receipt);
+    this.changed.add(id);
+    if (receipt.status === 'queued' || !isNumbered(id) || seqOf(id) <= KEPT_REPLIES) return;
+    const oldest = numberedId(senderOf(id), seqOf(id) - KEPT_REPLIES);
+    this.recent.delete(oldest);
+    this.changed.delete(oldest);
+    this.books.writer.delete(this.address, RECEIPTS, oldest);
+  }
+
+  /** The batch is closing, so every earlier one is durable. */
+  flush(): void {
+    const { address, changed, marks, recent } = this;
+    const { records, premises } = this.books;
+    const retentionMs = premises.options.idRetentionMs ?? DEFAULT_RETENTION_MS;
+    const now = wallTime(premises.stage.clock);
+    const kept = this.fetched ? recent : new Map<string, Receipt>();
+    for (const key of changed) {
+      const receipt = recent.get(key);
+      if (receipt === undefined) records.put(address, RECEIPTS, key, this.mark(key), NO_BYTES);
+      else {
+        const { status, fingerprint, value } = receipt;
+        const fields: ReceiptFields = [status, fingerprint];
+        const keptMs = isRetryId(key) ? RETRY_RETENTION_MS : retentionMs;
+        const expiresAt = status === 'queued' || keptMs === Infinity ? 0 : now + keptMs;
+        records.put(address, RECEIPTS, key, fields, value, expiresAt);
+        kept.set(key, receipt);
+      }
+    }
+    this.recent = kept;
+    if (marks.size > MAX_CACHED_MARKS && !this.fetched) {
+      for (const key of marks.keys()) if (!changed.has(key)) marks.delete(key);
+    }
+    changed.clear();
+  }
+
+  private knows(key: string): boolean {
+    if (isMark(key) ? this.marks.has(key) : this.recent.has(key) || this.fetched?.has(key))
+      return true;
+    return this.books.writer.lacks(this.address, RECEIPTS, key);
+  }
+}

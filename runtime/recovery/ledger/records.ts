@@ -1,0 +1,124 @@
+import { PostlaneError } from '../../../mailboxes/errors.ts';
+import { type Memory, memoryOf } from '../../../mailboxes/memory.ts';
+import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
+import type { Entry, Key, StoreReader } from '../../../mailboxes/recoverable/store.ts';
+import { Decoder, Encoder } from '../../../transports/codec/index.ts';
+
+// The layout of all that the ledger stores. docs/stored-records.md describes it for readers.
+
+/** The first byte of every record. */
+export const LAYOUT_VERSION = 1;
+
+// An owner is an actor's address. These are its spaces.
+export const CORE = 0;
+export const MAIL = 1;
+export const TABLE = 2;
+export const TIMERS = 3;
+export const RECEIPTS = 4;
+export const FAILURES = 5;
+export const OUTBOX = 6;
+
+// The keys in CORE.
+export const SPAWNED = 0;
+export const STATE = 1;
+export const SENT = 2;
+export const STRIKE = 3;
+
+// The fields of each kind of record. The bytes that follow them are named in the comment.
+/** The arguments. */
+export type SpawnedFields = [thread: number, capacity: number];
+/** The state. */
+export type StateFields = number;
+export type SentFields = [outbox: string, lastSeq: number];
+export type StrikeFields = [stamp: string, crashes: number, trials: number];
+/** The payload. `run` and `thread` say whose room the message holds. */
+export type MailFields = [
+  name: string,
+  stamp: string,
+  id: string | undefined,
+  needsSpawn: boolean,
+  run: string,
+  thread: number,
+];
+/** The payload. */
+export type TimerFields = [name: string, stamp: string, dueAt: number, everyMs: number | undefined];
+/** The reply or the error. */
+export type ReceiptFields = [status: 'queued' | 'done' | 'failed', fingerprint: number];
+/** The highest number accepted from one sender or outbox. */
+export type MarkFields = number;
+/** The payload. */
+export type FailureFields = [name: string, stamp: string, failedAt: number, error: Uint8Array];
+/** The payload. */
+export type OutboxFields = [
+  name: string,
+  stamp: string,
+  id: string | undefined,
+  address: string,
+  node: string | undefined,
+  capacity: number | undefined,
+];
+
+const SCRATCH_BYTES = 64 * 1024;
+const PAGE = { limit: 4096, maxBytes: 4 * 2 ** 20 };
+
+let decoder: Decoder | undefined;
+
+/** A record's fields, and a copy of the bytes after them. */
+export function parse<Fields>(record: Uint8Array): [fields: Fields, bytes: Uint8Array] {
+  if (record[0] !== LAYOUT_VERSION) {
+    throw new PostlaneError(
+      'STORE_FORMAT',
+      `The store has a record of layout version ${record[0]}, and this release reads version ${LAYOUT_VERSION}. Open it with the release that wrote it, or a later one.`,
+    );
+  }
+  decoder ??= new Decoder();
+  const fields = decoder.read(memoryOf(record), 1, record.length) as Fields;
+  return [fields, new Uint8Array(record.subarray(decoder.end))];
+}
+
+/** Every entry in one of an owner's spaces, a page at a time. */
+export async function* pagesOf(
+  reader: Pick<StoreReader, 'scan' | 'lacks'>,
+  owner: string,
+  space: number,
+): AsyncGenerator<Entry[]> {
+  if (reader.lacks(owner, space)) return;
+  let page = await reader.scan(owner, space, PAGE);
+  while (page.length > 0) {
+    yield page;
+    page = await reader.scan(owner, space, { ...PAGE, after: page[page.length - 1].key });
+  }
+}
+
+/** Puts records in the open batch. */
+export class RecordWriter {
+  private readonly writer: GroupCommit;
+  private readonly encoder = new Encoder();
+  private readonly scratch: Memory = memoryOf(new Uint8Array(SCRATCH_BYTES));
+
+  constructor(writer: GroupCommit) {
+    this.writer = writer;
+  }
+
+  put<Fields>(
+    owner: string,
+    space: number,
+    key: Key,
+    fields: Fields,
+    bytes: Uint8Array,
+    expiresAt = 0,
+  ): void {
+    const { scratch, encoder } = this;
+    let record = scratch.bytes;
+    let end = encoder.write(fields, scratch, 1, SCRATCH_BYTES, 'record');
+    if (end < 0 || end + bytes.length > SCRATCH_BYTES) {
+      const head = encoder.encode(fields, 'record');
+      end = 1 + head.length;
+      record = Buffer.allocUnsafe(end + bytes.length);
+      record.set(head, 1);
+    }
+    record[0] = LAYOUT_VERSION;
+    record.set(bytes, end);
+    this.writer.put(owner, space, key, record, 0, end + bytes.length, expiresAt);
+  }
+}

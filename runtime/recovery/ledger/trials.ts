@@ -1,0 +1,171 @@
+import { PostlaneError } from '../../../mailboxes/errors.ts';
+import { quote } from '../../actor/route.ts';
+import { DEFAULT_MAX_ATTEMPTS } from '../../actor/supervision.ts';
+import type { Folio } from './folio.ts';
+import type { Ledger } from './ledger.ts';
+import { type Letter, QUERY } from './mail.ts';
+import { failLetter } from './turns.ts';
+
+/** A message is a suspect once it has been first in its queue through this many crashes. */
+const CRASHES_TO_SUSPECT = 2;
+/** Turns run ahead of the disk, so what ends a process may lie this far behind the stored front. */
+const PROBATION_LETTERS = 1024;
+/** How long a trial waits for other turns to end, and then how long others wait for it. */
+const PATIENCE_MS = 1_000;
+
+interface Trial {
+  readonly folio: Folio;
+  readonly letter: Letter;
+  phase: 'clearing' | 'marking' | 'running' | 'over';
+  /** It is taking long, and actors that are not suspects carry on. */
+  isLate: boolean;
+  /** The actors that it asks, and those that they ask. */
+  readonly guests: Set<string>;
+  cancel: () => void;
+}
+
+/**
+ * Finds the message that keeps killing its worker or process. Suspects run alone, one at a time,
+ * each behind a stored mark, and only those runs count against a message.
+ */
+export class Trials {
+  private readonly ledger: Ledger;
+  private current: Trial | undefined = undefined;
+  private readonly bystanders = new Set<Folio>();
+  private readonly suspects = new Set<Folio>();
+
+  constructor(ledger: Ledger) {
+    this.ledger = ledger;
+  }
+
+  /** Whether a letter may be delivered now. After false, the folio is advanced when that changes. */
+  permits(folio: Folio, letter: Letter): boolean {
+    const { current } = this;
+    if (folio.isPaused) return false;
+    if (folio.isRecovered && letter.kind !== QUERY) {
+      folio.isRecovered = false;
+      folio.isPaused = true;
+      this.accuse(folio, letter, PROBATION_LETTERS);
+      this.whenDurable(() => {
+        folio.isPaused = false;
+        this.ledger.tenancy.advance(folio);
+      });
+      return false;
+    }
+    const isSuspect = folio.probation > 0 && letter.kind !== QUERY;
+    if (current === undefined) {
+      if (isSuspect && folio.mail.out === 0) this.begin(folio, letter);
+      return !isSuspect;
+    }
+    if (current.folio === folio) return current.phase === 'running' && current.letter === letter;
+    if (current.guests.has(folio.address) || (current.isLate && !isSuspect)) return true;
+    (isSuspect ? this.suspects : this.bystanders).add(folio);
+    return false;
+  }
+
+  /** `letter` was first in its queue when its thread or process died. */
+  accuse(folio: Folio, { stamp }: Letter, probation: number): void {
+    const earlier = folio.strike?.stamp === stamp ? folio.strike : { crashes: 0, trials: 0 };
+    const crashes = earlier.crashes + 1;
+    this.ledger.touch(folio);
+    folio.setStrike({ stamp, crashes, trials: earlier.trials });
+    if (crashes >= CRASHES_TO_SUSPECT) folio.probation = Math.max(folio.probation, probation);
+  }
+
+  /** A turn of `asker` is about to ask `address`, which must not wait for that turn. */
+  invite(asker: Folio, address: string): void {
+    const { current } = this;
+    if (current?.folio === asker || current?.guests.has(asker.address)) current.guests.add(address);
+  }
+
+  concluded(folio: Folio, letter: Letter): void {
+    if (folio.strike !== undefined && folio.strike.stamp === letter.stamp)
+      folio.setStrike(undefined);
+    if (folio.probation > 0) folio.probation = folio.mail.isEmpty ? 0 : folio.probation - 1;
+    const { current } = this;
+    if (current === undefined) return;
+    if (current.letter === letter) this.end(current);
+    else if (this.ledger.tenancy.lettersOut === 0) this.mark(current);
+  }
+
+  /** The actor has left its thread. Unless the thread died, its trial does not count. */
+  adjourn(folio: Folio, hasDied: boolean): void {
+    const { current } = this;
+    if (current?.folio !== folio || current.phase === 'over') return;
+    const { strike } = folio;
+    if (strike && current.phase !== 'clearing' && !(hasDied && current.phase === 'running')) {
+      folio.setStrike({ ...strike, trials: strike.trials - 1 });
+    }
+    this.end(current);
+  }
+
+  private begin(folio: Folio, letter: Letter): void {
+    const { ledger } = this;
+    const trials = folio.strike?.stamp === letter.stamp ? folio.strike.trials : 0;
+    const trial: Trial = {
+      folio,
+      letter,
+      phase: 'clearing',
+      isLate: false,
+      guests: new Set(),
+      cancel() {},
+    };
+    this.current = trial;
+    if (trials >= (folio.behavior?.supervise.maxAttempts ?? DEFAULT_MAX_ATTEMPTS)) {
+      const text = `${quote(letter.name)} was run alone ${trials} times by ${quote(folio.address)}, and each time its worker or process died. Fix the handler, then send the message again.`;
+      failLetter(ledger, folio, new PostlaneError('POISON_MESSAGE', text));
+      return;
+    }
+    letter.attempt = trials + 1;
+    if (ledger.tenancy.lettersOut === 0) this.mark(trial);
+    else trial.cancel = this.patiently(() => this.mark(trial));
+  }
+
+  private mark(trial: Trial): void {
+    const { folio, letter } = trial;
+    if (trial.phase !== 'clearing') return;
+    trial.cancel();
+    trial.phase = 'marking';
+    this.ledger.touch(folio);
+    folio.setStrike({ stamp: letter.stamp, crashes: CRASHES_TO_SUSPECT, trials: letter.attempt });
+    this.whenDurable(() => {
+      if (trial.phase !== 'marking') return;
+      trial.phase = 'running';
+      trial.cancel = this.patiently(() => {
+        trial.isLate = true;
+        this.releaseBystanders();
+      });
+      this.ledger.tenancy.advance(folio);
+    });
+  }
+
+  /** Nothing else runs until the end is durable, or a crash would count against this message. */
+  private end(trial: Trial): void {
+    trial.cancel();
+    trial.phase = 'over';
+    this.suspects.add(trial.folio);
+    this.whenDurable(() => {
+      this.current = undefined;
+      this.releaseBystanders();
+      for (const folio of this.suspects) {
+        if (this.current !== undefined) break;
+        this.suspects.delete(folio);
+        this.ledger.tenancy.advance(folio);
+      }
+    });
+  }
+
+  private releaseBystanders(): void {
+    const bystanders = [...this.bystanders];
+    this.bystanders.clear();
+    for (const folio of bystanders) this.ledger.tenancy.advance(folio);
+  }
+
+  private patiently(action: () => void): () => void {
+    return this.ledger.books.premises.stage.clock.after(PATIENCE_MS, action);
+  }
+
+  private whenDurable(action: () => void): void {
+    this.ledger.books.writer.sync().then(action, () => {});
+  }
+}

@@ -1,0 +1,62 @@
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import { memoryOf } from '../../mailboxes/memory.ts';
+import { DEFAULT_MAX_BYTES } from '../../transports/codec/index.ts';
+import type { Values } from '../placement/values.ts';
+
+/** V8 keeps a typed array up to this size on its heap, where it costs far less to make. */
+const ON_HEAP_BYTES = 64;
+const SCRATCH_BYTES = 64 * 1024;
+/** Leaves room for the envelope in which a value travels between threads and nodes. */
+const MAX_BYTES = DEFAULT_MAX_BYTES - 64 * 1024;
+
+export function sameBytes(a: Uint8Array, b: Uint8Array, length: number = a.length): boolean {
+  if (length !== b.length) return false;
+  if (length > ON_HEAP_BYTES) return Buffer.compare(a.subarray(0, length), b) === 0;
+  for (let i = 0; i < length; i++) if (a[i] !== b[i]) return false;
+  return true;
+}
+
+/** Turns one thread's payloads, replies and states into bytes of their own, and back. */
+export class Packer {
+  private readonly values: Values;
+  private readonly scratch = memoryOf(new Uint8Array(SCRATCH_BYTES));
+
+  constructor(values: Values) {
+    this.values = values;
+  }
+
+  /** Returns `previous` itself if that is what `value` comes to. */
+  pack(value: unknown, root: string, previous?: Uint8Array): Uint8Array {
+    const { bytes } = this.scratch;
+    const length = this.values.encoder.write(value, this.scratch, 0, SCRATCH_BYTES, root);
+    if (length < 0) return this.packLong(value, root, previous);
+    if (previous !== undefined && sameBytes(bytes, previous, length)) return previous;
+    if (length > ON_HEAP_BYTES) return new Uint8Array(bytes.subarray(0, length));
+    const packed = new Uint8Array(length);
+    for (let i = 0; i < length; i++) packed[i] = bytes[i];
+    return packed;
+  }
+
+  packError(error: unknown): Uint8Array {
+    return this.values.encoder.encode(this.values.portable(error), 'error');
+  }
+
+  unpack(bytes: Uint8Array): unknown {
+    return this.values.decoder.decode(bytes);
+  }
+
+  /** Whether two encodings hold one value. Those of a ref differ once its node has a new name. */
+  isEquivalent(fresh: Uint8Array, stored: Uint8Array): boolean {
+    return this.pack(this.unpack(stored), 'value', fresh) === fresh;
+  }
+
+  private packLong(value: unknown, root: string, previous: Uint8Array | undefined): Uint8Array {
+    const packed = this.values.encoder.encode(value, root);
+    if (packed.length <= MAX_BYTES)
+      return previous && sameBytes(packed, previous) ? previous : packed;
+    throw new PostlaneError(
+      'MESSAGE_TOO_LARGE',
+      `${root} takes ${packed.length} bytes, and a recoverable actor's limit is ${MAX_BYTES}. Split it, or keep its parts in \`this.table\`.`,
+    );
+  }
+}

@@ -1,0 +1,179 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import type { Store } from '../../mailboxes/recoverable/store.ts';
+import type { Behavior } from '../actor/definition.ts';
+import { quote, type Route } from '../actor/route.ts';
+import { loadBehavior } from '../placement/load.ts';
+import type { Source } from '../placement/notices.ts';
+import { moduleBeside } from '../placement/workers.ts';
+import type { Core, Part } from '../system/core.ts';
+import { Desk } from './desk.ts';
+import { type KeptFailure, keptFailures } from './failures.ts';
+import { Host } from './host/host.ts';
+import type { Located } from './ledger/intake.ts';
+import type { Ledger } from './ledger/ledger.ts';
+import type { StoreOptions, StoreSpec } from './options.ts';
+import { Packer } from './packer.ts';
+import { type LedgerPort, locatorOf, requestFor, type ThreadPort } from './protocol.ts';
+import type { OpenedStore, Ownership } from './seams.ts';
+import { StoredRoute } from './stored-route.ts';
+import { Switchboard } from './switchboard.ts';
+import { reachWorker, serveWorkers } from './threads.ts';
+
+/** Opens a system's store, and adds the result to its parts. */
+export async function openRecovery(core: Core, spec: StoreSpec): Promise<Recovery> {
+  const opened = (await spec.open(core as never)) as OpenedStore;
+  const recovery = new Recovery(core, opened.store, spec.options, opened.ownership);
+  core.parts.push(recovery);
+  if (opened.start) await opened.start(recovery.switchboard);
+  else await recovery.switchboard.adopt(() => true);
+  return recovery;
+}
+
+/** A system's recoverable actors, as its main thread sees them. */
+export class Recovery implements Part {
+  readonly switchboard: Switchboard;
+  private readonly core: Core;
+  private readonly desk: Desk;
+  private readonly host: Host;
+  private readonly ports: (ThreadPort | undefined)[];
+  /** By name. A promise while one that a worker has spawned is being imported. */
+  private readonly definitions: Map<string, Behavior | Promise<Behavior>>;
+  private isClosed = false;
+
+  constructor(core: Core, store: Store, options: StoreOptions, ownership: Ownership | undefined) {
+    const { site, workers } = core;
+    const isClustered = ownership !== undefined;
+    const ledgerPorts: LedgerPort[] = [];
+    const portFor = (thread: number): LedgerPort => {
+      ledgerPorts[thread] ??= this.switchboard.portFor(thread);
+      return ledgerPorts[thread];
+    };
+    this.core = core;
+    this.definitions = new Map(core.listed);
+    const packer = new Packer(site.values);
+    this.switchboard = new Switchboard(
+      store,
+      {
+        stage: site.stage,
+        packer,
+        options,
+        threads: site.port.fabric.threads,
+        portOf: (thread) => this.ports[thread] ?? this.connect(thread),
+        ports: () => this.ports.filter((port) => port !== undefined),
+        find: (name, source) => this.find(name, source),
+        failed: (error) => (ownership ? ownership.lost(error) : this.failed(error)),
+      },
+      ownership,
+    );
+    this.desk = new Desk(site, portFor(0), isClustered);
+    this.desk.onDefinition = (behavior) => this.learn(behavior);
+    this.host = new Host(this.desk);
+    this.ports = [this.host];
+    serveWorkers(site, portFor);
+    site.peers.onDeath.push(({ thread }) => this.ledger.tenancy.workerDied(thread));
+    const module = moduleBeside(import.meta.url, './attach').href;
+    workers.attachments.push({ module, options: { isClustered } });
+  }
+
+  get ledger(): Ledger {
+    return this.switchboard.ledger;
+  }
+
+  entity(behavior: Behavior, key: string): Route {
+    this.learn(behavior);
+    return this.desk.routeTo(`${behavior.name}/${key}`, undefined);
+  }
+
+  async lookup(behavior: Behavior, name: string): Promise<Route | undefined> {
+    const address = `${behavior.name}/${name}`;
+    const found = await this.desk.call<Located>(requestFor('lookup', locatorOf(address)));
+    if (found === undefined) return undefined;
+    this.learn(behavior);
+    return this.desk.routeTo(address, found.capacity);
+  }
+
+  async sync(): Promise<void> {
+    if (this.host.turn !== undefined) {
+      const text = `${quote(this.host.turn.taker.route.address)} awaits system.sync() inside a turn, which cannot be stored until it ends. Its reply already waits for the disk.`;
+      throw new PostlaneError('NOT_ALLOWED', text);
+    }
+    // What workers have sent by now is part of "so far".
+    const { port, dispatch } = this.core.site;
+    if (this.core.workers.started.length > 0)
+      await Promise.resolve().then(() => port.inbox.drain(dispatch, 2 ** 20));
+    await this.ledger.sync();
+  }
+
+  failures(route: Route | undefined): AsyncIterable<KeptFailure> {
+    if (route === undefined || (route instanceof StoredRoute && route.to.home === undefined)) {
+      return keptFailures(this.ledger.books.writer, this.desk, route?.address);
+    }
+    const text = `failures: ${quote(route.address)} is not a recoverable actor of this store. Pass one that is, or nothing for all.`;
+    throw new PostlaneError('BAD_OPTION', text);
+  }
+
+  isIdle(): boolean {
+    const { shelf, gate } = this.ledger;
+    for (const folio of shelf.folios.values()) if (folio.isBusy) return false;
+    return gate.isEmpty;
+  }
+
+  /** Runs the `stopped` hooks. Mail that is still queued stays in the store. */
+  async stop(): Promise<void> {
+    const { tenancy } = this.ledger;
+    tenancy.isClosing = true;
+    for (const folio of [...tenancy.tenants.values()]) tenancy.unload(folio);
+    while (tenancy.tenants.size > 0 && !this.isClosed) await sleep(1);
+    await this.ledger.sync().catch(() => {});
+  }
+
+  async close(): Promise<void> {
+    const { ledger } = this;
+    const hadFailed = ledger.failure !== undefined;
+    const text = 'The system has shut down. Stored mail is handled when it next starts.';
+    this.isClosed = true;
+    ledger.end(new PostlaneError('SYSTEM_STOPPED', text));
+    this.host.close();
+    // An earlier failure has been reported already.
+    await ledger.books.writer.close().catch((error) => hadFailed || Promise.reject(error));
+  }
+
+  private connect(thread: number): ThreadPort {
+    this.core.workers.ensure(thread);
+    this.ports[thread] = reachWorker(this.core.site, thread);
+    return this.ports[thread];
+  }
+
+  private learn(behavior: Behavior): void {
+    const known = this.definitions.get(behavior.name);
+    if (known === behavior) return;
+    if (known !== undefined && !(known instanceof Promise)) {
+      const text = `Two definitions of recoverable actors are named ${quote(behavior.name)}, and the store knows them by name. Rename one.`;
+      throw new PostlaneError('BAD_DEFINITION', text);
+    }
+    this.definitions.set(behavior.name, behavior);
+    this.ledger.defined(behavior.name);
+  }
+
+  private find(name: string, source: Source | undefined): Behavior | Promise<Behavior> | undefined {
+    const { definitions } = this;
+    if (source !== undefined && !definitions.has(name)) {
+      const loading = loadBehavior(source);
+      definitions.set(name, loading);
+      loading.then(
+        (behavior) => definitions.get(name) === loading && this.learn(behavior),
+        () => definitions.get(name) === loading && definitions.delete(name),
+      );
+    }
+    return definitions.get(name);
+  }
+
+  private failed(error: PostlaneError): void {
+    this.desk.failure = new PostlaneError(error.code, error.message, {
+      delivery: 'not-sent',
+      cause: error,
+    });
+    this.core.site.stage.world.report({ type: 'store-failed', error });
+  }
+}

@@ -1,0 +1,38 @@
+import type { PostlaneError } from '../../mailboxes/errors.ts';
+import type { Store } from '../../mailboxes/recoverable/store.ts';
+import type { Request } from './protocol.ts';
+import type { Switchboard } from './switchboard.ts';
+
+/** What a `StoreSpec`'s `open` resolves to. It is given the system's `Core`. */
+export interface OpenedStore {
+  readonly store: Store;
+  readonly ownership?: Ownership;
+  /** Called in place of adopting every stored actor. `createSystem` waits for it. */
+  start?(switchboard: Switchboard): Promise<void>;
+}
+
+/** Carries requests to the recoverable actors of other nodes. It lives on the main thread. */
+export interface Courier {
+  /**
+   * Has `node` call its `Switchboard.serve`, and settles as that does, or rejects when it cannot
+   * tell. It must always settle, and requests for one node must arrive in call order or not at all.
+   * Parcels are offered again until this resolves, and the receiver drops repeats.
+   */
+  carry(node: string, request: Request): Promise<unknown>;
+}
+
+/** Says which actors of a shared store are this node's. It lives on the main thread. */
+export interface Ownership {
+  /** True only from when `adopt` has resolved for the address until `release` is called for it. */
+  owns(address: string): boolean;
+  /**
+   * Takes a request to the `Switchboard.serve` of its actor's owner, which may by then be this
+   * node, in call order. It must always settle. A message always has an id, so it is safe to repeat.
+   */
+  forward(request: Request): Promise<unknown>;
+  /**
+   * The store refused a commit or could not be reached, and every actor has been let go of. Call
+   * `restart` once it takes commits again, and then `adopt`.
+   */
+  lost(error: PostlaneError): void;
+}

@@ -1,0 +1,243 @@
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import { type Ask, DEFAULT_TIMEOUT_MS } from '../actor/ask.ts';
+import type { Watcher } from '../actor/events.ts';
+import { DEFAULT_CAPACITY, type Reply } from '../actor/mailbox.ts';
+import type { CallOptions, EndReason, MessageId, Outcome } from '../actor/protocol.ts';
+import { type Command, quote, Route } from '../actor/route.ts';
+import type { Desk } from './desk.ts';
+import { checkId, idOf } from './ids.ts';
+import { locatorOf, type Request, requestFor, type StoredLocator } from './protocol.ts';
+
+/** A caller's wait for the ledger, which gives an ask's reply as bytes. */
+class Answer implements Reply {
+  private readonly ask: Ask;
+  private readonly desk: Desk;
+
+  constructor(ask: Ask, desk: Desk) {
+    this.ask = ask;
+    this.desk = desk;
+  }
+
+  get settled(): boolean {
+    return this.ask.settled;
+  }
+
+  resolve(value: unknown): void {
+    const { ask } = this;
+    try {
+      ask.resolve(ask.wantsReply ? this.desk.packer.unpack(value as Uint8Array) : undefined);
+    } catch (error) {
+      ask.reject(error);
+    }
+  }
+
+  reject(error: unknown): void {
+    this.ask.reject(error);
+  }
+}
+
+/** One thread's way to a recoverable actor, wherever it runs: through the ledger. */
+export class StoredRoute extends Route {
+  /** Its `home` is set only for an actor of another node. */
+  to: StoredLocator;
+  /** Messages that the ledger has and the actor has not finished. */
+  count = 0;
+  /** Messages in turns that have not ended. */
+  reserved = 0;
+  /** The desk holds this route, so that its count is not collected. */
+  isHeld = false;
+  private readonly desk: Desk;
+  private isAdmitting = false;
+  /** Sends in turns, which wait until the room they have taken is really there. */
+  private overdrawn: Set<Ask> | undefined = undefined;
+  private watchers: Set<Watcher> | undefined = undefined;
+
+  constructor(desk: Desk, to: StoredLocator) {
+    super(desk.site.stage);
+    this.desk = desk;
+    this.to = to;
+  }
+
+  get address(): string {
+    return this.to.address;
+  }
+
+  get load(): number {
+    return this.count + this.reserved;
+  }
+
+  locate(): StoredLocator {
+    const { address, capacity, home } = this.to;
+    return locatorOf(address, capacity, home?.node ?? this.desk.node);
+  }
+
+  command({ type }: Command): void {
+    // A sibling's restart has nothing to renew: the stored state is the actor.
+    if (type === 'stop' || type === 'kill') this.desk.submit(requestFor(type, this.to), undefined);
+  }
+
+  watch(watcher: Watcher): () => void {
+    if (this.watchers === undefined) {
+      const end = (reason: EndReason): void => {
+        const { watchers = [] } = this;
+        this.watchers = undefined;
+        for (const each of watchers) each(reason);
+      };
+      this.watchers = new Set();
+      this.desk
+        .call<EndReason>(requestFor('watch', this.to))
+        .then(end, () => end(this.to.home ? 'unreachable' : 'failed'));
+    }
+    const watchers = this.watchers.add(watcher);
+    return () => watchers.delete(watcher);
+  }
+
+  override submit(
+    name: string,
+    payload: unknown,
+    options: CallOptions | undefined,
+    wantsReply: boolean,
+  ): Promise<unknown> {
+    const id = options?.id === undefined ? undefined : idOf(options.id);
+    const packed = this.desk.packer.pack(payload, 'payload');
+    return this.post(name, packed, id, options, wantsReply);
+  }
+
+  /** `submit` for a payload and an id that are already encoded. */
+  post(
+    name: string,
+    payload: Uint8Array,
+    id: string | undefined,
+    options: CallOptions | undefined,
+    wantsReply: boolean,
+  ): Promise<unknown> {
+    const request: Request = { kind: wantsReply ? 'ask' : 'send', to: this.to, name, payload, id };
+    const ask = this.begin(name, options, wantsReply);
+    try {
+      if (this.waiting !== undefined || !this.offerHeld(request, name, ask))
+        this.wait(request, ask);
+    } catch (error) {
+      ask.reject(error);
+    }
+    return ask.promise;
+  }
+
+  /** As the base class's, except that a send goes on waiting, for the store. */
+  override admit(): void {
+    const { waiting, overdrawn } = this;
+    if (overdrawn !== undefined && !this.isOverdrawn) {
+      this.overdrawn = undefined;
+      for (const ask of overdrawn) ask.resolve(undefined);
+    }
+    // The ledger may give room back from within an offer.
+    if (waiting === undefined || this.isAdmitting) return;
+    this.isAdmitting = true;
+    for (
+      let parcel = waiting.first;
+      parcel !== undefined && this.hasRoom();
+      parcel = waiting.first
+    ) {
+      const { ask, held } = parcel;
+      ask.parcel = undefined;
+      this.offerHeld(held as Request, ask.name, ask);
+      waiting.remove(parcel);
+    }
+    this.isAdmitting = false;
+    if (waiting.first === undefined) this.waiting = undefined;
+  }
+
+  /** Throws unless a `tell` would find room now. */
+  checkRoom(): void {
+    if (this.load >= this.capacity) throw this.refusal();
+  }
+
+  /** For a turn's send, already counted in `reserved`. Resolves once the mailbox has room for it. */
+  awaitRoom(name: string, options: CallOptions | undefined): Promise<unknown> {
+    if (!this.isOverdrawn) return Promise.resolve();
+    const ask = this.begin(name, options, false);
+    this.overdrawn ??= new Set();
+    const overdrawn = this.overdrawn.add(ask);
+    ask.onSettled(() => overdrawn.delete(ask));
+    return ask.promise;
+  }
+
+  override async outcome(id: MessageId): Promise<Outcome> {
+    checkId('outcome', id);
+    const request = { ...requestFor('outcome', this.to), id: idOf(id) };
+    const outcome = await this.desk.call<Outcome>(request);
+    const { packer } = this.desk;
+    const unpack = (value: unknown): unknown => packer.unpack(value as Uint8Array);
+    if (outcome.status === 'done') return { status: 'done', reply: unpack(outcome.reply) };
+    return outcome.status === 'failed'
+      ? { status: 'failed', error: unpack(outcome.error) }
+      : outcome;
+  }
+
+  override async stop(options?: { timeoutMs?: number }): Promise<void> {
+    this.checkNotOwn('stop');
+    return super.stop(options);
+  }
+
+  override async delete(): Promise<void> {
+    this.checkNotOwn('delete');
+    // Behind the calls that wait for room, as they were made first.
+    while (this.waiting?.first) await this.waiting.first.ask.promise.catch(() => {});
+    const cancel = this.stage.clock.after(DEFAULT_TIMEOUT_MS, () => this.command({ type: 'kill' }));
+    await this.desk.call(requestFor('delete', this.to)).finally(cancel);
+  }
+
+  /** A turn cannot wait for its own actor. */
+  checkNotOwn(what: string): void {
+    if (this.desk.runningRoute() !== this) return;
+    throw new PostlaneError(
+      'DEADLOCK',
+      `${quote(this.address)} awaits its own ${what}, which cannot begin until this turn ends. Use \`tell\` or \`this.stop()\` instead.`,
+      { delivery: 'not-sent' },
+    );
+  }
+
+  protected override checkId(id: MessageId): void {
+    checkId('send or ask', id);
+  }
+
+  protected offer(name: string, payload: unknown): boolean {
+    this.desk.checkStore();
+    return this.hasRoom() && this.offerHeld(this.hold(name, payload), name, undefined);
+  }
+
+  protected hold(name: string, value: unknown): Request {
+    const payload = this.desk.packer.pack(value, 'payload');
+    return { kind: 'tell', to: this.to, name, payload, id: undefined };
+  }
+
+  protected offerHeld(request: Request, _name: string, ask: Ask | undefined): boolean {
+    if (!this.hasRoom()) return false;
+    const { desk } = this;
+    const answer = ask && new Answer(ask, desk);
+    desk.charge(this, request.payload);
+    desk.submit(request, answer);
+    if (answer && desk.site.thread !== 0) ask.onSettled(() => desk.ledger.forget(answer));
+    return true;
+  }
+
+  protected override explainFull(): string {
+    if (this.load >= this.capacity) return super.explainFull();
+    return (
+      `This thread has sent more than the store has yet written, so ${quote(this.address)} has no room.\n` +
+      'Use `await ref.send(…)` to wait for room.'
+    );
+  }
+
+  private get capacity(): number {
+    return this.to.capacity ?? DEFAULT_CAPACITY;
+  }
+
+  /** Turns that hold all the room between them must not wait for one another. */
+  private get isOverdrawn(): boolean {
+    return this.count > 0 && this.load > this.capacity;
+  }
+
+  private hasRoom(): boolean {
+    return this.load < this.capacity && this.desk.hasRoomFor(this);
+  }
+}
