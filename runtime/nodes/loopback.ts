@@ -12,7 +12,7 @@ export class Loopback extends Scratch implements Wire {
   private readonly records: Uint8Array[] = [];
 
   publish(length: number): void {
-    if (this.records.push(this.written(length).slice()) === 1) queueMicrotask(this.deliver);
+    if (this.records.push(new Uint8Array(this.written(length))) === 1) queueMicrotask(this.deliver);
   }
 
   reject(reason: string): void {

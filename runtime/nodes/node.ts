@@ -26,6 +26,8 @@ import { Session } from './session.ts';
 /** Seals refs. One for the process, since systems that share it can pass each other's refs on. */
 const KEY = new Uint8Array(randomBytes(32));
 
+const MAX_DEPARTED = 4096;
+
 const CLOSED: Parting = {
   reason: 'closed',
   detail: 'this node has shut down',
@@ -48,6 +50,8 @@ export class Node implements Part, Neighbours {
   private readonly reception: Reception;
   private readonly relay: Relay;
   private readonly sessions = new Map<string, Session>();
+  /** The nodes whose last session has ended, with no other up since. */
+  private readonly departed = new Set<string>();
   private network = undefined as unknown as Network;
   private isClosing = false;
 
@@ -138,7 +142,12 @@ export class Node implements Part, Neighbours {
 
   async close(): Promise<void> {
     this.isClosing = true;
-    await this.network.close();
+    const closed = this.network.close();
+    // Closing waits for what was sent to be read, which is pointless for a node known to be gone.
+    for (const [node, { wire }] of this.sessions) {
+      if (this.departed.has(node)) wire.reject('it has not come back');
+    }
+    await closed;
     (this.sessions.get(this.name)?.wire as Loopback | undefined)?.end(CLOSED);
   }
 
@@ -173,6 +182,7 @@ export class Node implements Part, Neighbours {
     let wasUp = false;
     const session = this.begin(node, link, ({ reason, detail }) => {
       if (reason === 'closed') return;
+      if (this.departed.size < MAX_DEPARTED) this.departed.add(node);
       if (wasUp) world.report({ type: 'peer-down', node, reason });
       if (reason === 'left') return;
       const text = wasUp ? 'A link has ended' : 'A node could not be reached';
@@ -181,6 +191,7 @@ export class Node implements Part, Neighbours {
     return {
       up: () => {
         wasUp = true;
+        this.departed.delete(node);
         if (link.url !== undefined) this.learn(node, link.url);
         world.report({ type: 'peer-up', node });
         for (const listener of this.onUp) listener(node);
@@ -188,13 +199,16 @@ export class Node implements Part, Neighbours {
       receive: session.receive.bind(session),
       drain: () => session.drain(),
       interrupted: (reason) => world.logger.debug({ node, reason }, 'A link lost its socket'),
-      down: (end) => session.down(end),
+      down: (end) =>
+        session.down(
+          this.isClosing && !wasUp ? { ...CLOSED, unacknowledged: end.unacknowledged } : end,
+        ),
     };
   }
 }
 
 function routeIn(answer: unknown, node: string): Route {
   const route = answer instanceof Ref ? Ref.routeOf(answer) : undefined;
-  if (route === undefined) throw breach(`${quote(node)} answered with something other than a ref`);
+  if (route === undefined) throw breach(`${quote(node)} answered with something other than a ref.`);
   return route;
 }

@@ -68,7 +68,7 @@ export function writeBare(sink: Sink, kind: number, speaker: number, channel: nu
 
 /** The error that has a peer cut off. */
 export const breach = (problem: string): PostlaneError =>
-  new PostlaneError('PROTOCOL_ERROR', `${problem}.`);
+  new PostlaneError('PROTOCOL_ERROR', problem);
 
 export function checkLength(offset: number, end: number, headerBytes: number): void {
   if (end - offset < headerBytes) throw breach('A record is shorter than its header');

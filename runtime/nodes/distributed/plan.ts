@@ -7,6 +7,7 @@ import * as is from '../../../mailboxes/options.ts';
 import { nodeName, nodeUrl } from '../../../transports/websocket/options.ts';
 import type { Locator } from '../../actor/route.ts';
 import type { Home } from '../../placement/notices.ts';
+import { breach } from '../record.ts';
 
 /** Finds an actor with a `distributed` mailbox. */
 export interface QueueLocator extends Locator {
@@ -57,7 +58,7 @@ const PLAN_RULES = {
 export function planOf(locator: QueueLocator): Plan & { readonly settings: QueueSettings } {
   is.checkValue('A ref', 'home.node', locator.home?.node, nodeName);
   is.checkValue('A ref', 'id', locator.id, is.integer(1));
-  const plan: Plan = JSON.parse(locator.plan);
+  const plan: Plan = parsed(locator.plan);
   is.checkOptions('A ref’s plan', plan, PLAN_RULES, Object.keys(PLAN_RULES));
   const settings = queueSettings('distributed', plan.options);
   for (const replica of settings.replicas) {
@@ -75,3 +76,11 @@ export const lifeOf = ({ home, id }: QueueLocator): string => `${home.system}#${
 
 export const queueOf = (locator: QueueLocator, { isLasting }: Plan): string =>
   isLasting ? locator.address : lifeOf(locator);
+
+function parsed(json: string): Plan {
+  try {
+    return JSON.parse(json);
+  } catch {
+    throw breach('A ref’s plan is not JSON');
+  }
+}

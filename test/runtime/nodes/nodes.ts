@@ -9,6 +9,21 @@ export const { Log, Gate, Agent, Unlisted, actors } = fixtures as Record<string,
 export const secret = 'only for tests';
 const defaults = { secret, listen: { port: 0 }, minRedialMs: 2, maxRedialMs: 50 };
 
+let started: { systems: any[]; kills: (() => Promise<void>)[] } | undefined;
+
+/** When the test ends its systems shut down together, and then its processes are killed. */
+function forThisTest() {
+  if (started) return started;
+  started = { systems: [], kills: [] };
+  const { systems, kills } = started;
+  onTestFinished(async () => {
+    started = undefined;
+    await Promise.all(systems.map((system) => system.shutdown({ timeoutMs: 200 })));
+    await Promise.all(kills.map((kill) => kill()));
+  });
+  return started;
+}
+
 /** A node in this process, with its events and warnings. */
 export async function startNode(name: string, node: object = {}, options: object = {}) {
   const logs: any[] = [];
@@ -22,7 +37,7 @@ export async function startNode(name: string, node: object = {}, options: object
     ...options,
   });
   system.events.subscribe((event: SystemEvent) => events.push(event));
-  onTestFinished(async () => void (await system.shutdown({ timeoutMs: 500 })));
+  forThisTest().systems.push(system);
   const seen = (type: string): any[] => events.filter((event) => event.type === type);
   return Object.assign(system, { logs, seen });
 }
@@ -43,7 +58,7 @@ export async function forkNode(name: string, node: object = {}, script = './proc
     child.kill('SIGKILL');
     await exited;
   };
-  onTestFinished(kill);
+  forThisTest().kills.push(kill);
   const logs: any[] = [];
   const events: any[] = [];
   const url = await new Promise<string>((resolve, reject) => {
