@@ -9,9 +9,8 @@ import { writeCorpus } from '../sides/corpus.js';
 const countOn =
   (workers) =>
   async ({ fixture: { path, expected } }) => {
-    (await import('tsx/esm/api')).register();
-    const { listFiles } = await import('../../examples/word-count/files.ts');
-    const { countWords } = await import('../../examples/word-count/job.ts');
+    const { listFiles } = await import('../../dist/examples/word-count/files.js');
+    const { countWords } = await import('../../dist/examples/word-count/job.js');
     const system = await createSystem({ workers });
     const work = async () => {
       const options = { workers, top: expected.top.length };

@@ -9,15 +9,10 @@ import { chunksOf, listFiles } from '../../../examples/word-count/files.ts';
 import { seeded } from '../../support/random.ts';
 import { encode, folder, independentCount, windows1252 } from './samples.ts';
 
-const main = fileURLToPath(new URL('../../../examples/word-count/main.ts', import.meta.url));
+const main = fileURLToPath(new URL('../../../dist/examples/word-count/main.js', import.meta.url));
 
 function run(args: string[], { before = '', env = {} } = {}) {
-  const flags = [
-    '--import',
-    `data:text/javascript,${encodeURIComponent(before)}`,
-    '--import',
-    'tsx',
-  ];
+  const flags = ['--import', `data:text/javascript,${encodeURIComponent(before)}`];
   const options = { env: { ...process.env, ...env }, maxBuffer: 2 ** 26 };
   return new Promise<{ code: unknown; stdout: string; stderr: string }>((resolve) => {
     execFile(process.execPath, [...flags, main, ...args], options, (error, stdout, stderr) => {
@@ -111,7 +106,7 @@ it('draws on a terminal, and needs no more memory for a larger file', async () =
 });
 
 it('is quiet when its reader has gone', async () => {
-  const args = ['--import', 'tsx', main, folder({ a: 'a' }), '--workers', '0'];
+  const args = [main, folder({ a: 'a' }), '--workers', '0'];
   const child = spawn(process.execPath, args);
   child.stdout.destroy();
   const [stderr, [code]] = await Promise.all([child.stderr.toArray(), once(child, 'exit')]);

@@ -2,12 +2,12 @@ import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { chart, printable, progressLine } from '../../../examples/word-count/display.ts';
-import { chunksOf, listFiles } from '../../../examples/word-count/files.ts';
-import { RangeReader } from '../../../examples/word-count/reader.ts';
-import { tallyChunk } from '../../../examples/word-count/tally.ts';
-import { TokenTable } from '../../../examples/word-count/token-table.ts';
-import { LONGEST_WORD } from '../../../examples/word-count/words.ts';
+import { chart, printable, progressLine } from '../../../dist/examples/word-count/display.js';
+import { chunksOf, listFiles } from '../../../dist/examples/word-count/files.js';
+import { RangeReader } from '../../../dist/examples/word-count/reader.js';
+import { tallyChunk } from '../../../dist/examples/word-count/tally.js';
+import { TokenTable } from '../../../dist/examples/word-count/token-table.js';
+import { LONGEST_WORD } from '../../../dist/examples/word-count/words.js';
 import { encode, folder, independentCount, windows1252 } from './samples.ts';
 
 function countPath(path: string, chunkBytes?: number) {
