@@ -24,6 +24,8 @@ export { inMemory, type MailboxSpec, waitFree } from './actor/mailbox.ts';
 export type { ActorRef, CallOptions, EndReason, MessageId, Outcome } from './actor/protocol.ts';
 export { type DistributedOptions, distributed } from './nodes/distributed/spec.ts';
 export * from './patterns/index.ts';
+export type { KeptFailure } from './recovery/failures.ts';
+export { fileStore, recoverable, type StoreOptions, type StoreSpec } from './recovery/options.ts';
 export type { ShutdownReport } from './system/shutdown.ts';
 export type { SystemStats } from './system/stats.ts';
 export type { System, SystemOptions };

@@ -2,6 +2,7 @@ import type { Behavior, SpawnOptions } from '../actor/definition.ts';
 import type { Route } from '../actor/route.ts';
 import type { Site } from '../placement/site.ts';
 import type { Workers } from '../placement/workers.ts';
+import type { Recovery } from '../recovery/recovery.ts';
 import type { Names } from './names.ts';
 import type { Reporter } from './reporter.ts';
 
@@ -39,6 +40,7 @@ export interface Core {
   /** In the order they were opened. */
   readonly parts: Part[];
   neighbours?: Neighbours;
+  recovery?: Recovery;
 }
 
 /** The actor of this node that was spawned with `name`. */

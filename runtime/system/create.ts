@@ -33,6 +33,10 @@ export async function openSystem(
       const { openNode } = await import('../nodes/open.ts');
       await openNode(core, options.node);
     }
+    if (options.store !== undefined) {
+      const { openRecovery } = await import('../recovery/recovery.ts');
+      core.recovery = await openRecovery(core, options.store);
+    }
   } catch (error) {
     await shutDown(core, 0);
     throw error;

@@ -5,6 +5,7 @@ import { MAX_THREADS } from '../../transports/threads/fabric.ts';
 import type { NetworkOptions } from '../../transports/websocket/index.ts';
 import { type ActorDefinition, type Behavior, behaviorOf } from '../actor/definition.ts';
 import { quote } from '../actor/route.ts';
+import type { StoreSpec } from '../recovery/options.ts';
 
 /** Options of `createSystem`. */
 export interface SystemOptions {
@@ -16,6 +17,8 @@ export interface SystemOptions {
   readonly logger?: Logger | false;
   /** What peers may spawn here, and what the store may revive. */
   readonly actors?: readonly ActorDefinition[];
+  /** Where recoverable actors are kept: `fileStore(directory)`. */
+  readonly store?: StoreSpec;
   /** Makes this system a node, which can reach the actors of others over WebSockets. */
   readonly node?: NetworkOptions;
   /** Copies payloads and replies even within one thread, so that tests catch shared objects. */
@@ -30,6 +33,10 @@ const RULES: Record<keyof SystemOptions, is.Rule> = {
     (value) => value === false || typeof (value as Logger | null)?.isLevelEnabled === 'function',
   ),
   actors: is.rule('an array of definitions', Array.isArray),
+  store: is.rule(
+    'what fileStore() or postgresStore() returned',
+    (value) => typeof (value as StoreSpec | null)?.open === 'function',
+  ),
   // Checked by the network, whose errors do not show the secret.
   node: is.anything,
   copyMessages: is.flag,

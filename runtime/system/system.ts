@@ -9,8 +9,11 @@ import {
 } from '../actor/definition.ts';
 import type { SystemEvent } from '../actor/events.ts';
 import type { ActorRef } from '../actor/protocol.ts';
+import { routeOf } from '../actor/ref.ts';
 import type { Route } from '../actor/route.ts';
 import { createPool, type Pool, type PoolArguments } from '../patterns/pool.ts';
+import type { KeptFailure } from '../recovery/failures.ts';
+import type { Recovery } from '../recovery/recovery.ts';
 import { type Core, lookUp, type Neighbours } from './core.ts';
 import { type ShutdownReport, shutDown, systemStopped } from './shutdown.ts';
 import { gatherStats, type SystemStats } from './stats.ts';
@@ -42,6 +45,15 @@ export interface System extends AsyncDisposable {
    * `unreachableMs`). Once joined, it is dialled again whenever the link breaks.
    */
   connect(url: string, options?: { readonly timeoutMs?: number }): Promise<string>;
+  /** A recoverable actor that loads on demand and unloads when idle. Its `state` receives `key`. */
+  entity<P>(
+    definition: ActorDefinition<P, string> | ActorDefinition<P, undefined>,
+    key: string,
+  ): ActorRef<P>;
+  /** Resolves once all that recoverable actors have been sent, and have done, is on disk. */
+  sync(): Promise<void>;
+  /** The messages that failed with nobody waiting: those of one recoverable actor, or of all. */
+  failures(ref?: ActorRef): AsyncIterable<KeptFailure>;
   /** Counters of every thread. */
   stats(): Promise<SystemStats>;
   /**
@@ -109,6 +121,22 @@ export class ActorSystem implements System {
     return this.#neighbours('connect').connect(url, options);
   }
 
+  entity<P>(definition: ActorDefinition<P>, key: string): ActorRef<P> {
+    const behavior = behaviorOf('entity', definition);
+    is.checkValue('entity', 'key', key, is.text);
+    return typed(this.#recovery('entity').entity(behavior, key));
+  }
+
+  async sync(): Promise<void> {
+    await this.#core.recovery?.sync();
+  }
+
+  failures(ref?: ActorRef): AsyncIterable<KeptFailure> {
+    return this.#recovery('failures').failures(
+      ref === undefined ? undefined : routeOf('failures', ref),
+    );
+  }
+
   async stats(): Promise<SystemStats> {
     return gatherStats(this.#core);
   }
@@ -126,6 +154,12 @@ export class ActorSystem implements System {
   #neighbours(what: string): Neighbours {
     if (this.#core.neighbours) return this.#core.neighbours;
     const text = `${what} needs this system to be a node. Give createSystem the \`node\` option.`;
+    throw new PostlaneError('BAD_OPTION', text);
+  }
+
+  #recovery(what: string): Recovery {
+    if (this.#core.recovery) return this.#core.recovery;
+    const text = `${what} needs a store. Give createSystem \`store: fileStore('./data')\`.`;
     throw new PostlaneError('BAD_OPTION', text);
   }
 
