@@ -1,22 +1,12 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import type { Clock } from './clock.ts';
 import type { Reply } from './mailbox.ts';
 import type { Route } from './route.ts';
 import type { Parcel } from './waitlist.ts';
 
 export const DEFAULT_TIMEOUT_MS = 30_000;
 
-// One shared executor hands over a new promise's functions, so an ask allocates no closure.
-let fulfil: (value: unknown) => void;
-let fail: (error: unknown) => void;
-function capture(resolve: typeof fulfil, reject: typeof fail): void {
-  fulfil = resolve;
-  fail = reject;
-}
-
 /** A caller's wait: for an ask's reply, or for a send's room. It always settles, and only once. */
 export class Ask implements Reply {
-  readonly promise: Promise<unknown>;
   readonly route: Route;
   readonly name: string;
   readonly timeoutMs: number;
@@ -30,25 +20,46 @@ export class Ask implements Reply {
   position: number | undefined = undefined;
   /** Undoes the timer and the abort listener. */
   cleanUp: (() => void) | undefined = undefined;
-  private readonly fulfil: (value: unknown) => void;
-  private readonly fail: (error: unknown) => void;
+  private made: Promise<unknown> | undefined = undefined;
+  private fulfil: ((value: unknown) => void) | undefined = undefined;
+  private fail: ((error: unknown) => void) | undefined = undefined;
+  /** What it settled with, if that was before anyone took its promise. */
+  private outcome: unknown = undefined;
+  private failed = false;
 
   constructor(route: Route, name: string, timeoutMs: number, wantsReply: boolean) {
-    this.promise = new Promise(capture);
-    this.fulfil = fulfil;
-    this.fail = fail;
     this.route = route;
     this.name = name;
     this.timeoutMs = timeoutMs;
     this.wantsReply = wantsReply;
   }
 
+  /** The caller's promise, made on first use. */
+  get promise(): Promise<unknown> {
+    this.made ??= new Promise((resolve, reject) => {
+      this.fulfil = resolve;
+      this.fail = reject;
+      if (this.settled) (this.failed ? reject : resolve)(this.outcome);
+    });
+    return this.made;
+  }
+
+  /** The reply itself if it has come, and otherwise the promise. */
+  get result(): unknown {
+    return this.settled && !this.failed ? this.outcome : this.promise;
+  }
+
   resolve(value: unknown): void {
-    if (this.settle()) this.fulfil(value);
+    if (!this.settle()) return;
+    if (this.fulfil !== undefined) this.fulfil(value);
+    else this.outcome = value;
   }
 
   reject(error: unknown): void {
-    if (this.settle()) this.fail(error);
+    if (!this.settle()) return;
+    this.failed = true;
+    if (this.fail !== undefined) this.fail(error);
+    else this.outcome = error;
   }
 
   onSettled(action: () => void): void {
@@ -97,47 +108,3 @@ export class Ask implements Reply {
   }
 }
 
-/**
- * The deadlines of one thread's asks. Most asks settle within the slice that made them, so an ask
- * gets a timer only once it has outlived a turn of the event loop.
- */
-export class Deadlines {
-  private readonly clock: Clock;
-  private fresh: Ask[] = [];
-  private readonly timed = new Set<Ask>();
-  private armingSoon = false;
-
-  constructor(clock: Clock) {
-    this.clock = clock;
-  }
-
-  add(ask: Ask): void {
-    const { fresh } = this;
-    const last = fresh.length - 1;
-    if (last >= 0 && fresh[last].settled) fresh[last] = ask;
-    else fresh.push(ask);
-    if (this.armingSoon) return;
-    this.armingSoon = true;
-    setImmediate(this.arm);
-  }
-
-  /** Every ask that has not settled. */
-  pending(): Ask[] {
-    return [...this.timed, ...this.fresh.filter((ask) => !ask.settled)];
-  }
-
-  readonly arm = (): void => {
-    const { fresh } = this;
-    this.fresh = [];
-    this.armingSoon = false;
-    for (const ask of fresh) {
-      if (ask.settled) continue;
-      const cancel = this.clock.after(ask.timeoutMs, () => ask.timeOut());
-      this.timed.add(ask);
-      ask.onSettled(() => {
-        cancel();
-        this.timed.delete(ask);
-      });
-    }
-  };
-}

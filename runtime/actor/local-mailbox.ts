@@ -1,9 +1,11 @@
-import type { Ask } from './ask.ts';
+import { Ask, DEFAULT_TIMEOUT_MS } from './ask.ts';
 import type { Cell } from './cell.ts';
 import type { Watcher } from './events.ts';
 import { MAX_CAPACITY, type Mailbox, type Recipient, type Reply, type Signal } from './mailbox.ts';
+import type { CallOptions } from './protocol.ts';
 import { type Command, type Locator, Route } from './route.ts';
 import type { Stage } from './stage.ts';
+import type { Waitlist } from './waitlist.ts';
 
 /** Another thread's or node's message holds room there until it is taken here. */
 export interface Origin {
@@ -22,6 +24,12 @@ const spareRings: unknown[][] = [];
 const MAX_SPARE_RINGS = 64;
 const MAX_SPARE_SLOTS = 2 ** 20;
 let spareSlots = 0;
+
+/** Below this many messages a waiting sender gets room at once, and otherwise after this long. */
+const SHALLOW = 1024;
+const MAX_DRAIN_MS = 10;
+
+const resolved = Promise.resolve();
 
 /** An `inMemory` mailbox, and the route to it from its own thread. */
 export class LocalMailbox extends Route implements Mailbox {
@@ -72,6 +80,25 @@ export class LocalMailbox extends Route implements Mailbox {
     return this.cell.watch(watcher);
   }
 
+  /**
+   * An ask that finds the thread idle is usually answered by the very microtask that runs its
+   * actor. That microtask's promise then serves as the ask's, which needs no deadline either.
+   */
+  override submit(name: string, payload: unknown, options: CallOptions | undefined, wantsReply: boolean): Promise<unknown> {
+    const { scheduler, deadlines } = this.stage;
+    const isPlain = wantsReply && options === undefined && this.own < this.capacity && !this.copies;
+    if (!isPlain || this.waiting !== undefined || !scheduler.claim()) {
+      return super.submit(name, payload, options, wantsReply);
+    }
+    const ask = new Ask(this, name, DEFAULT_TIMEOUT_MS, true);
+    this.offerHeld(payload, name, ask);
+    return resolved.then(() => {
+      scheduler.drain();
+      if (!ask.settled) deadlines.add(ask);
+      return ask.result;
+    });
+  }
+
   /** Enqueues a message whose room was granted where it was sent. `bytes` is above 0. */
   accept(name: string, payload: unknown, origin: Origin, bytes: number): void {
     if (this.capacity > 0) this.push(name, payload, origin, bytes);
@@ -96,7 +123,7 @@ export class LocalMailbox extends Route implements Mailbox {
 
     if (bytes === FROM_HERE) {
       this.own--;
-      if (this.waiting !== undefined) this.admit();
+      if (this.waiting !== undefined) this.makeRoom(this.waiting);
       recipient.handle(name, payload, source as Reply | undefined);
     } else if (bytes === SIGNAL) recipient.obey(payload as Signal);
     else recipient.handle(name, payload, (source as Origin).taken(bytes));
@@ -130,6 +157,20 @@ export class LocalMailbox extends Route implements Mailbox {
     } else if (this.capacity > 0) return false;
     else this.stage.bury(this.address, name, payload, ask);
     return true;
+  }
+
+  /**
+   * A sender that tops up a deep mailbox keeps it deep, so that each payload lives long enough for
+   * the collector to copy it. That costs several times the turn, so the backlog drains first.
+   */
+  private makeRoom(waiting: Waitlist): void {
+    if (this.own < SHALLOW) this.admit();
+    else {
+      waiting.timer ??= setTimeout(() => {
+        waiting.timer = undefined;
+        this.admit();
+      }, MAX_DRAIN_MS);
+    }
   }
 
   private push(

@@ -196,6 +196,7 @@ export abstract class Route {
       waiting.remove(parcel);
       if (!ask.wantsReply) ask.resolve(undefined);
     }
+    clearTimeout(waiting.timer);
     this.waiting = undefined;
   }
 

@@ -56,6 +56,16 @@ export class Scheduler {
     this.soon(this.drain);
   }
 
+  /**
+   * Lets the caller stand in for the microtask that `add` would queue. After true, it must queue
+   * one that calls `drain`.
+   */
+  claim(): boolean {
+    if (this.draining) return false;
+    this.draining = true;
+    return true;
+  }
+
   /** Counts one turn. True when the runnable must return, to let the event loop run. */
   countTurn(): boolean {
     this.turns++;
@@ -98,7 +108,7 @@ export class Scheduler {
     this.drain();
   };
 
-  private readonly drain = (): void => {
+  readonly drain = (): void => {
     this.draining = true;
     if (!this.sliceOpen) this.openSlice();
     while (!this.sliceOver) {

@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { Deadlines } from './ask.ts';
+import { Deadlines } from './deadlines.ts';
 import type { Cell } from './cell.ts';
 import type { Clock } from './clock.ts';
 import type { SpawnOptions } from './definition.ts';

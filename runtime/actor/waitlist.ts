@@ -14,6 +14,8 @@ export interface Parcel {
 export class Waitlist {
   size = 0;
   first: Parcel | undefined = undefined;
+  /** For the route's own use, when it puts off admitting. */
+  timer: NodeJS.Timeout | undefined = undefined;
   private last: Parcel | undefined = undefined;
 
   add(held: unknown, ask: Ask): void {

@@ -23,7 +23,7 @@ export function handleDeaths(site: Site): void {
   // What went through the dead thread's inbox is lost, up to the moment this thread learns of it.
   peers.onDeath.push(({ thread, debtors }) => {
     bulletin.catchUp();
-    for (const ask of [...peers.asks.values()]) {
+    for (const ask of peers.asks.all()) {
       if (ask.route instanceof ThreadRoute && ask.route.thread === thread) {
         ask.reject(workerDied(ask.route.describe(ask.name), thread));
       }
@@ -39,7 +39,7 @@ export function handleDeaths(site: Site): void {
 export function mourn({ peers, directory }: Site, { thread, generation, heads }: Death): void {
   peers.learn(thread, generation);
   const asks = new Map<Route, Ask[]>();
-  for (const ask of peers.asks.values()) {
+  for (const ask of peers.asks.all()) {
     if (!asks.get(ask.route)?.push(ask)) asks.set(ask.route, [ask]);
   }
   for (const [id, head] of heads) {

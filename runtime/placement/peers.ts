@@ -1,8 +1,8 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Port } from '../../transports/threads/port.ts';
-import type { Ask } from '../actor/ask.ts';
 import { Peer } from './peer.ts';
 import { isLater } from './record.ts';
+import { Tickets } from './tickets.ts';
 import type { Values } from './values.ts';
 
 /** Tickets of different generations of one thread differ, so a late reply matches no new ask. */
@@ -11,8 +11,7 @@ const TICKETS_A_GENERATION = 2 ** 42;
 /** The other threads as this one knows them, and the asks that wait for them. */
 export class Peers {
   readonly ownGeneration: number;
-  /** By ticket. */
-  readonly asks = new Map<number, Ask>();
+  readonly asks = new Tickets();
   /** Each is called when a worker's death is learned, once `at` gives its successor. */
   readonly onDeath: ((dead: Peer) => void)[] = [];
   private readonly port: Port;
@@ -49,12 +48,6 @@ export class Peers {
 
   nextTicket(): number {
     return ++this.ticket;
-  }
-
-  /** Lists an ask under the ticket with which it was sent. */
-  await(ask: Ask, ticket: number): void {
-    ask.ticket = ticket;
-    this.asks.set(ticket, ask);
   }
 
   /** A thread has reached `generation`. Heard from the main thread, or from the successor itself. */

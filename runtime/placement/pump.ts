@@ -31,6 +31,8 @@ const RECORDS_A_POLL = 256;
 const MAX_WARM = 4;
 /** Long enough to cover another thread's wake-up, so that two threads can fall into step. */
 const SPIN_MS = 0.1;
+const SMALL_BATCH = 64;
+const GATHER_MS = 0.005;
 /** A spin that finds nothing doubles the number that are skipped, up to this. */
 const MAX_SPINS_SKIPPED = 64;
 
@@ -44,6 +46,7 @@ export class Pump implements Feed {
   private readonly lookouts: Set<Lookout>[] = Array.from({ length: FLAGS }, () => new Set());
   /** Since the last nap, something has come from another thread or been asked of one. */
   private inConversation = false;
+  private turnsAtSeek = 0;
   private spinsToSkip = 0;
   private skippedLast = 0;
 
@@ -93,11 +96,8 @@ export class Pump implements Feed {
   }
 
   poll(): boolean {
-    const { port, debts, warm } = this;
-    for (let debt = debts.pop(); debt !== undefined; debt = debts.pop()) {
-      debt.isListed = false;
-      debt.settle();
-    }
+    const { port, warm } = this;
+    this.settleDebts();
     let found = port.inbox.drain(this.receiver, RECORDS_A_POLL) > 0;
     if (port.flush()) found = true;
     const raised = port.takeRaised();
@@ -116,12 +116,33 @@ export class Pump implements Feed {
 
   seek(): boolean {
     this.port.unpark();
+    this.letBatchGather();
     if (this.poll() || (this.spin() && this.poll())) return true;
     this.inConversation = false;
     for (let lookout = this.warm.pop(); lookout !== undefined; lookout = this.warm.pop()) {
       this.cool(lookout);
     }
     return !this.scheduler.isIdle || this.debts.length > 0 || !this.port.park();
+  }
+
+  /**
+   * A reader that outruns its sender takes the lane's cache lines away for every few messages,
+   * which halves the sender's speed. One message at a time is a conversation, and is not delayed.
+   */
+  private letBatchGather(): void {
+    const batch = this.scheduler.turns - this.turnsAtSeek;
+    this.turnsAtSeek += batch;
+    if (batch < 2 || batch >= SMALL_BATCH || !this.inConversation) return;
+    this.settleDebts();
+    const until = performance.now() + GATHER_MS;
+    while (performance.now() < until);
+  }
+
+  private settleDebts(): void {
+    for (let debt = this.debts.pop(); debt !== undefined; debt = this.debts.pop()) {
+      debt.isListed = false;
+      debt.settle();
+    }
   }
 
   private spin(): boolean {

@@ -84,7 +84,7 @@ export abstract class RemoteRoute extends Route {
   }
 
   override forget(ask: Ask): void {
-    if (ask.ticket !== 0) this.site.peers.asks.delete(ask.ticket);
+    if (ask.ticket !== 0) this.site.peers.asks.delete(ask);
   }
 
   protected hold(name: string, payload: unknown): Encoded {
@@ -96,7 +96,7 @@ export abstract class RemoteRoute extends Route {
   }
 
   protected awaitReply(ask: Ask, ticket: number): void {
-    this.site.peers.await(ask, ticket);
+    this.site.peers.asks.add(ask, ticket);
     this.site.pump.expectAnswer();
   }
 

@@ -1,0 +1,69 @@
+import type { Ask } from './ask.ts';
+import type { Clock } from './clock.ts';
+
+/** An ask that has waited this long gets a timer of its own. */
+const AGING_MS = 10;
+
+/**
+ * The deadlines of one thread's asks. Most settle within microseconds, and cost neither a timer nor
+ * a look at the clock. A timeout counts from the end of the event loop's turn that made the ask.
+ */
+export class Deadlines {
+  private readonly clock: Clock;
+  /** Made in this turn of the event loop. */
+  private fresh: Ask[] = [];
+  /** Outlived theirs. One timer serves them all. */
+  private aging: { readonly ask: Ask; readonly since: number }[] = [];
+  private agingTimer: NodeJS.Timeout | undefined = undefined;
+  private readonly timed = new Set<Ask>();
+
+  constructor(clock: Clock) {
+    this.clock = clock;
+  }
+
+  add(ask: Ask): void {
+    const { fresh } = this;
+    const last = fresh.length - 1;
+    if (last >= 0 && fresh[last].settled) fresh[last] = ask;
+    else if (fresh.push(ask) === 1) setImmediate(this.age);
+  }
+
+  /** Every ask that has not settled. */
+  pending(): Ask[] {
+    this.arm();
+    return [...this.timed];
+  }
+
+  /** Gives every pending ask its own timer now. */
+  readonly arm = (): void => {
+    this.age();
+    clearTimeout(this.agingTimer);
+    this.agingTimer = undefined;
+    const now = this.clock.now();
+    for (const { ask, since } of this.aging.splice(0)) {
+      if (!ask.settled) this.time(ask, Math.max(0, ask.timeoutMs - (now - since)));
+    }
+  };
+
+  private readonly age = (): void => {
+    const { fresh } = this;
+    const since = this.clock.now();
+    this.fresh = [];
+    this.aging = this.aging.filter(({ ask }) => !ask.settled);
+    for (const ask of fresh) {
+      if (ask.settled) continue;
+      if (ask.timeoutMs <= AGING_MS) this.time(ask, ask.timeoutMs);
+      else this.aging.push({ ask, since });
+    }
+    if (this.aging.length > 0) this.agingTimer ??= setTimeout(this.arm, AGING_MS);
+  };
+
+  private time(ask: Ask, ms: number): void {
+    const cancel = this.clock.after(ms, () => ask.timeOut());
+    this.timed.add(ask);
+    ask.onSettled(() => {
+      cancel();
+      this.timed.delete(ask);
+    });
+  }
+}
