@@ -61,7 +61,7 @@ export class Scheduler {
    * one that calls `drain`.
    */
   claim(): boolean {
-    if (this.draining) return false;
+    if (this.draining || this.detach !== undefined) return false;
     this.draining = true;
     return true;
   }
