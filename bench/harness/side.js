@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { loadWorkloads } from './workloads.js';
 
-/** The collector goes on sweeping on other threads after `gc` returns. */
+/** Lets the collector's own threads finish, so that they cost no other side. */
 const SWEEP_MS = 20;
 
 let side;
@@ -15,8 +15,8 @@ const requests = {
   },
   async run() {
     const run = await side.run();
-    // Collect now, so that this side's garbage costs neither its next run nor another side's.
-    globalThis.gc();
+    // No forced collection: it shrinks the young generation and discards compiled code, which
+    // undoes the warm-up.
     await sleep(SWEEP_MS);
     return run;
   },

@@ -107,4 +107,3 @@ export class Ask implements Reply {
     return true;
   }
 }
-

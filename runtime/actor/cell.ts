@@ -110,7 +110,7 @@ export class Cell implements Runnable, Recipient {
   }
 
   handle(name: string, payload: unknown, reply: Reply | undefined): void {
-    const handler = this.behavior.handlers.get(name);
+    const handler = this.behavior.find(name);
     if (handler !== undefined) this.takeTurn(handler, name, payload, reply);
     else this.refuse(name, reply);
   }

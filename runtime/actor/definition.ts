@@ -151,6 +151,8 @@ export interface Behavior {
   readonly name: string;
   readonly module: string | undefined;
   readonly handlers: ReadonlyMap<string, Handler>;
+  /** Like `handlers.get`, but quicker for the name last asked for. */
+  find(name: string): Handler | undefined;
   readonly state: ((args: unknown) => unknown) | undefined;
   readonly table: (() => Iterable<readonly [unknown, unknown]>) | undefined;
   readonly started: Handler | undefined;
@@ -218,6 +220,7 @@ export function defineActor<S, P extends Handlers<P>, A = undefined, K = string,
     name: spec.name,
     module: spec.module,
     handlers,
+    find: finder(handlers),
     state: spec.state,
     table: spec.table,
     started: spec.started,
@@ -231,6 +234,18 @@ export function defineActor<S, P extends Handlers<P>, A = undefined, K = string,
     migrate: spec.migrate,
   } satisfies Record<keyof Behavior | typeof BRAND, unknown>;
   return Object.freeze(definition) as unknown as ActorDefinition<P, A>;
+}
+
+function finder(handlers: ReadonlyMap<string, Handler>): Behavior['find'] {
+  let lastName = '';
+  let last = handlers.get(lastName);
+  return (name) => {
+    if (name !== lastName) {
+      lastName = name;
+      last = handlers.get(name);
+    }
+    return last;
+  };
 }
 
 function checkSupervision(where: string, supervise: Supervision | undefined): void {

@@ -2,6 +2,7 @@ import { Ask, DEFAULT_TIMEOUT_MS } from './ask.ts';
 import type { Cell } from './cell.ts';
 import type { Watcher } from './events.ts';
 import { MAX_CAPACITY, type Mailbox, type Recipient, type Reply, type Signal } from './mailbox.ts';
+import { collectYoungGarbage } from './nursery.ts';
 import type { CallOptions } from './protocol.ts';
 import { type Command, type Locator, Route } from './route.ts';
 import type { Stage } from './stage.ts';
@@ -27,7 +28,9 @@ let spareSlots = 0;
 
 /** Below this many messages a waiting sender gets room at once, and otherwise after this long. */
 const SHALLOW = 1024;
-const MAX_DRAIN_MS = 10;
+const MAX_DRAIN_MS = 25;
+/** A refill this large is worth a collection beforehand. */
+const VERY_DEEP = 32_768;
 
 const resolved = Promise.resolve();
 
@@ -84,7 +87,12 @@ export class LocalMailbox extends Route implements Mailbox {
    * An ask that finds the thread idle is usually answered by the very microtask that runs its
    * actor. That microtask's promise then serves as the ask's, which needs no deadline either.
    */
-  override submit(name: string, payload: unknown, options: CallOptions | undefined, wantsReply: boolean): Promise<unknown> {
+  override submit(
+    name: string,
+    payload: unknown,
+    options: CallOptions | undefined,
+    wantsReply: boolean,
+  ): Promise<unknown> {
     const { scheduler, deadlines } = this.stage;
     const isPlain = wantsReply && options === undefined && this.own < this.capacity && !this.copies;
     if (!isPlain || this.waiting !== undefined || !scheduler.claim()) {
@@ -164,13 +172,17 @@ export class LocalMailbox extends Route implements Mailbox {
    * the collector to copy it. That costs several times the turn, so the backlog drains first.
    */
   private makeRoom(waiting: Waitlist): void {
-    if (this.own < SHALLOW) this.admit();
-    else {
+    if (this.own >= SHALLOW) {
       waiting.timer ??= setTimeout(() => {
         waiting.timer = undefined;
         this.admit();
       }, MAX_DRAIN_MS);
+      return;
     }
+    if (waiting.timer !== undefined && this.capacity >= VERY_DEEP) collectYoungGarbage();
+    clearTimeout(waiting.timer);
+    waiting.timer = undefined;
+    this.admit();
   }
 
   private push(

@@ -1,8 +1,8 @@
 import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { Deadlines } from './deadlines.ts';
 import type { Cell } from './cell.ts';
 import type { Clock } from './clock.ts';
+import { Deadlines } from './deadlines.ts';
 import type { SpawnOptions } from './definition.ts';
 import type { DeadLetterReason, SystemEvent } from './events.ts';
 import type { Reply } from './mailbox.ts';
