@@ -24,8 +24,8 @@ export default {
   title: 'distributed(), 256 sends in flight',
   order: 120,
   unit: '/s',
-  size: 50_000,
-  warmUps: 2,
+  size: 25_000,
+  warmUps: 6,
   targets: [
     { side: 'slotqueue', peer: 'ws', reach: 2, aim: 10 },
     { side: 'ltqueue', peer: 'ws' },

@@ -5,8 +5,8 @@ export default {
   title: 'tell across nodes',
   order: 110,
   unit: '/s',
-  size: 250_000,
-  warmUps: 2,
+  size: 100_000,
+  warmUps: 6,
   targets: [{ peer: 'ws', reach: 12, aim: 25 }],
   sides: {
     postlane: ({ size }) =>

@@ -64,12 +64,9 @@ describe('an actor on another node', () => {
     proxy.onData = (chunk) => chunks.push(chunk);
     await a.connect(proxy.url);
     await a.spawn(Log, on('b', { args: 'a-marker' }));
-    // A dialler masks its frames with a key of four bytes, so a text shows in the differences.
-    const differences = (bytes: Buffer) =>
-      Buffer.from(bytes.subarray(4).map((byte, at) => byte ^ bytes[at]));
-    const sent = differences(Buffer.concat(chunks));
-    expect(sent.includes(differences(Buffer.from('a-marker')))).toBe(true);
-    expect(sent.includes(differences(Buffer.from('actors.js')))).toBe(false);
+    const sent = Buffer.concat(chunks);
+    expect(sent.includes('a-marker')).toBe(true);
+    expect(sent.includes('actors.js')).toBe(false);
   });
 
   it('takes and returns messages far longer than a frame', async () => {
