@@ -2,18 +2,19 @@ import type { Memory } from '../../mailboxes/memory.ts';
 import * as is from '../../mailboxes/options.ts';
 import type { Reply } from '../actor/mailbox.ts';
 import type { EndReason } from '../actor/protocol.ts';
-import type { Command, Route } from '../actor/route.ts';
+import type { Command } from '../actor/route.ts';
 import type { Values } from '../placement/values.ts';
-import { Inlet, type Sender } from './inlet.ts';
-import type { Whereabouts } from './locators.ts';
+import { Inlet, type Sender, type Target } from './inlet.ts';
 import { aRef } from './procedures.ts';
 import * as record from './record.ts';
 
 /** What a node does for its guests. Each method throws if the request breaks the rules. */
 export interface Host {
   readonly values: Values;
-  /** The actor that a channel is opened to, and the locator as it was checked. */
-  find(wire: unknown): { route: Route; locator: Whereabouts };
+  /** False until the system's store, if it has one, is open. */
+  readonly isOpen: boolean;
+  /** The actor that a channel is opened to. */
+  find(wire: unknown): Target;
   serve(guest: Guest, name: string, argument: unknown, reply: Reply | undefined): void;
 }
 
@@ -153,8 +154,7 @@ export class Guest implements Sender {
   private open(channel: number, wire: unknown): void {
     if (this.inlets.has(channel)) throw record.breach(`Channel ${channel} was opened twice`);
     if (this.inlets.size >= record.MAX_CHANNELS) throw record.breach('Too many channels are open');
-    const { route, locator } = this.host.find(wire);
-    this.inlets.set(channel, new Inlet(this, channel, route, locator));
+    this.inlets.set(channel, new Inlet(this, channel, this.host.find(wire)));
   }
 
   private close(channel: number): void {

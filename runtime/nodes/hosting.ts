@@ -5,6 +5,7 @@ import { LocalMailbox } from '../actor/local-mailbox.ts';
 import { inMemory, type MailboxSpec, waitFree } from '../actor/mailbox.ts';
 import { routeOf } from '../actor/ref.ts';
 import { quote } from '../actor/route.ts';
+import { recoverable } from '../recovery/options.ts';
 import { type Core, lookUp } from '../system/core.ts';
 import { Children } from './children.ts';
 import { distributed } from './distributed/spec.ts';
@@ -20,7 +21,10 @@ const MAILBOXES = new Map<unknown, (options: object) => MailboxSpec>([
   ['inMemory', inMemory],
   ['waitFree', waitFree],
   ['distributed', distributed],
+  ['recoverable', recoverable],
 ]);
+
+const CHILD_MAILBOXES = is.oneOf('inMemory', 'waitFree');
 
 /** Lets other nodes start and find actors here. */
 export function hostActors(core: Core, outpost: Outpost, reception: Reception): void {
@@ -45,11 +49,13 @@ export function hostActors(core: Core, outpost: Outpost, reception: Reception): 
 
   reception.provide(SPAWN, (wish, caller) => {
     const options = { name: wish.name, args: wish.args, mailbox: mailboxFor(wish) };
-    return names.spawn(behaviorFor(wish, caller), options).then(({ ref }) => ref);
+    const spawned = names.spawn(behaviorFor(wish, caller), options).then(({ ref }) => ref);
+    return options.mailbox?.kind === 'recoverable' ? spawned.finally(reception.sync) : spawned;
   });
 
   reception.provide(SPAWN_CHILD, (wish, caller) => {
     const { token, address, args } = wish;
+    if (!CHILD_MAILBOXES.accepts(wish.mailbox?.kind)) throw breach('A child has a bad mailbox');
     if (children.has(token)) throw breach('A child’s token was used twice');
     try {
       const options = { args, mailbox: mailboxFor(wish) };
@@ -80,8 +86,8 @@ export function hostActors(core: Core, outpost: Outpost, reception: Reception): 
     return route?.ref;
   });
 
-  reception.provide(OUTCOME, ({ ref, id }) => ref.outcome(id));
-  reception.provide(DELETE, ({ ref }) => ref.delete());
+  reception.provide(OUTCOME, ({ ref, id }) => ref.outcome(id).finally(reception.sync));
+  reception.provide(DELETE, ({ ref }) => ref.delete().finally(reception.sync));
 }
 
 function mailboxFor({ mailbox }: Wish): MailboxSpec | undefined {

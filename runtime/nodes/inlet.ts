@@ -3,7 +3,6 @@ import { LocalMailbox, type Origin } from '../actor/local-mailbox.ts';
 import type { Reply } from '../actor/mailbox.ts';
 import type { EndReason, MessageId } from '../actor/protocol.ts';
 import { type Command, quote, type Route } from '../actor/route.ts';
-import { type Whereabouts, windowOf } from './locators.ts';
 import * as record from './record.ts';
 
 /** The speaker to which an inlet answers. */
@@ -16,6 +15,15 @@ export interface Sender {
   sayEnded(channel: number, reason: EndReason): void;
 }
 
+/** The actor at the end of a channel. */
+export interface Target {
+  readonly route: Route;
+  /** How many messages the sender may have outstanding. */
+  readonly window: number;
+  /** For an actor that answers this node's own callers ahead of the disk: waits for the disk. */
+  readonly sync: (() => Promise<void>) | undefined;
+}
+
 /** The receiving end of a channel: it hands messages to one actor here, and counts their credit. */
 export class Inlet implements Origin {
   readonly sender: Sender;
@@ -24,6 +32,7 @@ export class Inlet implements Origin {
   /** Set for an `inMemory` actor on this thread, which takes messages with no second queue. */
   private readonly mailbox: LocalMailbox | undefined;
   private readonly window: number;
+  private readonly sync: Target['sync'];
   /** Received, and not yet credited. */
   private count = 0;
   private bytes = 0;
@@ -32,12 +41,13 @@ export class Inlet implements Origin {
   private takenBytes = 0;
   private unwatch: (() => void) | undefined = undefined;
 
-  constructor(sender: Sender, channel: number, route: Route, locator: Whereabouts) {
+  constructor(sender: Sender, channel: number, { route, window, sync }: Target) {
     this.sender = sender;
     this.channel = channel;
     this.route = route;
     this.mailbox = route instanceof LocalMailbox ? route : undefined;
-    this.window = windowOf(locator);
+    this.window = window;
+    this.sync = sync;
   }
 
   tell(name: string, payload: unknown, bytes: number): void {
@@ -153,7 +163,7 @@ export class Inlet implements Origin {
     }
     if (wantsReply && !route.waiting) credit();
     else if (wantsReply && route.waiting?.first) route.waiting.whenPassed(credit);
-    result.then(
+    (this.sync ? result.finally(this.sync) : result).then(
       (value) => {
         credit();
         reply.resolve(value);

@@ -22,6 +22,12 @@ export interface Whereabouts extends Locator {
   readonly capacity?: number;
 }
 
+/** Where nodes were last known to listen. */
+export interface AddressBook {
+  readonly urls: ReadonlyMap<string, string>;
+  learn(node: string, url: string): void;
+}
+
 const MAX_FIELDS = 16;
 
 const aString = is.rule('a string', (value) => typeof value === 'string');
@@ -56,20 +62,26 @@ export function identityOf(locator: Whereabouts): string {
 export class LinkRefs implements Extension {
   private readonly site: Site;
   private readonly key: Uint8Array;
+  private readonly book: AddressBook;
   private readonly sealed = new WeakMap<Locator, Whereabouts>();
 
-  constructor(site: Site, key: Uint8Array) {
+  constructor(site: Site, key: Uint8Array, book: AddressBook) {
     this.site = site;
+    this.book = book;
     this.key = key;
   }
 
   toWire(value: object): Locator | undefined {
     const locator = this.site.directory.toWire(value);
-    return locator && this.seal(locator);
+    return locator && this.addressed(this.seal(locator));
   }
 
   fromWire(wire: unknown): Ref {
-    return this.site.directory.resolve(this.check(wire)).ref;
+    const locator = this.check(wire);
+    const { node, url } = locator.home ?? {};
+    const isNews = node !== undefined && url !== undefined && !this.book.urls.has(node);
+    if (isNews && locator.kind === 'recoverable') this.book.learn(node, url);
+    return this.site.directory.resolve(locator).ref;
   }
 
   seal(locator: Whereabouts): Whereabouts {
@@ -102,6 +114,17 @@ export class LinkRefs implements Extension {
     if (locator.home?.system !== this.site.home.system) return locator;
     if (seal !== this.sign(plain)) throw breach('A ref bears a seal that this node did not make');
     return plain;
+  }
+
+  /** A stored actor's locator outlasts any address, so it is lent one for the journey. */
+  private addressed(locator: Whereabouts): Whereabouts {
+    const { home } = this.site;
+    const node = locator.home?.node;
+    if (locator.kind !== 'recoverable' || node === undefined) return locator;
+    return {
+      ...locator,
+      home: { node, url: node === home.node ? home.url : this.book.urls.get(node) },
+    };
   }
 
   private sign(locator: Locator): string {

@@ -85,6 +85,13 @@ export class Node implements Part, Neighbours {
     if (this.url !== undefined) Object.assign(home, { url: this.url });
   }
 
+  /** Begins to serve peers' requests, those that have waited first. */
+  serve(sync: (() => Promise<void>) | undefined): void {
+    this.reception.sync = sync;
+    this.reception.isOpen = true;
+    for (const session of [...this.sessions.values()]) session.release();
+  }
+
   connect(url: string, options: { readonly timeoutMs?: number } | undefined): Promise<string> {
     return this.network.connect(url, options);
   }

@@ -10,7 +10,7 @@ import type { Site } from '../placement/site.ts';
 import type { SpawnRequest } from '../placement/spawner.ts';
 import { Values } from '../placement/values.ts';
 import type { Conversation, Parting } from './conversation.ts';
-import { identityOf, LinkRefs, type Whereabouts } from './locators.ts';
+import { type AddressBook, identityOf, LinkRefs, type Whereabouts } from './locators.ts';
 import { ConfirmedRoute, NodeRoute } from './node-route.ts';
 import { type Procedure, SPAWN_CHILD } from './procedures.ts';
 
@@ -22,7 +22,7 @@ const MAX_URLS = 4096;
 const PLAIN_KINDS = new Set(['inMemory', 'waitFree', 'child']);
 
 /** One thread's way to other nodes: its routes, its conversations, and its codec for links. */
-export class Outpost {
+export class Outpost implements AddressBook {
   readonly site: Site;
   /** This node's own name. */
   readonly name: string;
@@ -30,7 +30,6 @@ export class Outpost {
   readonly values: Values;
   /** By node. */
   readonly conversations = new Map<string, Conversation>();
-  /** Where nodes were last known to listen. */
   readonly urls = new Map<string, string>();
   private readonly dial: Dialler;
   private readonly routes = new WeakTable<string, NodeRoute>();
@@ -38,7 +37,7 @@ export class Outpost {
   constructor(site: Site, name: string, key: Uint8Array, dial: Dialler) {
     this.site = site;
     this.name = name;
-    this.refs = new LinkRefs(site, key);
+    this.refs = new LinkRefs(site, key, this);
     this.values = new Values(this.refs);
     this.dial = dial;
     site.directory.resolvers.unshift((locator) => this.resolve(locator));

@@ -1,10 +1,11 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import type { Reply } from '../actor/mailbox.ts';
-import { quote, type Route } from '../actor/route.ts';
+import { quote } from '../actor/route.ts';
 import type { Values } from '../placement/values.ts';
 import type { Guest, Host } from './guest.ts';
-import type { Whereabouts } from './locators.ts';
+import type { Target } from './inlet.ts';
+import { windowOf } from './locators.ts';
 import type { Outpost } from './outpost.ts';
 import type { Procedure } from './procedures.ts';
 import { breach } from './record.ts';
@@ -20,6 +21,9 @@ const MAX_CALLS = 2 ** 20;
 /** On the main thread: finds the actors, and runs the procedures, that other nodes ask for. */
 export class Reception implements Host {
   readonly values: Values;
+  isOpen = false;
+  /** Set for a buffered store, none of whose answers may cross a link before this resolves. */
+  sync: Target['sync'] = undefined;
   private readonly outpost: Outpost;
   private readonly providers = new Map<string, [Procedure<never, unknown>, Provider]>();
   private readonly unfinished = new WeakMap<Guest, { calls: number }>();
@@ -37,13 +41,14 @@ export class Reception implements Host {
     this.providers.set(procedure.name, [procedure, provider as Provider]);
   }
 
-  find(wire: unknown): { route: Route; locator: Whereabouts } {
+  find(wire: unknown): Target {
     const { refs, site, name } = this.outpost;
     const locator = refs.check(wire);
     if ((locator.home?.node ?? name) !== name && locator.kind !== 'distributed') {
       throw breach(`A channel was opened to ${quote(locator.address)}, which is on another node`);
     }
-    return { route: site.directory.resolve(locator), locator };
+    const sync = locator.kind === 'recoverable' ? this.sync : undefined;
+    return { route: site.directory.resolve(locator), window: windowOf(locator), sync };
   }
 
   serve(guest: Guest, name: string, argument: unknown, reply: Reply | undefined): void {

@@ -5,6 +5,9 @@ import { Guest, type Host } from './guest.ts';
 import * as record from './record.ts';
 import type { Relay } from './relay.ts';
 
+const MAX_HELD_BYTES = 256 * 2 ** 20;
+const HELD_OVERHEAD_BYTES = 64;
+
 /** On the main thread: sorts the records of one session between its guests and its speakers. */
 export class Session {
   readonly node: string;
@@ -15,6 +18,9 @@ export class Session {
   private readonly relay: Relay;
   private readonly onDown: (parting: Parting) => void;
   private readonly guests = new Map<number, Guest>();
+  /** Requests that came before this node was ready for them. */
+  private readonly held: Parameters<Session['receive']>[] = [];
+  private heldBytes = 0;
   private recentSpeaker = -1;
   private recent: Guest | undefined = undefined;
 
@@ -42,10 +48,20 @@ export class Session {
     if (kind < record.TELL || kind > record.ENDED) {
       throw record.breach(`A record of kind ${kind} came`);
     }
-    if (kind < record.LEAVE) this.guestOf(speaker).hear(kind, memory, offset, end);
+    if (kind <= record.LEAVE && !this.host.isOpen) this.hold(memory, offset, length);
+    else if (kind < record.LEAVE) this.guestOf(speaker).hear(kind, memory, offset, end);
     else if (kind === record.LEAVE) this.dismiss(speaker);
     else if (speaker === record.MAIN_SPEAKER) this.conversation.hear(memory, offset, end);
     else this.relay.hear(this.wire, speaker, memory, offset, end);
+  }
+
+  /** The host has opened. */
+  release(): void {
+    try {
+      for (const request of this.held.splice(0)) this.receive(...request);
+    } catch (error) {
+      this.wire.reject(record.messageOf(error));
+    }
   }
 
   drain(): void {
@@ -58,6 +74,13 @@ export class Session {
     this.relay.part(this.wire, parting);
     this.onDown(parting);
     for (const speaker of [...this.guests.keys()]) this.dismiss(speaker);
+  }
+
+  private hold(memory: Memory, offset: number, length: number): void {
+    this.heldBytes += length + HELD_OVERHEAD_BYTES;
+    if (this.heldBytes > MAX_HELD_BYTES)
+      throw record.breach('Too much came while the store opened');
+    this.held.push([memory, offset, length]);
   }
 
   private guestOf(speaker: number): Guest {

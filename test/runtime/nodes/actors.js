@@ -130,4 +130,34 @@ export const Agent = defineActor({
   },
 });
 
-export const actors = [Log, Gate, Agent];
+/** A recoverable account, whose transfers go through its outbox. */
+export const Account = defineActor({
+  name: 'Account',
+  module,
+  state: () => ({ balance: 1000, sent: 0, received: 0, faults: 0, kept: undefined }),
+  on: {
+    transfer({ to, amount }) {
+      this.state.balance -= amount;
+      to.tell('deposit', { amount, number: this.state.sent++ });
+    },
+    deposit({ amount, number = this.state.received }) {
+      if (number !== this.state.received++) this.state.faults++;
+      this.state.balance += amount;
+      return this.state.balance;
+    },
+    books() {
+      return this.state;
+    },
+    keep(ref) {
+      this.state.kept = ref;
+    },
+    pass({ to, ref }) {
+      to.tell('keep', ref);
+    },
+    fail() {
+      throw new RangeError('as asked');
+    },
+  },
+});
+
+export const actors = [Log, Gate, Agent, Account];

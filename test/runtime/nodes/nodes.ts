@@ -5,7 +5,7 @@ import { createSystem, type SystemEvent } from 'postlane';
 import { onTestFinished } from 'vitest';
 import * as fixtures from './actors.js';
 
-export const { Log, Gate, Agent, Unlisted, actors } = fixtures as Record<string, any>;
+export const { Account, Log, Gate, Agent, Unlisted, actors } = fixtures as Record<string, any>;
 export const secret = 'only for tests';
 const defaults = { secret, listen: { port: 0 }, minRedialMs: 2, maxRedialMs: 50 };
 

@@ -1,0 +1,40 @@
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import * as is from '../../mailboxes/options.ts';
+import { quote } from '../actor/route.ts';
+import type { Request } from '../recovery/protocol.ts';
+import type { Switchboard } from '../recovery/switchboard.ts';
+import { customsFor } from './customs.ts';
+import type { Node } from './node.ts';
+import { procedure } from './procedures.ts';
+import { breach } from './record.ts';
+
+const STORED = procedure<{ request: Request }, unknown>('stored', { request: is.record });
+
+/** Carries requests between the stores of two nodes, the outboxes' parcels among them. */
+export function employCourier(node: Node, switchboard: Switchboard | undefined): void {
+  const { outward, inward } = customsFor(node.outpost.refs);
+
+  node.provide(STORED, ({ request }) => {
+    if (switchboard === undefined) {
+      const text = `Node ${quote(node.name)} has no store, and so no recoverable actors. Give its createSystem the \`store\` option.`;
+      throw new PostlaneError('UNREACHABLE', text, { delivery: 'not-sent' });
+    }
+    // Spawning has a procedure of its own, which knows only listed definitions.
+    if (request.kind === 'spawn') throw breach('A spawn came as a stored request');
+    let checked: Request;
+    try {
+      checked = inward.request(request);
+    } catch (error) {
+      throw breach((error as Error).message);
+    }
+    return switchboard.serve(checked).then((answer) => outward.answer(request.kind, answer));
+  });
+
+  if (switchboard === undefined) return;
+  switchboard.courier = {
+    async carry(peer, request) {
+      const answer = await node.call(peer, STORED, { request: outward.request(request) });
+      return inward.answer(request.kind, answer);
+    },
+  };
+}

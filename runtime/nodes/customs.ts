@@ -1,0 +1,65 @@
+import { Tag } from '../../transports/codec/format.ts';
+import { Decoder, Encoder } from '../../transports/codec/index.ts';
+import type { Locator } from '../actor/route.ts';
+import type { Request } from '../recovery/protocol.ts';
+import type { LinkRefs } from './locators.ts';
+import { breach } from './record.ts';
+
+/** A ref that is only passing through, and so needs no route. */
+class Passing {
+  readonly locator: Locator;
+
+  constructor(locator: Locator) {
+    this.locator = locator;
+  }
+}
+
+/** Gives each locator within an encoded value the treatment that `convert` stands for. */
+export class Customs {
+  private readonly encoder = new Encoder({
+    extension: { toWire: (value) => (value as Passing).locator, fromWire: Object },
+  });
+  private readonly decoder: Decoder;
+
+  constructor(convert: (wire: unknown) => Locator) {
+    this.decoder = new Decoder({
+      extension: { toWire() {}, fromWire: (wire) => new Passing(convert(wire)) },
+    });
+  }
+
+  /** Returns `bytes` themselves if they cannot hold a ref. */
+  value(bytes: unknown): Uint8Array {
+    if (!(bytes instanceof Uint8Array)) throw breach('A stored value is not bytes');
+    if (!bytes.includes(Tag.EXTENSION)) return bytes;
+    return this.encoder.encode(this.decoder.decode(bytes), 'payload');
+  }
+
+  request(request: Request): Request {
+    const payload = this.value(request.payload);
+    if (!Array.isArray(request.parcels)) return { ...request, payload };
+    const parcels = request.parcels.map((each) => ({
+      ...each,
+      payload: this.value(each?.payload),
+    }));
+    return { ...request, payload, parcels };
+  }
+
+  /** What a request of this kind resolved to. */
+  answer(kind: Request['kind'], answer: unknown): unknown {
+    if (kind === 'ask') return this.value(answer);
+    if (kind === 'watch') return answer === 'stopped' ? answer : 'failed';
+    if (kind !== 'outcome') return answer;
+    const { status, reply, error } = (answer ?? {}) as Record<string, unknown>;
+    if (status === 'done') return { status, reply: this.value(reply) };
+    return status === 'failed' ? { status, error: this.value(error) } : answer;
+  }
+}
+
+/**
+ * Recoverable actors keep values in the threads' encoding, whose refs are believed. On the way out
+ * over a link those refs must be sealed, and on the way in checked.
+ */
+export const customsFor = (refs: LinkRefs): { outward: Customs; inward: Customs } => ({
+  outward: new Customs((locator) => refs.seal(locator as Locator)),
+  inward: new Customs((wire) => refs.check(wire)),
+});
