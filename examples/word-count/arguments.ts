@@ -1,7 +1,7 @@
 import { availableParallelism } from 'node:os';
 import { parseArgs } from 'node:util';
 
-export const USAGE = `Usage: npm start -- [FILE|DIR ...] [--workers N] [--top N] [--json]
+export const USAGE = `Usage: npm start -- [FILE|DIR ...] [--workers N | --nodes N] [--top N] [--json]
 
 Counts the words in text files; with no path, in those under node_modules.
 A word is a run of Unicode letters, marks and digits, in NFC and lower case.
@@ -9,6 +9,7 @@ Reads UTF-8, UTF-16 with a byte-order mark, and Windows-1252. Skips binary files
 and the symbolic links, pipes and devices inside a directory.
 
   --workers N  worker threads (default: one a core; 0 counts on the main thread)
+  --nodes N    count in N child processes instead, as nodes joined over loopback
   --top N      how many of the commonest words to show (default: 20)
   --json       print only { files, words, distinct, top: [{ word, count }] }
                (use npm start --silent to leave out npm's own heading)
@@ -20,6 +21,7 @@ Exits with 1 if a path could not be read, and with 2 for a bad argument.
 export interface Arguments {
   paths: string[];
   workers: number;
+  nodes: number;
   top: number;
   json: boolean;
   help: boolean;
@@ -34,6 +36,7 @@ export function parseArguments(args: string[]): Arguments {
     allowPositionals: true,
     options: {
       workers: { type: 'string', default: String(Math.min(availableParallelism(), MOST_WORKERS)) },
+      nodes: { type: 'string', default: '0' },
       top: { type: 'string', default: '20' },
       json: { type: 'boolean', default: false },
       help: { type: 'boolean', short: 'h', default: false },
@@ -42,6 +45,7 @@ export function parseArguments(args: string[]): Arguments {
   return {
     paths: positionals,
     workers: wholeNumber('--workers', values.workers, MOST_WORKERS),
+    nodes: wholeNumber('--nodes', values.nodes, MOST_WORKERS),
     top: wholeNumber('--top', values.top),
     json: values.json,
     help: values.help,

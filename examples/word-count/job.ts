@@ -1,10 +1,12 @@
-import { fanIn, fanOut, type System, waitFree } from 'postlane';
+import { fanIn, fanOut, type PoolOptions, type System, waitFree } from 'postlane';
 import { type Report, Tokenizer, Totals } from './actors.ts';
 import { chunksOf, type TextFile } from './files.ts';
 
 export interface JobOptions {
   /** The size of the pool. With 0, everything runs on this thread. */
   workers: number;
+  /** If there are any, the pool has a member on each of these nodes instead. */
+  nodes?: readonly string[];
   top: number;
   onProgress?: (bytesDone: number) => void;
 }
@@ -15,12 +17,11 @@ const PROGRESS_EVERY_MS = 100;
 export async function countWords(
   system: System,
   files: readonly TextFile[],
-  { workers, top, onProgress }: JobOptions,
+  { workers, nodes = [], top, onProgress }: JobOptions,
 ): Promise<Report> {
-  const pool = await system.pool(
-    Tokenizer,
-    workers > 0 ? { size: workers, mailbox: waitFree() } : { size: 1, place: 'here' },
-  );
+  const here: Omit<PoolOptions, 'route'> =
+    workers > 0 ? { size: workers, mailbox: waitFree() } : { size: 1, place: 'here' };
+  const pool = await system.pool(Tokenizer, nodes.length > 0 ? { place: { nodes } } : here);
   const totals = await system.spawn(Totals);
   const ticker =
     onProgress &&

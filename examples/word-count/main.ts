@@ -4,6 +4,7 @@ import { type Arguments, parseArguments, USAGE } from './arguments.ts';
 import { chart, ERASE_LINE, list, printable, progressLine, quantity, summary } from './display.ts';
 import { listFiles, type TextFile } from './files.ts';
 import { countWords } from './job.ts';
+import { Helpers } from './nodes.ts';
 
 const { stdout, stderr, env } = process;
 
@@ -11,18 +12,21 @@ function warn(message: string): void {
   stderr.write(`word-count: ${printable(message)}\n`);
 }
 
-async function count(files: TextFile[], { workers, top, json }: Arguments): Promise<Report> {
+async function count(files: TextFile[], { workers, nodes, top, json }: Arguments): Promise<Report> {
   const bytes = files.reduce((sum, { size }) => sum + size, 0);
   const onProgress =
     stderr.isTTY && env.TERM !== 'dumb' && !json
       ? (done: number): void => void stderr.write(progressLine(done, bytes, stderr.columns || 80))
       : undefined;
   onProgress?.(0);
-  const system = await createSystem({ workers });
+  const helpers = nodes > 0 ? new Helpers(nodes) : undefined;
+  const system = await createSystem({ workers, node: helpers?.node });
   try {
-    return await countWords(system, files, { workers, top, onProgress });
+    await helpers?.start(system);
+    return await countWords(system, files, { workers, nodes: helpers?.names, top, onProgress });
   } finally {
     await system.shutdown();
+    await helpers?.stop();
     if (onProgress) stderr.write(ERASE_LINE);
   }
 }
