@@ -1,4 +1,3 @@
-import { execFileSync } from 'node:child_process';
 import { createHmac, randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer as createHttpServer } from 'node:http';
@@ -6,6 +5,7 @@ import { createServer as createHttpsServer } from 'node:https';
 import { connect } from 'node:net';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
+import { loopbackCertificate } from '../../support/certificate.ts';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
 import { mutant } from '../../support/mutant.ts';
 import { node, range, secret, send } from './nodes.ts';
@@ -258,9 +258,7 @@ describe('listening', () => {
   }
 
   it('works over wss://, for a dialler that trusts the certificate', async () => {
-    const request =
-      'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout - -out - -days 1 -subj /CN=test -addext subjectAltName=IP:127.0.0.1';
-    const pem = execFileSync('openssl', request.split(' '), { stdio: 'pipe' });
+    const pem = loopbackCertificate();
     const server = await listening(createHttpsServer({ key: pem, cert: pem }));
     const b = await node('b', { listen: { server } });
     expect(b.url).toMatch(/^wss:\/\/127\.0\.0\.1:/);
