@@ -29,13 +29,15 @@ export async function openSystem(
   checkSystemOptions(options);
   const core = createCore(options, clock);
   try {
+    let servePeers: (() => void) | undefined;
     if (options.node !== undefined) {
       const { openNode } = await import('../nodes/open.ts');
-      await openNode(core, options.node);
+      servePeers = await openNode(core, options.node, options.store);
     }
     if (options.store !== undefined) {
       const { openRecovery } = await import('../recovery/recovery.ts');
       core.recovery = await openRecovery(core, options.store);
+      servePeers?.();
     }
   } catch (error) {
     await shutDown(core, 0);
