@@ -31,7 +31,7 @@ export interface Ownership {
    */
   forward(request: Request): Promise<unknown>;
   /**
-   * The store refused a commit or could not be reached, and every actor has been let go of. Call
+   * The store refused a commit or could not be reached, and every actor is being let go of. Call
    * `restart` once it takes commits again, and then `adopt`.
    */
   lost(error: PostlaneError): void;

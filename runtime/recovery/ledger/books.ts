@@ -26,7 +26,7 @@ export interface Premises {
   isOwn(to: StoredLocator): boolean;
   /** Takes a request to the actor's ledger, wherever that is. */
   carry(request: Request): Promise<unknown>;
-  /** The ledger can go on no longer, and has let go of everything. */
+  /** The ledger can go on no longer, and is about to let go of everything. */
   failed(error: PostlaneError): void;
 }
 

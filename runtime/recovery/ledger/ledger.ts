@@ -145,11 +145,13 @@ export class Ledger implements FolioListener {
         : new PostlaneError('STORE_FAILED', `The store failed (${cause}). Open it again.`, {
             cause,
           });
+    const isFirst = this.failure === undefined;
+    this.failure ??= error;
+    if (isFirst) this.books.premises.failed(error);
     this.gate.fail(new PostlaneError(error.code, error.message, { delivery: 'unknown', cause }));
-    if (this.failure !== undefined) return;
+    if (!isFirst) return;
     this.end(error);
     for (const owed of [this.owedNext, this.owed]) this.repay(owed);
-    this.books.premises.failed(error);
   };
 
   folioOf(address: string): Folio {

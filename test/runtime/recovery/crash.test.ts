@@ -1,0 +1,150 @@
+import { defineActor } from 'postlane';
+import { describe, expect, it } from 'vitest';
+import { mutant } from '../../support/mutant.ts';
+import { seeded } from '../../support/random.ts';
+import { SimulatedDisk, TINY } from '../../support/simulated-disk.ts';
+import { boot, range } from './systems.ts';
+import { audit, TELLERS, Teller, transfer, WorkerTeller } from './transfers.js';
+
+const ROUNDS = 12;
+
+interface Crash {
+  disk: SimulatedDisk;
+  acknowledged: number[];
+}
+
+async function open(disk: SimulatedDisk, options: any = {}, definition: any = Teller) {
+  const booted = await boot(disk, { tuning: TINY, actors: [definition], ...options });
+  return { ...booted, tellers: TELLERS.map((key) => booted.system.entity(definition, key)) };
+}
+
+/** Runs transfers, and returns what a power cut at each step of the disk would have left. */
+async function record(options: any = {}, definition: any = Teller) {
+  const disk = new SimulatedDisk({ seed: 7 });
+  const acknowledged = TELLERS.map(() => 0);
+  const crashes: Crash[] = [];
+  const operations = new Set<string>();
+  disk.onStep = (operation) => {
+    operations.add(operation);
+    crashes.push({ disk: disk.afterPowerLoss(), acknowledged: [...acknowledged] });
+  };
+  const { system, tellers, counters } = await open(disk, options, definition);
+  const acknowledge = (index: number, seq: number) => {
+    acknowledged[index] = Math.max(acknowledged[index], seq);
+  };
+  const Witness = defineActor({
+    name: 'Witness',
+    on: { note: ({ address, seq }: any) => acknowledge(TELLERS.indexOf(address.at(-1)), seq) },
+  });
+  const witness = await system.spawn(Witness);
+  const client = async (index: number) => {
+    for (let seq = 1; seq <= 2 * ROUNDS; seq += 2) {
+      const pair = [seq, seq + 1].map((each) =>
+        transfer(tellers, index, each, each % 4 === 0 ? witness : undefined).then(() =>
+          acknowledge(index, each),
+        ),
+      );
+      await Promise.all(pair);
+    }
+  };
+  await Promise.all(range(TELLERS.length).map(client));
+  await system.shutdown();
+  return { crashes, counters, operations };
+}
+
+async function faultsAfter({ disk, acknowledged }: Crash, options?: any) {
+  const { system, tellers } = await open(disk, options);
+  const { faults } = await audit(tellers, acknowledged);
+  await system.shutdown();
+  return faults;
+}
+
+describe('a power cut', () => {
+  it('at any step, and again in the recovery or after more work, loses and repeats nothing', async () => {
+    const { crashes, counters, operations } = await record();
+    expect(counters.checkpoints).toBeGreaterThan(1);
+    expect(counters.valuesMoved).toBeGreaterThan(0);
+    expect(operations).toContain('remove');
+    const random = seeded(11);
+    for (const [step, { disk, acknowledged }] of crashes.entries()) {
+      const later: Crash[] = [];
+      const known = [...acknowledged];
+      disk.onStep = () => later.push({ disk: disk.afterPowerLoss(), acknowledged: [...known] });
+      const { system, tellers } = await open(disk);
+      const { faults, applied } = await audit(tellers, acknowledged);
+      expect(faults, `step ${step}`).toEqual([]);
+      known.splice(0, known.length, ...applied);
+      // A client that does not know how far it got repeats itself, and goes on.
+      const index = step % TELLERS.length;
+      const seqs = [applied[index], applied[index] + 1].filter((seq) => seq > 0 && seq % 4 !== 0);
+      await Promise.all(seqs.map((seq) => transfer(tellers, index, seq)));
+      known[index] = Math.max(known[index], ...seqs);
+      await system.shutdown();
+      const second = later[Math.floor(random() * later.length)];
+      expect(await faultsAfter(second), `step ${step}, then another`).toEqual([]);
+    }
+  });
+
+  it('loses and repeats nothing of actors on a worker', async () => {
+    const { crashes } = await record({}, WorkerTeller);
+    for (const { disk, acknowledged } of crashes.filter((_, step) => step % 5 === 0)) {
+      const { system, tellers } = await open(disk, { workers: 0 }, WorkerTeller);
+      expect((await audit(tellers, acknowledged)).faults).toEqual([]);
+      await system.shutdown();
+    }
+  });
+
+  it.each([
+    {
+      gate: 'replies',
+      file: 'runtime/recovery/ledger/gate.js',
+      find: 'this.held.push(held)',
+      replace: 'pass(held)',
+    },
+    {
+      gate: 'sends to other mailboxes',
+      file: 'runtime/recovery/host/stored-actor.js',
+      find: 'ledger.settle(this.lease, undefined)',
+      replace: 'undefined',
+    },
+  ])('loses what was acknowledged once the output gate for $gate is removed', async (fault) => {
+    const { createSystem } = await mutant(fault).load('runtime/index.js');
+    const { crashes } = await record({ create: createSystem });
+    let faults: string[] = [];
+    for (const crash of crashes) if (faults.length === 0) faults = await faultsAfter(crash);
+    expect(faults.join()).toMatch(/was lost/);
+  });
+
+  it('takes a buffered store back to one moment, no earlier than the last sync', async () => {
+    const disk = new SimulatedDisk({ seed: 3 });
+    const synced = TELLERS.map(() => 0);
+    const crashes: Crash[] = [];
+    const { system, tellers } = await open(disk, {
+      store: { durability: 'buffered', maxUnsyncedTurns: 8 },
+    });
+    let answered = 0;
+    const lost: number[] = [];
+    const answeredAt: number[] = [];
+    disk.onStep = () => {
+      crashes.push({ disk: disk.afterPowerLoss(), acknowledged: [...synced] });
+      answeredAt.push(answered);
+    };
+    for (let seq = 1; seq <= 18; seq++) {
+      for (const index of TELLERS.keys()) {
+        await transfer(tellers, index, seq);
+        answered++;
+      }
+      if (seq % 6 === 0) await system.sync().then(() => synced.fill(seq));
+    }
+    await system.shutdown();
+    for (const [step, crash] of crashes.entries()) {
+      const reopened = await open(crash.disk);
+      const { faults, applied } = await audit(reopened.tellers, crash.acknowledged);
+      expect(faults).toEqual([]);
+      lost.push(answeredAt[step] - applied.reduce((sum: number, each: number) => sum + each));
+      await reopened.system.shutdown();
+    }
+    expect(Math.max(...lost)).toBeGreaterThan(0);
+    expect(Math.max(...lost)).toBeLessThanOrEqual(8);
+  });
+});

@@ -1,0 +1,60 @@
+import { readdirSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, it } from 'vitest';
+import { realDisk } from '../../../dist/mailboxes/recoverable/file/real-disk.js';
+import { temporaryDirectory } from '../../mailboxes/recoverable/directory.ts';
+import { TINY } from '../../support/simulated-disk.ts';
+import { Account, boot, range } from './systems.ts';
+
+const SMALL = { firstSegmentBytes: 2 ** 17, segmentBytes: 2 ** 17, checkpointBytes: 2 ** 18 };
+const ROUND = 10_000;
+
+function memoryInUse() {
+  (globalThis as any).gc();
+  const { heapUsed, arrayBuffers } = process.memoryUsage();
+  return heapUsed + arrayBuffers;
+}
+
+describe('under endless traffic', () => {
+  it('with numbered ids, disk use, memory and the work to open level off', async () => {
+    const directory = temporaryDirectory();
+    const { system, counters } = await boot(realDisk(directory) as any, { tuning: SMALL });
+    const alice = system.entity(Account, 'alice');
+    const deposit = (seq: number) => alice.ask('deposit', 1, { id: { sender: 'client', seq } });
+    const sizeOf = (name: string) =>
+      statSync(join(directory, name), { throwIfNoEntry: false })?.size ?? 0;
+    const disk: number[] = [];
+    const memory: number[] = [];
+    for (const round of range(10)) {
+      for (let seq = round * ROUND; seq < (round + 1) * ROUND; seq += 250) {
+        await Promise.all(range(250).map((i) => deposit(seq + i + 1)));
+      }
+      disk.push(readdirSync(directory).reduce((sum, name) => sum + sizeOf(name), 0));
+      memory.push(memoryInUse());
+    }
+    // Opening reads no more than the disk holds, so that levels off with it.
+    expect(Math.max(...disk)).toBeLessThan(counters.bytesWritten / 4);
+    expect(Math.min(...disk.slice(-3))).toBeLessThan(1.5 * Math.max(...disk.slice(0, 3)));
+    expect(Math.min(...memory.slice(-3)) - Math.max(...memory.slice(0, 3))).toBeLessThan(2 ** 20);
+
+    expect(await alice.outcome({ sender: 'client', seq: 1 })).toEqual({ status: 'expired' });
+    await expect(deposit(1)).rejects.toMatchObject({ code: 'OUTCOME_EXPIRED' });
+    await alice.send('deposit', 1, { id: { sender: 'client', seq: 1 } });
+    expect(await deposit(10 * ROUND - 1000)).toBe(10 * ROUND - 1000);
+    expect(await deposit(10 * ROUND + 1)).toBe(10 * ROUND + 1);
+  });
+
+  it('a string id is forgotten after its retention, and absence is certain only since then', async () => {
+    const { system } = await boot(undefined, { tuning: TINY, store: { idRetentionMs: 20 } });
+    const alice = system.entity(Account, 'alice');
+    const sentAt = Date.now();
+    await alice.ask('deposit', 1, { id: 'old' });
+    let outcome = await alice.outcome('old');
+    for (let i = 0; outcome.status === 'done' && i < 5000; i++) {
+      await alice.ask('deposit', 1, { id: `new-${i}` });
+      outcome = await alice.outcome('old');
+    }
+    expect(outcome.status).toBe('absent');
+    expect(outcome.since).toBeGreaterThanOrEqual(sentAt);
+  });
+});

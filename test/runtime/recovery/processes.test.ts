@@ -1,0 +1,87 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { createInterface } from 'node:readline';
+import { fileURLToPath } from 'node:url';
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { temporaryDirectory } from '../../mailboxes/recoverable/directory.ts';
+import { seeded } from '../../support/random.ts';
+import { TELLERS } from './transfers.js';
+
+const PROGRAMS = fileURLToPath(new URL('programs.js', import.meta.url));
+
+/** Runs one of the programs to its end. `onLine` may kill it. */
+async function run(
+  args: string[],
+  onLine?: (line: any, kill: () => void) => void,
+  flags: string[] = [],
+) {
+  const child = spawn(process.execPath, [...flags, PROGRAMS, ...args], {
+    stdio: ['ignore', 'pipe', 'inherit'],
+  });
+  const kill = () => void child.kill('SIGKILL');
+  onTestFinished(kill);
+  const closed = once(child, 'close');
+  let last: any;
+  for await (const line of createInterface(child.stdout)) {
+    last = JSON.parse(line);
+    onLine?.(last, kill);
+  }
+  const [code, signal] = await closed;
+  return { code, signal, last };
+}
+
+/** Kills a process that makes transfers, again and again, and has each successor audit the store. */
+async function killRepeatedly(kills: number, workers: number, seed: number) {
+  const random = seeded(seed);
+  const directory = temporaryDirectory();
+  const acknowledged = TELLERS.map(() => 0);
+  const audits: string[][] = [];
+  for (let round = 0; round < kills; round++) {
+    // Every fifth is killed while it is still recovering.
+    let linesLeft = round % 5 === 3 ? 1 : 2 + Math.floor(random() * 60);
+    const args = ['transfers', directory, JSON.stringify({ acknowledged, workers })];
+    const { signal } = await run(args, ({ faults, index, seq }, kill) => {
+      if (faults) audits.push(faults);
+      if (seq) acknowledged[index] = Math.max(acknowledged[index], seq);
+      if (--linesLeft === 0) kill();
+    });
+    expect(signal).toBe('SIGKILL');
+  }
+  expect(audits.flat()).toEqual([]);
+  expect(audits.length).toBeGreaterThanOrEqual(kills * 0.8);
+  expect(Math.min(...acknowledged)).toBeGreaterThan(kills);
+}
+
+describe('a real process', () => {
+  it('loses and repeats nothing through 100 SIGKILLs', async () => {
+    await Promise.all([
+      killRepeatedly(45, 0, 1),
+      killRepeatedly(45, 0, 2),
+      killRepeatedly(10, 1, 3),
+    ]);
+  }, 120_000);
+
+  it('fails the message that keeps killing it, and no other', async () => {
+    const directory = temporaryDirectory();
+    let result = await run(['poison', directory, 'first']);
+    let deaths = 0;
+    for (; result.code !== 0 && deaths < 10; deaths++) result = await run(['poison', directory]);
+    expect(result.last).toEqual({
+      states: [
+        [1, 2],
+        [3, 4],
+      ],
+      failures: [['poison', 'POISON_MESSAGE']],
+    });
+    expect(deaths).toBeLessThanOrEqual(5);
+  });
+
+  it('takes and drains a backlog of 1 GiB with its heap capped at 256 MB', async () => {
+    const { code, last } = await run(['backlog', temporaryDirectory()], undefined, [
+      '--max-old-space-size=256',
+    ]);
+    expect([code, last.count, last.bytes]).toEqual([0, 2 ** 14, 2 ** 30]);
+    // Buffers lie outside the capped heap, so they are counted here.
+    expect(last.mostBytes).toBeLessThan(400 * 2 ** 20);
+  }, 120_000);
+});

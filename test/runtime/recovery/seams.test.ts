@@ -1,0 +1,198 @@
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { PostlaneError } from '../../../dist/mailboxes/errors.js';
+import { openFileStore } from '../../../dist/mailboxes/recoverable/file/file-store.js';
+import { createSystem } from '../../../dist/runtime/index.js';
+import { seeded } from '../../support/random.ts';
+import { SimulatedDisk } from '../../support/simulated-disk.ts';
+import { Account, balanceOf, gate, range, seenBy, spin } from './systems.ts';
+
+/** A system whose switchboard the test holds. `adjust` sees the core and the opened store. */
+async function join(disk: SimulatedDisk, adjust: (core: any, store: any) => object) {
+  let switchboard: any;
+  let site: any;
+  const open = async (core: any) => {
+    const store = await openFileStore(disk, { firstSegmentBytes: 65_536 });
+    site = core.site;
+    const start = (given: any) => {
+      switchboard = given;
+      return given.adopt(() => true);
+    };
+    return { store, start, ...adjust(core, store) };
+  };
+  const system: any = await createSystem({
+    logger: false,
+    actors: [Account],
+    store: { options: {}, open },
+  });
+  onTestFinished(() => system.shutdown({ timeoutMs: 100 }).catch(() => {}));
+  return { system, switchboard, site, disk };
+}
+
+const named = (node: string) => (core: any) => {
+  core.site.home.node = node;
+  return {};
+};
+
+describe('the outbox', () => {
+  it('delivers each send once and in order through lost requests, lost answers and crashes', async () => {
+    const random = seeded(5);
+    const nodes: Record<string, any> = {};
+    let carried = 0;
+    const start = async (node: string, disk = new SimulatedDisk()) => {
+      const started = await join(disk, named(node));
+      nodes[node] = started;
+      started.switchboard.courier = {
+        async carry(to: string, request: any) {
+          carried += request.parcels.length;
+          if (disk.dead || random() < 0.2) throw new Error('the request was lost');
+          await nodes[to].switchboard.serve(request);
+          if (random() < 0.3) throw new Error('the answer was lost');
+        },
+      };
+    };
+    await start('a');
+    await start('b');
+    const locator = { kind: 'recoverable', address: 'Account/far', home: { node: 'b' } };
+    for (const i of range(40)) {
+      const to = nodes.a.site.directory.fromWire(locator);
+      await nodes.a.system.entity(Account, 'near').ask('relay', { to, name: 'note', payload: i });
+      const victim = i % 2 ? 'a' : 'b';
+      if (i % 5 === 4) await start(victim, nodes[victim].disk.crash({ seed: i }));
+    }
+    await expect.poll(() => seenBy(nodes.b.system.entity(Account, 'far'))).toEqual(range(40));
+    expect(carried).toBeGreaterThan(40);
+    const { store } = nodes.a.switchboard.ledger.books.writer;
+    await expect.poll(() => store.extent('Account/near', 6)).toMatchObject({ count: 0 });
+    expect(await seenBy(nodes.b.system.entity(Account, 'far'))).toEqual(range(40));
+    expect(await nodes.a.system.lookup(Account, 'far')).toBeUndefined();
+  });
+
+  it('lets nothing out before its turn is durable, and outlives its sender', async () => {
+    const { system, switchboard, site, disk } = await join(new SimulatedDisk(), named('a'));
+    const offered: unknown[] = [];
+    switchboard.courier = {
+      carry: async (_: string, { kind }: any) => Promise.reject(offered.push(kind)),
+    };
+    const to = site.directory.fromWire({
+      kind: 'recoverable',
+      address: 'Account/far',
+      home: { node: 'b' },
+    });
+    const near = system.entity(Account, 'near');
+    const resume = disk.stall();
+    near.tell('burst', { to, count: 2 });
+    await spin();
+    expect(offered).toEqual([]);
+    resume();
+    await expect.poll(() => offered[0]).toBe('parcels');
+    await near.delete();
+
+    const next = await join(disk.crash(), named('a'));
+    const parcels = await new Promise((resolve) => {
+      next.switchboard.courier = {
+        carry: async (_: string, request: any) => resolve(request.parcels),
+      };
+    });
+    expect(parcels).toMatchObject([{ seq: 1 }, { seq: 2 }]);
+  });
+
+  it('is refused by a node when malformed, or for a definition that it does not list', async () => {
+    const { switchboard } = await join(new SimulatedDisk(), () => ({}));
+    const request = {
+      kind: 'tell',
+      to: { address: 'Secret/x' },
+      name: 'note',
+      payload: Uint8Array.of(0),
+    };
+    await expect(switchboard.serve(request)).rejects.toMatchObject({ code: 'DEFINITION_MISSING' });
+    for (const bad of [
+      null,
+      { ...request, kind: 'eval' },
+      { ...request, payload: 1 },
+      { ...request, parcels: [{}] },
+    ]) {
+      await expect(switchboard.serve(bad)).rejects.toMatchObject({ code: 'PROTOCOL_ERROR' });
+    }
+  });
+});
+
+describe('ownership', () => {
+  async function member() {
+    const cluster = {
+      owns: true,
+      isFenced: false,
+      confirms: 0,
+      lost: [] as string[],
+      forwarded: [] as string[],
+      store: undefined as any,
+    };
+    const fence = async () => {
+      if (cluster.isFenced) throw new PostlaneError('STORE_FENCED', 'Fenced.');
+    };
+    const ownership = {
+      owns: () => cluster.owns,
+      lost({ code }: any) {
+        cluster.owns = false;
+        cluster.lost.push(code);
+      },
+      async forward(request: any) {
+        cluster.forwarded.push(request.name);
+        while (!cluster.owns) await spin(1);
+        return joined.switchboard.serve(request);
+      },
+    };
+    const joined = await join(new SimulatedDisk(), (_, store) => {
+      const commit = store.commit.bind(store);
+      store.commit = (batch: unknown) => fence().then(() => commit(batch));
+      store.confirm = () => fence().then(() => void cluster.confirms++);
+      cluster.store = store;
+      return { ownership };
+    });
+    const regain = async () => {
+      await joined.switchboard.adopt(() => true);
+      cluster.owns = true;
+    };
+    return { ...joined, cluster, regain };
+  }
+
+  it('confirms readOnly answers in batches', async () => {
+    const { system, cluster } = await member();
+    await Promise.all(range(100).map((i) => balanceOf(system.entity(Account, `${i % 10}`))));
+    expect(cluster.confirms).toBeGreaterThan(0);
+    expect(cluster.confirms).toBeLessThan(10);
+    expect(cluster.store.counters.writes).toBe(0);
+  });
+
+  it('forwards the calls that a release cuts short, and each takes effect once', async () => {
+    const { system, switchboard, cluster, regain } = await member();
+    const alice = system.entity(Account, 'alice');
+    const open = gate('moving');
+    await alice.send('block', 'moving');
+    const asks = range(3).map(() => alice.ask('deposit', 1));
+    cluster.owns = false;
+    await switchboard.release(() => true);
+    expect((await system.stats()).actors).toBe(0);
+    expect(cluster.forwarded).toEqual(['deposit', 'deposit', 'deposit']);
+    open();
+    await regain();
+    expect(await Promise.all([...asks, balanceOf(alice)])).toEqual([1, 2, 3, 3]);
+  });
+
+  it.each(['deposit', 'read'])(
+    'starts again from the store when fenced during %s',
+    async (name) => {
+      const { system, switchboard, cluster, regain } = await member();
+      const alice = system.entity(Account, 'alice');
+      await alice.ask('deposit', 1);
+      cluster.isFenced = true;
+      const ask = alice.ask(name, 10);
+      await expect.poll(() => cluster.forwarded).toEqual([name]);
+      expect(cluster.lost).toEqual(['STORE_FENCED']);
+      cluster.isFenced = false;
+      switchboard.restart(cluster.store);
+      await regain();
+      await ask;
+      expect(await balanceOf(alice)).toBe(name === 'read' ? 1 : 11);
+    },
+  );
+});
