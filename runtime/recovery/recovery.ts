@@ -102,7 +102,7 @@ export class Recovery implements Part {
     const { port, dispatch } = this.core.site;
     if (this.core.workers.started.length > 0)
       await Promise.resolve().then(() => port.inbox.drain(dispatch, 2 ** 20));
-    await this.ledger.sync();
+    await this.switchboard.sync();
   }
 
   failures(route: Route | undefined): AsyncIterable<KeptFailure> {

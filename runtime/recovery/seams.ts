@@ -1,5 +1,7 @@
 import type { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Store } from '../../mailboxes/recoverable/store.ts';
+import type { Caller } from './ledger/gate.ts';
+import type { RetryReceipts } from './ledger/receipts.ts';
 import type { Request } from './protocol.ts';
 import type { Switchboard } from './switchboard.ts';
 
@@ -26,10 +28,13 @@ export interface Ownership {
   /** True only from when `adopt` has resolved for the address until `release` is called for it. */
   owns(address: string): boolean;
   /**
-   * Takes a request to the `Switchboard.serve` of its actor's owner, which may by then be this
-   * node, in call order. It must always settle. A message always has an id, so it is safe to repeat.
+   * Takes a request to its actor's ledger, on this node or another, in call order. It gives a
+   * request a retry id if repeating it could do harm, and `thread` its room back.
    */
-  forward(request: Request): Promise<unknown>;
+  submit(request: Request, caller: Caller, thread: number): void;
+  /** Resolves once every `tell` and `send` submitted so far is stored, or has failed. */
+  sync(): Promise<void>;
+  readonly retries: RetryReceipts;
   /**
    * The store refused a commit or could not be reached, and every actor is being let go of. Call
    * `restart` once it takes commits again, and then `adopt`.

@@ -1,8 +1,7 @@
-import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Store } from '../../mailboxes/recoverable/store.ts';
 import { quote } from '../actor/route.ts';
-import { retryId } from './ids.ts';
 import type { Premises } from './ledger/books.ts';
 import type { Caller } from './ledger/gate.ts';
 import { Ledger } from './ledger/ledger.ts';
@@ -20,6 +19,8 @@ import {
 } from './protocol.ts';
 import type { Courier, Ownership } from './seams.ts';
 
+const RELEASE_POLL_MS = 5;
+
 /** On the main thread: takes each request to its actor's ledger, here or on another node. */
 export class Switchboard {
   /** Replaced by `restart`. */
@@ -27,13 +28,12 @@ export class Switchboard {
   courier: Courier | undefined = undefined;
   private readonly ownership: Ownership | undefined;
   private readonly premises: Premises;
-  private readonly run = randomBytes(12).toString('base64url');
-  private calls = 0;
 
   constructor(store: Store, premises: Omit<Premises, 'isOwn' | 'carry'>, ownership?: Ownership) {
     this.ownership = ownership;
     this.premises = {
       ...premises,
+      retries: ownership?.retries,
       isOwn: (to) => this.isOwn(to),
       carry: (request) => this.carry(request),
     };
@@ -57,17 +57,10 @@ export class Switchboard {
    */
   serve(request: Request): Promise<unknown> {
     return new Promise((resolve, reject) => {
-      checkRequest(request);
-      const to = locatorOf(request.to.address, request.to.capacity);
-      if (!this.isOwn(to)) throw moved(to.address, 'not-sent');
-      // A peer may name only the definitions that are already known here.
-      const placing = request.placing && { thread: request.placing.thread, source: undefined };
-      const kind = request.kind === 'tell' ? 'send' : request.kind;
-      this.ledger.submit(
-        { ...request, kind, to, placing },
-        { isStrict: true, resolve, reject },
-        NO_THREAD,
-      );
+      const checked = fromPeer(request);
+      if (!this.isOwn(checked.to)) throw moved(checked.to.address, 'not-sent');
+      const kind = checked.kind === 'tell' ? 'send' : checked.kind;
+      this.ledger.submit({ ...checked, kind }, { isStrict: true, resolve, reject }, NO_THREAD);
     });
   }
 
@@ -76,10 +69,30 @@ export class Switchboard {
     return this.ledger.shelf.adopt(isNew);
   }
 
-  /** Lets go of actors, abandoning any turn in progress. Resolves once all they did is durable. */
-  release(isLeaving: (address: string) => boolean): Promise<void> {
-    this.ledger.release(isLeaving, moved('The actor', 'unknown'));
-    return this.ledger.books.writer.sync();
+  /**
+   * Lets go of actors, abandoning any turn that is still in progress after `graceMs`. Resolves once
+   * all they did is durable.
+   */
+  async release(isLeaving: (address: string) => boolean, graceMs: number): Promise<void> {
+    const { ledger } = this;
+    const { tenancy } = ledger;
+    for (const deadline = performance.now() + graceMs; performance.now() < deadline; ) {
+      const staying = [...tenancy.tenants.values()].filter(({ address }) => isLeaving(address));
+      if (staying.length === 0) break;
+      for (const folio of staying) {
+        folio.isHalted = true;
+        tenancy.unload(folio);
+      }
+      await sleep(RELEASE_POLL_MS);
+    }
+    ledger.release(isLeaving, moved('The actor', 'unknown'));
+    await ledger.books.writer.sync();
+  }
+
+  /** Resolves once all that has been submitted or committed is durable, here or at its owner. */
+  async sync(): Promise<void> {
+    if (this.ownership !== undefined) await this.ownership.sync();
+    await this.ledger.sync();
   }
 
   /** After `Ownership.lost`: starts again, holding no actor. */
@@ -99,29 +112,13 @@ export class Switchboard {
       this.ledger.submit(request, caller, thread);
       return;
     }
-    const needsId = ownership !== undefined && isMessage(request) && request.id === undefined;
-    const repeatable = needsId ? { ...request, id: retryId(this.run + ++this.calls) } : request;
     const resolve = (value: unknown): void => caller?.resolve(value);
-    const fail = (error: unknown): void => this.ledger.complain(to, request.name, error, caller);
-    if (ownership !== undefined && this.isOwn(to)) {
-      const { ledger } = this;
-      // A handler's own error can have any code, so what counts is whether the actor has gone.
-      const reject = (error: unknown): void => {
-        const isLost = ledger.failure !== undefined || !ownership.owns(to.address);
-        if (isLost && isStoreError(error)) ownership.forward(repeatable).then(resolve, fail);
-        else fail(error);
-      };
-      const retrying = {
-        resolve,
-        reject,
-        get settled() {
-          return caller?.settled;
-        },
-      };
-      ledger.submit(repeatable, retrying, thread);
+    const reject = (error: unknown): void => this.ledger.complain(to, request.name, error, caller);
+    if (ownership !== undefined && to.home === undefined) {
+      ownership.submit(request, caller ?? { resolve, reject }, thread);
       return;
     }
-    const carried = this.carry(repeatable).then(resolve, fail);
+    const carried = this.carry(request).then(resolve, reject);
     if (!isMessage(request)) return;
     carried.then(() => {
       this.premises.portOf(thread).relieve(weightOf(request.payload));
@@ -131,15 +128,18 @@ export class Switchboard {
 
   private async carry(request: Request): Promise<unknown> {
     const { to } = request;
-    if (to.home === undefined) return this.ownership?.forward(request) ?? this.serve(request);
+    const { ownership } = this;
+    if (to.home === undefined) {
+      if (ownership === undefined) return this.serve(request);
+      return new Promise((resolve, reject) =>
+        ownership.submit(request, { resolve, reject }, NO_THREAD),
+      );
+    }
     if (this.courier !== undefined) return this.courier.carry(to.home.node, request);
     const text = `${quote(to.address)} lives on node ${quote(to.home.node)}, and this system has no way there. Connect the two nodes.`;
     throw new PostlaneError('UNREACHABLE', text, { delivery: 'not-sent' });
   }
 }
-
-const isStoreError = (error: unknown): boolean =>
-  error instanceof PostlaneError && error.code.startsWith('STORE_');
 
 function moved(subject: string, delivery: 'not-sent' | 'unknown'): PostlaneError {
   const text = `${subject} has moved to another node. Send the message again, with the same id.`;
@@ -156,8 +156,9 @@ const isWellFormed = (message: Partial<Request | Send> | undefined): boolean =>
   message.payload instanceof Uint8Array &&
   isOptional(message.id, 'string');
 
-function checkRequest(request: Request): void {
-  const { kind, id, placing, parcels = [] } = request ?? {};
+/** A peer's request as the ledger may have it. It can name only definitions that are known here. */
+export function fromPeer(request: Request): Request {
+  const { kind, to, id, placing, parcels = [] } = request ?? {};
   const isSound =
     isWellFormed(request) &&
     REQUEST_KINDS.includes(kind) &&
@@ -166,7 +167,10 @@ function checkRequest(request: Request): void {
       (Number.isSafeInteger(placing?.thread) && (placing?.thread as number) >= 0)) &&
     Array.isArray(parcels) &&
     parcels.every((each) => isWellFormed(each) && typeof each.stamp === 'string' && each.seq > 0);
-  if (isSound) return;
+  if (isSound) {
+    const where = placing && { thread: placing.thread, source: undefined };
+    return { ...request, to: locatorOf(to.address, to.capacity), placing: where };
+  }
   const text =
     'A peer sent a malformed request for a recoverable actor. Run the same release on both.';
   throw new PostlaneError('PROTOCOL_ERROR', text, { delivery: 'not-sent' });

@@ -7,6 +7,7 @@ import type { Source } from '../../placement/notices.ts';
 import type { StoreOptions } from '../options.ts';
 import type { Packer } from '../packer.ts';
 import type { Request, StoredLocator, ThreadPort } from '../protocol.ts';
+import type { RetryReceipts } from './receipts.ts';
 import type { RecordWriter } from './records.ts';
 
 /** What the ledger needs from the rest of the system. */
@@ -22,6 +23,8 @@ export interface Premises {
   ports(): ThreadPort[];
   /** The definition of that name. A promise while its module is being imported. */
   find(name: string, source?: Source): Behavior | Promise<Behavior> | undefined;
+  /** Only in a cluster, where calls are repeated. */
+  readonly retries?: RetryReceipts;
   /** Whether the actor is this ledger's at this moment. */
   isOwn(to: StoredLocator): boolean;
   /** Takes a request to the actor's ledger, wherever that is. */

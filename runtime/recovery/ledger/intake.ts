@@ -66,7 +66,9 @@ export class Intake {
   }
 
   private isReady(folio: Folio, request: Request): boolean {
-    if (request.id === undefined && request.parcels === undefined) return !takesTime(request);
+    const { id, parcels } = request;
+    if (parcels === undefined && (id === undefined || ids.isRetryId(id)))
+      return !takesTime(request);
     const keys = new Set<string>();
     addMissing(folio, request, keys);
     return keys.size === 0 && !takesTime(request);
@@ -235,7 +237,11 @@ export class Intake {
   private async carryOut(folio: Folio, { request, caller }: Post): Promise<void> {
     const { ledger } = this;
     const { writer } = ledger.books;
-    const { kind, to, name: key } = request;
+    const { kind, to, name: key, id } = request;
+    if (id !== undefined && folio.receipts.get(id) !== undefined) {
+      if (caller) ledger.gate.reveal(caller, false, kind !== 'delete', folio.ticket);
+      return;
+    }
     const kept = kind === 'delete' ? undefined : await writer.get(folio.address, FAILURES, key);
     if (kind === 'delete') await ledger.tenancy.delete(folio);
     if (folio.isDropped) return;
@@ -244,6 +250,11 @@ export class Intake {
       writer.delete(folio.address, FAILURES, key);
       if (kind === 'resend')
         this.enqueue(folio, { to, name, payload, id: undefined, stamp }, NO_THREAD);
+    }
+    if (id !== undefined && (kind === 'delete' || kept !== undefined)) {
+      // Only that there is a receipt counts: it keeps a repeat from doing this again.
+      ledger.touch(folio);
+      folio.receipts.set(id, { status: 'queued', fingerprint: 0, value: NO_BYTES });
     }
     if (caller) ledger.gate.answer(caller, false, kept !== undefined);
   }

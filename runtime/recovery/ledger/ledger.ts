@@ -286,6 +286,7 @@ export class Ledger implements FolioListener {
     this.flushed = this.dirty;
     this.dirty = [];
     for (const folio of this.flushed) folio.flush();
+    this.books.premises.retries?.flush(this.books.writer);
     [this.owed, this.owedNext] = [this.owedNext, this.owed];
     this.gate.closing();
   }

@@ -1,3 +1,4 @@
+import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
 import { isNumbered, isRetryId, numberedId, senderOf, seqOf } from '../ids.ts';
 import { NO_BYTES } from '../protocol.ts';
 import { type Books, wallTime } from './books.ts';
@@ -12,9 +13,15 @@ export interface Receipt {
   readonly value: Uint8Array;
 }
 
+/** Keeps the receipts of retry ids, for all of a ledger's actors. It knows them without a read. */
+export interface RetryReceipts {
+  get(id: string): Receipt | undefined;
+  set(address: string, id: string, receipt: Receipt): void;
+  /** The batch is closing. */
+  flush(writer: GroupCommit): void;
+}
+
 export const DEFAULT_RETENTION_MS = 24 * 3_600_000;
-/** The runtime gives up repeating a call long before this. */
-const RETRY_RETENTION_MS = 600_000;
 /** How many of one numbered sender's latest replies are kept. */
 export const KEPT_REPLIES = 1024;
 const MAX_CACHED_MARKS = 4096;
@@ -47,6 +54,7 @@ export class Receipts {
 
   /** Adds to `keys` what must be fetched before `id` is looked at. */
   addMissing(id: string, keys: Set<string>): void {
+    if (isRetryId(id)) return;
     if (isNumbered(id)) {
       const mark = senderMark(id);
       if (!this.knows(mark)) keys.add(mark);
@@ -78,6 +86,7 @@ export class Receipts {
   }
 
   get(id: string): Receipt | undefined {
+    if (isRetryId(id)) return this.books.premises.retries?.get(id);
     return this.recent.get(id) ?? this.fetched?.get(id);
   }
 
@@ -91,6 +100,10 @@ export class Receipts {
   }
 
   set(id: string, receipt: Receipt): void {
+    if (isRetryId(id)) {
+      this.books.premises.retries?.set(this.address, id, receipt);
+      return;
+    }
     this.recent.set(id, receipt);
     this.changed.add(id);
     if (receipt.status === 'queued' || !isNumbered(id) || seqOf(id) <= KEPT_REPLIES) return;
@@ -113,8 +126,7 @@ export class Receipts {
       else {
         const { status, fingerprint, value } = receipt;
         const fields: ReceiptFields = [status, fingerprint];
-        const keptMs = isRetryId(key) ? RETRY_RETENTION_MS : retentionMs;
-        const expiresAt = status === 'queued' || keptMs === Infinity ? 0 : now + keptMs;
+        const expiresAt = status === 'queued' || retentionMs === Infinity ? 0 : now + retentionMs;
         records.put(address, RECEIPTS, key, fields, value, expiresAt);
         kept.set(key, receipt);
       }

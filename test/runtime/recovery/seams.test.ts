@@ -123,7 +123,6 @@ describe('ownership', () => {
       isFenced: false,
       confirms: 0,
       lost: [] as string[],
-      forwarded: [] as string[],
       store: undefined as any,
     };
     const fence = async () => {
@@ -135,11 +134,10 @@ describe('ownership', () => {
         cluster.owns = false;
         cluster.lost.push(code);
       },
-      async forward(request: any) {
-        cluster.forwarded.push(request.name);
-        while (!cluster.owns) await spin(1);
-        return joined.switchboard.serve(request);
-      },
+      sync: async () => {},
+      retries: { get() {}, set() {}, flush() {} },
+      submit: (request: any, caller: any, thread: number) =>
+        joined.switchboard.ledger.submit(request, caller, thread),
     };
     const joined = await join(new SimulatedDisk(), (_, store) => {
       const commit = store.commit.bind(store);
@@ -163,36 +161,34 @@ describe('ownership', () => {
     expect(cluster.store.counters.writes).toBe(0);
   });
 
-  it('forwards the calls that a release cuts short, and each takes effect once', async () => {
+  it('rejects the calls that a release cuts short, and takes up their mail unprompted', async () => {
     const { system, switchboard, cluster, regain } = await member();
     const alice = system.entity(Account, 'alice');
     const open = gate('moving');
     await alice.send('block', 'moving');
-    const asks = range(3).map(() => alice.ask('deposit', 1));
+    const deposits = () =>
+      Promise.all(range(3).map((i) => alice.ask('deposit', 1, { id: `${i}` })));
+    const cutShort = deposits().catch((error) => error);
     cluster.owns = false;
-    await switchboard.release(() => true);
+    await switchboard.release(() => true, 0);
+    expect(await cutShort).toMatchObject({ code: 'STORE_FENCED', delivery: 'unknown' });
     expect((await system.stats()).actors).toBe(0);
-    expect(cluster.forwarded).toEqual(['deposit', 'deposit', 'deposit']);
     open();
     await regain();
-    expect(await Promise.all([...asks, balanceOf(alice)])).toEqual([1, 2, 3, 3]);
+    await expect.poll(() => alice.outcome('2')).toEqual({ status: 'done', reply: 3 });
+    expect(await deposits()).toEqual([1, 2, 3]);
   });
 
-  it.each(['deposit', 'read'])(
-    'starts again from the store when fenced during %s',
-    async (name) => {
-      const { system, switchboard, cluster, regain } = await member();
-      const alice = system.entity(Account, 'alice');
-      await alice.ask('deposit', 1);
-      cluster.isFenced = true;
-      const ask = alice.ask(name, 10);
-      await expect.poll(() => cluster.forwarded).toEqual([name]);
-      expect(cluster.lost).toEqual(['STORE_FENCED']);
-      cluster.isFenced = false;
-      switchboard.restart(cluster.store);
-      await regain();
-      await ask;
-      expect(await balanceOf(alice)).toBe(name === 'read' ? 1 : 11);
-    },
-  );
+  it.each(['deposit', 'read'])('starts again from the store when fenced in a %s', async (name) => {
+    const { system, switchboard, cluster, regain } = await member();
+    const alice = system.entity(Account, 'alice');
+    await alice.ask('deposit', 1);
+    cluster.isFenced = true;
+    await expect(alice.ask(name, 10)).rejects.toMatchObject({ code: 'STORE_FENCED' });
+    expect(cluster.lost).toEqual(['STORE_FENCED']);
+    cluster.isFenced = false;
+    switchboard.restart(cluster.store);
+    await regain();
+    expect(await balanceOf(alice)).toBe(1);
+  });
 });
