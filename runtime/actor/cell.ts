@@ -7,7 +7,7 @@ import type { Watcher } from './events.ts';
 import { Extras } from './extras.ts';
 import { start, stop } from './lifecycle.ts';
 import type { Mailbox, Recipient, Reply, Signal } from './mailbox.ts';
-import { NEW, type Phase, STOPPED, STOPPING } from './phase.ts';
+import { LIVE, NEW, type Phase, STOPPED, STOPPING } from './phase.ts';
 import { type Command, quote, type Route } from './route.ts';
 import type { Runnable } from './scheduler.ts';
 import type { Stage } from './stage.ts';
@@ -107,6 +107,23 @@ export class Cell implements Runnable, Recipient {
     world.running[0] = 0;
     this.flags &= ~QUEUED;
     if (busy) this.wake();
+  }
+
+  /** If nothing else waits to run, keeps the next turn for a `runReserved` in a microtask. */
+  reserve(): boolean {
+    if (this.flags !== 0 || this.phase !== LIVE || !this.stage.scheduler.claim()) return false;
+    this.flags = QUEUED;
+    return true;
+  }
+
+  runReserved(name: string, payload: unknown, reply: Reply): void {
+    const { scheduler } = this.stage;
+    if (this.phase === LIVE) this.handle(name, payload, reply);
+    else this.stage.bury(this.address, name, payload, reply);
+    this.flags &= ~QUEUED;
+    const isAhead = this.extras?.urgent?.length || this.extras?.unstashed?.length;
+    if (this.flags !== 0 || isAhead || this.mailbox.depth !== 0) this.wake();
+    scheduler.endClaim();
   }
 
   handle(name: string, payload: unknown, reply: Reply | undefined): void {

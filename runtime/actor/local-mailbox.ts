@@ -84,8 +84,8 @@ export class LocalMailbox extends Route implements Mailbox {
   }
 
   /**
-   * An ask that finds the thread idle is usually answered by the very microtask that runs its
-   * actor. That microtask's promise then serves as the ask's, which needs no deadline either.
+   * An ask that finds the actor and the thread idle skips the ring and the scheduler's queue. One
+   * microtask runs the turn, and that microtask's promise is the ask's.
    */
   override submit(
     name: string,
@@ -93,16 +93,17 @@ export class LocalMailbox extends Route implements Mailbox {
     options: CallOptions | undefined,
     wantsReply: boolean,
   ): Promise<unknown> {
-    const { scheduler, deadlines } = this.stage;
-    const isPlain = wantsReply && options === undefined && this.own < this.capacity && !this.copies;
-    if (!isPlain || this.waiting !== undefined || !scheduler.claim()) {
+    const { cell } = this;
+    const isPlain = wantsReply && options === undefined && this.used === 0 && !this.copies;
+    if (!isPlain || this.own !== 0 || !cell.reserve())
       return super.submit(name, payload, options, wantsReply);
-    }
-    const ask = new Ask(this, name, DEFAULT_TIMEOUT_MS, true);
-    this.offerHeld(payload, name, ask);
+    this.own++;
     return resolved.then(() => {
-      scheduler.drain();
-      if (!ask.settled) deadlines.add(ask);
+      const ask = new Ask(this, name, DEFAULT_TIMEOUT_MS, true);
+      this.own--;
+      if (this.waiting !== undefined) this.makeRoom(this.waiting);
+      cell.runReserved(name, payload, ask);
+      if (!ask.settled) this.stage.deadlines.add(ask);
       return ask.result;
     });
   }

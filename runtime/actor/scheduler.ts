@@ -56,14 +56,18 @@ export class Scheduler {
     this.soon(this.drain);
   }
 
-  /**
-   * Lets the caller stand in for the microtask that `add` would queue. After true, it must queue
-   * one that calls `drain`.
-   */
+  /** Lets the caller take one turn, in a microtask of its own, if nothing else waits to run. */
   claim(): boolean {
-    if (this.draining || this.detach !== undefined) return false;
+    if (this.draining || this.sliceOver || this.detach !== undefined) return false;
     this.draining = true;
     return true;
+  }
+
+  /** The claimed turn is over. Runs whatever became runnable meanwhile. */
+  endClaim(): void {
+    if (!this.sliceOpen) this.openSlice();
+    this.countTurn();
+    this.drain();
   }
 
   /** Counts one turn. True when the runnable must return, to let the event loop run. */
@@ -108,7 +112,7 @@ export class Scheduler {
     this.drain();
   };
 
-  readonly drain = (): void => {
+  private readonly drain = (): void => {
     this.draining = true;
     if (!this.sliceOpen) this.openSlice();
     while (!this.sliceOver) {
