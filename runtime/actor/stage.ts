@@ -67,6 +67,11 @@ export class Stage {
     this.deadlines = new Deadlines(world.clock);
   }
 
+  /** Shutdown is over: every actor is gone, and no other thread will answer. */
+  get isClosed(): boolean {
+    return this.refusing === 'everybody';
+  }
+
   interceptWith(intercept: Interceptor): void {
     this.intercept = intercept;
     this.guarded = true;

@@ -56,7 +56,7 @@ export class Workers {
 
   /** The threads that have been started, whether or not their worker is up right now. */
   get started(): number[] {
-    return [...this.slots.keys()];
+    return this.isEnding ? [] : [...this.slots.keys()];
   }
 
   /** The threads whose worker reads its inbox. */
