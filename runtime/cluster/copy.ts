@@ -1,22 +1,17 @@
 import { copyStore } from '../../mailboxes/recoverable/copy.ts';
 import { readFileStore } from '../../mailboxes/recoverable/file/inspect.ts';
+import type { Source } from '../../mailboxes/recoverable/postgres/database.ts';
 import { isCopying, setCopying } from '../../mailboxes/recoverable/postgres/schema.ts';
 import type { Store } from '../../mailboxes/recoverable/store.ts';
-import type { Settings, Source } from './options.ts';
+import type { Settings } from './options.ts';
 import { takeWholeStore } from './seat.ts';
-
-/** How much `copyToPostgres` copied: stored values, and their size. */
-export interface CopyReport {
-  readonly values: number;
-  readonly bytes: number;
-}
 
 /** The schema is marked for as long as it holds only a part, so that no node starts on it. */
 export async function copyInto(
   directory: string,
   source: Source,
   settings: Settings,
-): Promise<CopyReport> {
+): Promise<{ values: number; bytes: number }> {
   const files = await readFileStore(directory);
   try {
     const { database, store } = await takeWholeStore(source, settings);

@@ -1,7 +1,7 @@
-import type { ClientConfig } from 'pg';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
-import type { PostgresPool } from '../../mailboxes/recoverable/postgres/database.ts';
+import type { PostgresPool } from '../../mailboxes/recoverable/postgres/pool.ts';
+import { STORE_RULES } from '../recovery/options.ts';
 
 /** Options of `postgresStore`. Give every node of a cluster the same ones. */
 export interface PostgresStoreOptions {
@@ -15,17 +15,17 @@ export interface PostgresStoreOptions {
   readonly timeoutMs?: number;
   /** How long the outcome of a message with an id is kept. Default 24 hours. */
   readonly idRetentionMs?: number;
+  /** Past this many actors in memory, idle ones are unloaded early. Default 50,000. */
+  readonly maxLoaded?: number;
 }
 
-export type Settings = Required<PostgresStoreOptions>;
-export type Source = ClientConfig | PostgresPool;
+export type Settings = Required<Omit<PostgresStoreOptions, 'idRetentionMs' | 'maxLoaded'>>;
 
 export const DEFAULTS: Settings = {
   schema: 'postlane',
   leaseMs: 10_000,
   maxBlockedMs: 60_000,
   timeoutMs: 4_000,
-  idRetentionMs: 24 * 60 * 60 * 1000,
 };
 
 /** How often leases are renewed. */
@@ -48,7 +48,8 @@ const RULES: Record<keyof PostgresStoreOptions, is.Rule> = {
   leaseMs: is.integer(100, HOUR_MS),
   maxBlockedMs: is.either(is.integer(100), is.infinity),
   timeoutMs: is.integer(1, HOUR_MS),
-  idRetentionMs: is.integer(1),
+  idRetentionMs: STORE_RULES.idRetentionMs,
+  maxLoaded: STORE_RULES.maxLoaded,
 };
 
 export function settingsOf(where: string, options: PostgresStoreOptions | undefined): Settings {
@@ -64,10 +65,13 @@ export function settingsOf(where: string, options: PostgresStoreOptions | undefi
 const URL_FORM = /^postgres(ql)?:\/\/[^/?#]*([/?][^@#]*)?$/;
 
 /** Never shows the value, which may hold a password. */
-export function sourceOf(where: string, database: unknown): Source {
+export function sourceOf(
+  where: string,
+  database: unknown,
+): { connectionString: string } | PostgresPool {
   if (typeof database === 'string' && URL_FORM.test(database))
     return { connectionString: database };
-  const pool = database as (PostgresPool & { totalCount?: unknown }) | null | undefined;
+  const pool = database as PostgresPool | null | undefined;
   if (typeof pool?.connect === 'function' && typeof pool.totalCount === 'number') return pool;
   const given = typeof database === 'string' ? 'this string' : `a value of type ${typeof database}`;
   throw new PostlaneError(

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parentPort, type Worker, workerData } from 'node:worker_threads';
 import type { ClientConfig } from 'pg';
-import { Database } from '../../mailboxes/recoverable/postgres/database.ts';
+import { Database, type Source } from '../../mailboxes/recoverable/postgres/database.ts';
 import { type Identity, Membership } from '../../mailboxes/recoverable/postgres/membership.ts';
 import { launch } from '../../transports/threads/launch.ts';
-import { renewalMs, type Settings, type Source } from './options.ts';
+import { renewalMs, type Settings } from './options.ts';
 
 interface Setup {
   readonly config: ClientConfig;
@@ -98,7 +98,7 @@ export async function main(): Promise<never> {
   const { config, settings, identity, pulse } = workerData.setup as Setup;
   const periodMs = renewalMs(settings);
   // A connection that has gone silent must leave time to renew on another.
-  const timeoutMs = Math.min(settings.timeoutMs, settings.leaseMs / 4);
+  const timeoutMs = Math.min(settings.timeoutMs, settings.leaseMs / 2);
   const database = new Database(config, { schema: settings.schema, timeoutMs });
   const membership = new Membership(database, identity, settings.leaseMs);
   let beats = 0;

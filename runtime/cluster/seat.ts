@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { Database } from '../../mailboxes/recoverable/postgres/database.ts';
+import { Database, type Source } from '../../mailboxes/recoverable/postgres/database.ts';
 import { Membership, type Rival } from '../../mailboxes/recoverable/postgres/membership.ts';
 import { PostgresStore } from '../../mailboxes/recoverable/postgres/postgres-store.ts';
 import { SHARDS } from '../../mailboxes/recoverable/postgres/rows.ts';
 import { prepareSchema } from '../../mailboxes/recoverable/postgres/schema.ts';
-import { type Settings, type Source, surveyMs } from './options.ts';
+import { type Settings, surveyMs } from './options.ts';
 import { Renewal } from './renewal.ts';
 import { type Tenant, Tenure } from './tenure.ts';
 
@@ -59,7 +59,8 @@ export async function takeWholeStore(source: Source, settings: Settings): Promis
       const tenant: Tenant = {
         gained: () => store.held.length === SHARDS && resolve(),
         release: async () => {},
-        lost: async () => {},
+        fenced: () => {},
+        restart: async () => {},
         surveyed: () => {},
         failed: reject,
       };

@@ -1,3 +1,4 @@
+import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Database } from '../../mailboxes/recoverable/postgres/database.ts';
 import type { Membership, Survey } from '../../mailboxes/recoverable/postgres/membership.ts';
 import type { PostgresStore } from '../../mailboxes/recoverable/postgres/postgres-store.ts';
@@ -10,8 +11,10 @@ export interface Tenant {
   gained(shards: readonly number[]): void;
   /** Resolves once nothing more will be written to these, or answered from them. */
   release(shards: readonly number[]): Promise<void>;
-  /** The store is fenced. Resolves once all that was loaded has been dropped. */
-  lost(): Promise<void>;
+  /** The store has just been fenced: nothing that was loaded can be trusted. */
+  fenced(error: PostlaneError): void;
+  /** After `fenced`. Resolves once nothing from before will be written any more. */
+  restart(): Promise<void>;
   /** The cluster has been looked at, and the store's epochs brought in line. */
   surveyed(survey: Survey): void;
   /** Upkeep failed in a way that time will not cure. It is tried again all the same. */
@@ -21,9 +24,13 @@ export interface Tenant {
 /** How often a node looks while shards are on the move, or a call waits for one. */
 const HURRIED_MS = 25;
 
-/** A member's fair share of the shards. The oldest members get the odd ones. */
-export function shareOf({ members }: Survey, id: string): number {
-  const staying = members.filter(({ isLeaving }) => !isLeaving);
+/**
+ * A member's fair share of the shards. The oldest members get the odd ones. When all are leaving
+ * they keep their shares, so that each can finish its work.
+ */
+function shareOf({ members }: Survey, id: string): number {
+  const areAllLeaving = members.every(({ isLeaving }) => isLeaving);
+  const staying = members.filter(({ isLeaving }) => areAllLeaving || !isLeaving);
   const place = staying.findIndex((member) => member.id === id);
   if (place < 0) return 0;
   return Math.floor(SHARDS / staying.length) + (place < SHARDS % staying.length ? 1 : 0);
@@ -50,7 +57,7 @@ export class Tenure {
   private isStopped = false;
   private isHurried = false;
   private wake: (() => void) | undefined;
-  private onEmpty: (() => void) | undefined;
+  private hasHandedOver = false;
   private steps: Promise<void> | undefined;
 
   constructor(
@@ -63,7 +70,10 @@ export class Tenure {
     this.store = parts.store;
     this.tenant = tenant;
     this.restMs = surveyMs(settings);
-    this.store.onFenced = () => this.hurry();
+    this.store.onFenced = (error) => {
+      tenant.fenced(error);
+      this.hurry();
+    };
   }
 
   /** Resolves after the first step, when whatever was free of this member's share is held. */
@@ -79,13 +89,15 @@ export class Tenure {
     this.wake?.();
   }
 
-  /** Gives up every shard, and takes no more. Waits for as long as the database is down. */
-  handOver(): Promise<void> {
+  /** Leaves the shards to the members that are staying, if there are any. */
+  handOver(): void {
     this.isLeaving = true;
     this.hurry();
-    return new Promise((resolve) => {
-      this.onEmpty = resolve;
-    });
+  }
+
+  /** After `handOver`: there is nothing more to hand over. */
+  get isSettled(): boolean {
+    return this.hasHandedOver || this.isStopped;
   }
 
   async stop(): Promise<void> {
@@ -128,10 +140,13 @@ export class Tenure {
   private async step(): Promise<void> {
     const { membership, store, retired } = this;
     const { id } = membership.identity;
-    if (store.fence) await this.startAfresh();
+    if (store.fence && !this.isStopped) await this.startAfresh();
     let survey = await (this.isLeaving ? membership.announceLeaving() : membership.survey());
     if (!this.isLeaving && !survey.members.some((member) => member.id === id)) {
-      await membership.join();
+      if ((await membership.join()).length > 0) {
+        const text = `While this process was away, another took its place in the ${this.database.label}. Calls wait until one of the two is stopped.`;
+        throw new PostlaneError('STORE_LOCKED', text);
+      }
       survey = await membership.survey();
     }
     if (survey.leases.some(({ owner, epoch }, shard) => owner === id && epoch === retired[shard])) {
@@ -148,16 +163,21 @@ export class Tenure {
     const { store, tenant, taken } = this;
     const { id } = this.membership.identity;
     const { leases } = survey;
-    if (store.held.some((shard) => leases[shard].epoch !== store.epochs[shard])) store.fenceOff();
+    const isLost = (shard: number): boolean =>
+      leases[shard].owner !== id || leases[shard].epoch !== store.epochs[shard];
+    if (store.held.some(isLost)) store.fenceOff();
     if (store.fence) return;
     const ours = leases.flatMap(({ owner }, shard) => (owner === id ? shard : []));
     const gained = ours.filter((shard) => leases[shard].epoch !== taken[shard]);
     for (const shard of gained) store.epochs[shard] = taken[shard] = leases[shard].epoch;
     if (gained.length > 0) tenant.gained(gained);
-    const excess = store.held.slice(shareOf(survey, id));
+    const share = shareOf(survey, id);
+    const excess = store.held.slice(share);
     if (excess.length > 0) this.releasing ??= this.release(excess);
     tenant.surveyed(survey);
-    if (ours.length === 0) this.onEmpty?.();
+    const self = survey.members.find((member) => member.id === id);
+    this.hasHandedOver = self?.isLeaving !== false && ours.length <= share;
+    if (ours.length < share) this.hurry();
   }
 
   /** Beside the steps, since a handler may take long to finish. */
@@ -174,8 +194,8 @@ export class Tenure {
 
   private async startAfresh(): Promise<void> {
     const { store, retired } = this;
-    await this.tenant.lost();
     await this.releasing;
+    await this.tenant.restart();
     for (const shard of store.held) retired[shard] = store.epochs[shard];
     await store.reset();
   }

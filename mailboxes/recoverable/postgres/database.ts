@@ -1,19 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { PostlaneError } from '../../errors.ts';
+import type { PostgresPool } from './pool.ts';
 
-/** As much of a `pg.Pool` as the store uses. */
-export interface PostgresPool {
-  connect(): Promise<PooledClient>;
-  readonly options?: object;
-}
-
-interface PooledClient {
-  query(config: { text: string; rowMode: 'array'; types: typeof AS_TEXT }): Promise<unknown>;
-  release(destroy?: boolean): void;
-  on(event: 'error', listener: () => void): unknown;
-  off(event: 'error', listener: () => void): unknown;
-}
+/** How to connect, or a pool that does. */
+export type Source = pg.ClientConfig | PostgresPool;
 
 /** Columns come as PostgreSQL prints them, whatever parsers the application has set. */
 export type Row = (string | null)[];
@@ -66,7 +57,7 @@ export class Database {
   private isDown = false;
   private isAbandoned = false;
 
-  constructor(source: pg.ClientConfig | PostgresPool, settings: DatabaseSettings) {
+  constructor(source: Source, settings: DatabaseSettings) {
     this.settings = settings;
     const config = 'connect' in source ? source.options : source;
     const { host, port, database, password } = parse(config);
@@ -86,7 +77,7 @@ export class Database {
     });
     // An idle connection that breaks is dropped by the pool, and the next call makes another.
     this.ownPool.on('error', () => {});
-    this.pool = this.ownPool as PostgresPool;
+    this.pool = this.ownPool;
   }
 
   /** One try. Resolves to the rows of each statement. After a failure it may have committed. */

@@ -11,10 +11,11 @@ import {
 } from '../store.ts';
 import { type Database, DatabaseFailure } from './database.ts';
 import { BY_INDEX, Reads } from './reads.ts';
-import { effectOf, list, SHARDS } from './rows.ts';
+import { COMMON_SHARD, effectOf, list, SHARDS } from './rows.ts';
 import { DURABLY, EXPIRY_STEP_MS, FENCED } from './schema.ts';
 
 const EXPIRED_PER_ROUND = 2000;
+const ALL_SHARDS = Array.from({ length: SHARDS }, (_, shard) => shard);
 
 /**
  * A {@link Store} over the shards of a schema that this node holds. It waits out a database that
@@ -26,7 +27,7 @@ export class PostgresStore implements Store {
   readonly epochs: number[] = new Array(SHARDS).fill(0);
   /** Set from the moment a shard is known to be lost until `reset`. */
   fence: PostlaneError | undefined;
-  onFenced: () => void = () => {};
+  onFenced: (error: PostlaneError) => void = () => {};
   private readonly database: Database;
   private readonly reads: Reads;
   private readonly leave: () => Promise<void>;
@@ -36,6 +37,7 @@ export class PostgresStore implements Store {
   private committing: Promise<void> | undefined;
   private confirming: Promise<void> | undefined;
   private nextConfirmation: Promise<void> | undefined;
+  private expiring: Promise<void> | undefined;
   private closing: Promise<void> | undefined;
 
   /** `leave` gives the shards back, when the store closes. */
@@ -46,7 +48,7 @@ export class PostgresStore implements Store {
   }
 
   get held(): number[] {
-    return this.epochs.flatMap((epoch, shard) => (epoch === 0 ? [] : shard));
+    return ALL_SHARDS.filter((shard) => this.epochs[shard] !== 0);
   }
 
   commit(batch: Batch): Promise<void> {
@@ -84,22 +86,12 @@ export class PostgresStore implements Store {
     return false;
   }
 
-  async expire(time: number): Promise<void> {
-    for (let count = EXPIRED_PER_ROUND; count === EXPIRED_PER_ROUND && !this.refusal; ) {
-      this.counters.writes++;
-      const [, [[deleted]]] = await this.database.insist([
-        BY_INDEX,
-        `WITH gone AS (
-           DELETE FROM entries WHERE id = ANY (ARRAY(
-             SELECT id FROM entries
-             WHERE expiry_step > 0 AND expiry_step <= ${Math.ceil(time / EXPIRY_STEP_MS)}
-               AND expires_at <= ${time} AND get_byte(id, 0) = ANY (${list(this.held)})
-             LIMIT ${EXPIRED_PER_ROUND} FOR UPDATE SKIP LOCKED
-           )) RETURNING 1
-         ) SELECT count(*) FROM gone`,
-      ]);
-      count = Number(deleted);
-    }
+  /** A call made while one is under way joins it, so calls do not pile up during an outage. */
+  expire(time: number): Promise<void> {
+    this.expiring ??= this.deleteExpired(time).finally(() => {
+      this.expiring = undefined;
+    });
+    return this.expiring;
   }
 
   /** Stops holding these shards. Resolves once no call that counts on them is under way. */
@@ -115,7 +107,7 @@ export class PostgresStore implements Store {
       'STORE_FENCED',
       `This node has lost shards of the ${this.database.label}, most likely because it was frozen or cut off for longer than leaseMs. It drops what it had loaded, and joins again by itself.`,
     );
-    this.onFenced();
+    this.onFenced(this.fence);
     return this.fence;
   }
 
@@ -169,6 +161,24 @@ export class PostgresStore implements Store {
     counters.syncs++;
     counters.bytesWritten += batch.length;
     counters.valuesWritten += batch.values;
+  }
+
+  private async deleteExpired(time: number): Promise<void> {
+    for (let count = EXPIRED_PER_ROUND; count === EXPIRED_PER_ROUND && !this.refusal; ) {
+      this.counters.writes++;
+      const [, [[deleted]]] = await this.database.insist([
+        BY_INDEX,
+        `WITH gone AS (
+           DELETE FROM entries WHERE id = ANY (ARRAY(
+             SELECT id FROM entries
+             WHERE expiry_step > 0 AND expiry_step <= ${Math.ceil(time / EXPIRY_STEP_MS)}
+               AND expires_at <= ${time} AND get_byte(id, 0) = ANY (${list([...this.held, COMMON_SHARD])})
+             LIMIT ${EXPIRED_PER_ROUND} FOR UPDATE SKIP LOCKED
+           )) RETURNING 1
+         ) SELECT count(*) FROM gone`,
+      ]);
+      count = Number(deleted);
+    }
   }
 
   private async checkEpochs(): Promise<void> {

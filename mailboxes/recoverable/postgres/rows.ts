@@ -11,6 +11,10 @@ import { readText, textBytes } from '../text.ts';
 /** Part of the stored format, as is `shardOf`. */
 export const SHARDS = 128;
 
+/** An owner that is in no node's shard: every node may write to it, under keys of its own. */
+export const COMMON_OWNER = '#common';
+export const COMMON_SHARD = SHARDS;
+
 /** No encoded text contains either of these bytes. */
 const END_OF_OWNER = 'ff';
 const DIGEST = 'fe';
@@ -52,7 +56,8 @@ const owners = new Map<string, { shard: number; hex: string }>();
 function describe(owner: string): { shard: number; hex: string } {
   let known = owners.get(owner);
   if (known === undefined) {
-    known = { shard: shardOf(owner), hex: indexed(owner) + END_OF_OWNER };
+    const shard = owner === COMMON_OWNER ? COMMON_SHARD : shardOf(owner);
+    known = { shard, hex: indexed(owner) + END_OF_OWNER };
     if (owners.size === MAX_CACHED_OWNERS) owners.clear();
     if (!isLong(owner)) owners.set(owner, known);
   }

@@ -47,6 +47,8 @@ CREATE TABLE entries (
   long_owner bytea,
   long_key bytea
 ) WITH (fillfactor = 70);
+-- Most values are soon replaced, and compressing them would take longer than writing them.
+ALTER TABLE entries ALTER value SET STORAGE EXTERNAL;
 CREATE INDEX ON entries (expiry_step) WHERE expiry_step > 0`;
 
 // Plans are kept, and one made while the tables were small must not scan them when they are large.

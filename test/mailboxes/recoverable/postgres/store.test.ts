@@ -186,6 +186,34 @@ describe('fencing', () => {
   });
 });
 
+describe('leases', () => {
+  it('are not taken by the first node back from an outage, until the others have had time', async () => {
+    const settings = settingsOf('test', { schema: postgres.newSchema(), leaseMs: 3_600_000 });
+    const seat = async (name: string) => {
+      const node = { name, url: `ws://${name}` };
+      const { store, membership, renewal } = await takeSeat(
+        { connectionString: postgres.url },
+        settings,
+        node,
+      );
+      onTestFinished(() => store.close());
+      await renewal.stop();
+      return membership;
+    };
+    const [a, b] = [await seat('a'), await seat('b')];
+    const claims = async () =>
+      (await b.claim(128)).leases.filter(({ owner }) => owner === b.identity.id);
+    const query = await postgres.session(settings.schema);
+    await a.claim(128);
+    expect(await claims()).toEqual([]);
+    await query('UPDATE shards SET expires_at = now(); UPDATE members SET expires_at = now()');
+    await b.renew();
+    expect(await claims()).toEqual([]);
+    await query(`UPDATE members SET steady_at = steady_at - interval '30 minutes'`);
+    expect((await claims()).map(({ epoch }) => epoch)).toEqual(new Array(128).fill(2));
+  });
+});
+
 describe('faults', () => {
   it.each<CommitFault>(['request', 'answer'])('commits once when the %s is lost', async (fault) => {
     const proxy = await databaseProxy(postgres.url);

@@ -1,0 +1,13 @@
+/** As much of a `pg.Pool` as the store uses. It needs none of pg's own types. */
+export interface PostgresPool {
+  connect(): Promise<PooledClient>;
+  readonly totalCount: number;
+  readonly options?: object;
+}
+
+interface PooledClient {
+  query(config: { text: string; rowMode: 'array'; types: object }): Promise<unknown>;
+  release(destroy?: boolean): void;
+  on(event: 'error', listener: () => void): unknown;
+  off(event: 'error', listener: () => void): unknown;
+}

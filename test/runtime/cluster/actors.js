@@ -1,0 +1,85 @@
+import { defineActor } from 'postlane';
+
+/** Set by process.js. */
+const here = () => process.env.NODE_NAME;
+
+const log = {
+  module: import.meta.url,
+  state: (key) => ({ key, items: [] }),
+  readOnly: ['read', 'where'],
+  on: {
+    add(item) {
+      return this.state.items.push(item);
+    },
+    read() {
+      return this.state;
+    },
+    where: here,
+    /** Never ends on the node that is named, so what comes after it stays in the mailbox. */
+    async stallOn(node) {
+      if (here() === node) await new Promise(() => {});
+    },
+    pass({ to, items }) {
+      for (const item of items) to.tell('add', item);
+    },
+    /** Passes an item on at the first tick that is not on the node named. */
+    watchFor(wish) {
+      this.every(50, 'tick', wish);
+    },
+    tick({ node, to }) {
+      if (here() === node) return;
+      this.cancel('tick');
+      to.tell('add', 'tick');
+    },
+    block({ ms, node = here() }) {
+      if (here() === node) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
+      return this.state.items.push(`blocked on ${here()}`);
+    },
+    fail() {
+      throw new RangeError('as asked');
+    },
+    /** Tells the refs among its items. */
+    announce(item) {
+      for (const each of this.state.items) each.tell?.('add', item);
+    },
+  },
+};
+
+export const Log = defineActor({ ...log, name: 'Log' });
+export const WorkerLog = defineActor({ ...log, name: 'WorkerLog', place: 'worker' });
+
+export const Account = defineActor({
+  name: 'Account',
+  module: import.meta.url,
+  state: () => ({ balance: 1000, paid: [], received: [] }),
+  readOnly: ['read'],
+  on: {
+    transfer({ to, amount, id }) {
+      this.state.balance -= amount;
+      this.state.paid.push(id);
+      to.tell('deposit', { amount, id });
+      return id;
+    },
+    deposit({ amount, id }) {
+      this.state.balance += amount;
+      this.state.received.push(id);
+    },
+    read() {
+      return this.state;
+    },
+  },
+});
+
+/** An ordinary actor, for calling entities from a worker. */
+export const Caller = defineActor({
+  name: 'Caller',
+  module: import.meta.url,
+  state: () => ({}),
+  on: {
+    add({ to, item }) {
+      return to.ask('add', item);
+    },
+  },
+});
+
+export const actors = [Log, WorkerLog, Account];
