@@ -29,8 +29,8 @@ export class QueueRoute extends Route {
   private sending: Sending | undefined = undefined;
   private hasEnded = false;
   private isCutOff = false;
-  /** A stop that must not overtake this node's messages has yet to leave. */
-  private owesStop = false;
+  /** While a stop has yet to leave: how many records must be enqueued first. */
+  private stopAfter: number | undefined = undefined;
 
   constructor(queues: Queues, locator: layout.QueueLocator, control: Control) {
     super(queues.stage);
@@ -64,7 +64,7 @@ export class QueueRoute extends Route {
   command(command: Command): void {
     if (command.type !== 'stop') this.control.command(command);
     else {
-      this.owesStop = true;
+      this.stopAfter ??= this.sending?.producer.published ?? 0;
       this.sendStop();
     }
   }
@@ -185,17 +185,17 @@ export class QueueRoute extends Route {
     throw new PostlaneError('MESSAGE_TOO_LARGE', text, { delivery: 'not-sent' });
   }
 
-  /** A stop follows this node's messages through the queue, unless the queue might lose it. */
+  /**
+   * A stop follows this node's messages through the queue, unless the queue might lose it. It waits
+   * until they are confirmed, or it could close the queue on sends that it had in fact handled.
+   */
   private sendStop(): void {
-    if (!this.owesStop) return;
-    const { allowLoss } = this.plan.settings;
+    const { stopAfter } = this;
     const producer = this.sending?.producer;
-    if (producer && !allowLoss) {
-      this.owesStop = !this.write(layout.STOP, layout.lifeOf(this.locator), undefined);
-    } else if (!producer || producer.enqueued === producer.published) {
-      this.owesStop = false;
-      this.control.command({ type: 'stop' });
-    }
+    if (stopAfter === undefined || (producer && producer.enqueued < stopAfter)) return;
+    if (!producer || this.plan.settings.allowLoss) this.control.command({ type: 'stop' });
+    else if (!this.write(layout.STOP, layout.lifeOf(this.locator), undefined)) return;
+    this.stopAfter = undefined;
   }
 
   private join(): Sending {
@@ -234,25 +234,26 @@ export class QueueRoute extends Route {
   private lose(sending: Sending, loss: Loss): void {
     const { address, stage } = this;
     const { decoder } = this.queues.values;
-    const { records: count, delivery } = loss;
+    const { delivery } = loss;
     // Later, when it is known why.
     const calls = sending.callsWithin(loss);
     queueMicrotask(() => {
       for (const ask of calls) ask.reject(this.errorFor(ask, delivery));
     });
-    if (delivery === 'unknown') {
-      const { node } = this.locator.home;
-      stage.world.report({ type: 'unconfirmed', address, node, count, delivery });
-      return;
-    }
+    let count = 0;
     loss.visit((memory, offset, length) => {
       const kind = memory.bytes[offset];
       if (kind === layout.STOP) return;
+      count++;
+      if (delivery === 'unknown') return;
       const start = kind === layout.ASK ? layout.ASK_HEADER_BYTES : layout.TELL_HEADER_BYTES;
       const name = decoder.readString(memory, offset + start, offset + length);
       const payload = decoder.read(memory, decoder.end, offset + length);
       stage.bury(address, name, payload, undefined);
     });
+    if (delivery === 'not-sent' || count === 0) return;
+    const { node } = this.locator.home;
+    stage.world.report({ type: 'unconfirmed', address, node, count, delivery });
   }
 
   private leave(reason: CloseReason): void {

@@ -59,7 +59,9 @@ export class Sending {
 
   private confirm(): void {
     const { receipts } = this;
-    const { enqueued } = this.producer;
+    const { producer } = this;
+    // A record can be consumed before its own enqueue has finished.
+    const enqueued = Math.max(producer.enqueued, producer.published - producer.outstanding);
     const past = receipts.findIndex(({ receipt }) => (receipt.position as number) > enqueued);
     for (const { receipt } of receipts.splice(0, past < 0 ? Infinity : past)) {
       receipt.resolve(undefined);

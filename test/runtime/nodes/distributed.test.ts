@@ -35,7 +35,9 @@ describe.each([
       expect(counted).toEqual({ next: 600, faults: 0 });
       await expect(ref.ask('items')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
     }
-    expect([a, b, c].flatMap(({ logs }) => logs).filter(({ actor }) => !actor)).toEqual([]);
+    expect(
+      [a, b, c].flatMap(({ logs }) => logs).filter(({ message }) => message !== 'items'),
+    ).toEqual([]);
   });
 
   it('keeps its messages when the actor restarts, and handles them before a stop', async () => {
