@@ -52,6 +52,8 @@ export class Node implements Part, Neighbours {
   private readonly sessions = new Map<string, Session>();
   /** The nodes whose last session has ended, with no other up since. */
   private readonly departed = new Set<string>();
+  /** Peers that left before this node was ready, believing that it had their last messages. */
+  private readonly stranded: Session[] = [];
   private network = undefined as unknown as Network;
   private isClosing = false;
 
@@ -89,6 +91,10 @@ export class Node implements Part, Neighbours {
   serve(sync: (() => Promise<void>) | undefined): void {
     this.reception.sync = sync;
     this.reception.isOpen = true;
+    for (const session of this.stranded.splice(0)) {
+      session.release();
+      session.dismissAll();
+    }
     for (const session of [...this.sessions.values()]) session.release();
   }
 
@@ -175,6 +181,7 @@ export class Node implements Part, Neighbours {
   private begin(node: string, wire: Wire, report: (parting: Parting) => void): Session {
     const session: Session = new Session(node, wire, this.reception, this.relay, (parting) => {
       this.sessions.delete(node);
+      if (!this.reception.isOpen && parting.reason === 'left') this.stranded.push(session);
       report(parting);
       this.outpost.part(session.conversation, parting);
       for (const listener of this.onDown) listener(node, parting);

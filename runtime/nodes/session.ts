@@ -73,6 +73,10 @@ export class Session {
     const parting = { reason, detail, delivery, unacknowledged };
     this.relay.part(this.wire, parting);
     this.onDown(parting);
+    this.dismissAll();
+  }
+
+  dismissAll(): void {
     for (const speaker of [...this.guests.keys()]) this.dismiss(speaker);
   }
 

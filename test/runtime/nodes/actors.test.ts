@@ -1,5 +1,5 @@
-import { createSystem, inMemory, waitFree } from 'postlane';
-import { describe, expect, it } from 'vitest';
+import { createSystem, distributed, inMemory, waitFree } from 'postlane';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
 import { Agent, failureOf, Gate, Log, on, startNode, startPair, Unlisted } from './nodes.ts';
 
@@ -155,6 +155,47 @@ describe('an actor on another node', () => {
     expect(await (await b.lookup(Log, 'log')).ask('counted')).toEqual({ next: 1000, faults: 0 });
     await expect.poll(() => b.seen('peer-down')).toMatchObject([{ node: 'a', reason: 'left' }]);
     expect(a.logs).toEqual([]);
+  });
+
+  it('is let go of when idle, unless it is watched, and reached again', async () => {
+    vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
+    onTestFinished(() => void vi.useRealTimers());
+    const { a } = await startPair({ unreachableMs: 600_000 });
+    const agent = await a.spawn(Agent);
+    const watched = await a.spawn(Log, on('b'));
+    await agent.ask('watch', watched);
+    const use = async (name: string, mailbox: unknown) => {
+      const ref = await a.spawn(Log, on('b', { name, mailbox }));
+      await ref.ask('add', 1);
+      return new WeakRef(ref);
+    };
+    const refs = [await use('pushed', inMemory()), await use('pulled', distributed())];
+    const isCollected = () => {
+      vi.advanceTimersByTime(5000);
+      globalThis.gc?.();
+      return refs.every((ref) => ref.deref() === undefined);
+    };
+    await expect.poll(isCollected).toBe(true);
+
+    for (const name of ['pushed', 'pulled']) {
+      expect(await (await a.lookup(Log, name, { node: 'b' })).ask('items')).toEqual([1]);
+    }
+    watched.tell('fail', 'stop');
+    await expect.poll(() => agent.ask('ended')).toEqual([[watched.address, 'failed']]);
+  });
+
+  it('refuses new asks once its node has begun to shut down', async () => {
+    const { a, b } = await startPair();
+    const gate = await a.spawn(Gate);
+    const log = await a.spawn(Log, on('b'));
+    const pulling = await b.spawn(Log, on('a', { mailbox: distributed() }));
+    await pulling.send('block', gate);
+    // Waits for that message to be done with.
+    const shutdown = b.shutdown();
+    const error = await failureOf(log.ask('items'));
+    gate.tell('open');
+    expect(error).toMatchObject({ code: 'UNREACHABLE', delivery: 'not-sent' });
+    expect(await shutdown).toEqual({ unfinished: [] });
   });
 
   it('can be a member of a pool', async () => {

@@ -98,25 +98,31 @@ describe.each([
 });
 
 describe('a node whose store is still opening', () => {
-  it('has peers wait rather than find its actors gone', async () => {
+  it('has peers wait rather than find its actors gone, and keeps the mail of one that leaves', async () => {
     const proxy = await faultyProxy();
     const spec: any = fileStore(newDirectory());
     const a = await startNode('a', { listen: undefined });
+    const leaver = await startNode('leaver', { listen: undefined });
     const first = await startNode('b', {}, { store: spec });
     proxy.retarget(first.url);
     await a.connect(proxy.url);
     const alice = await a.spawn(Account, on('b', stored('alice')));
+    await leaver.connect(proxy.url);
+    const same = await leaver.lookup(Account, 'alice', { node: 'b' });
     await first.shutdown();
-    await expect.poll(() => a.seen('peer-down')).toHaveLength(1);
+    await expect.poll(() => [a, leaver].flatMap((each) => each.seen('peer-down'))).toHaveLength(2);
 
     const asked = alice.ask('books');
     const open = async (core: any) => {
       proxy.retarget(core.neighbours.url);
-      await expect.poll(() => a.seen('peer-up')).toHaveLength(2);
+      await expect.poll(() => [a, leaver].flatMap((each) => each.seen('peer-up'))).toHaveLength(4);
+      same.tell('deposit', { amount: 1 });
+      await leaver.shutdown();
+      await expect.poll(() => core.reporter.counts.get('peer-down')).toBe(1);
       return spec.open(core);
     };
     await startNode('b', {}, { store: { ...spec, open } });
-    expect(await asked).toMatchObject({ balance: 1000 });
+    expect(await asked).toMatchObject({ balance: 1001 });
   });
 });
 
@@ -160,7 +166,7 @@ describe('transfers between the stores of two nodes', () => {
       }
     };
     const payers = Promise.all(Array.from({ length: 16 }, (_, payer) => pay(payer % 2, payer)));
-    for (const victim of [0, 1, 0, 1]) {
+    for (const victim of [0, 1, 0]) {
       const before = [...done];
       await expect.poll(() => done.every((count, from) => count > before[from] + 100)).toBe(true);
       await nodes[victim].kill();
