@@ -3,6 +3,8 @@ import { defineConfig } from 'vitest/config';
 export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
+    // These need the npm registry or a browser, and have commands of their own.
+    exclude: ['test/package/**', 'test/browser/**'],
     globalSetup: 'test/support/build.ts',
     // Node loads the build and its mutants itself, as it does for a user.
     server: { deps: { external: [/\/dist\//] } },

@@ -1,3 +1,4 @@
+import { PostlaneError } from '../mailboxes/errors.ts';
 import type { SystemOptions } from './system/options.ts';
 import type { System } from './system/system.ts';
 
@@ -32,6 +33,12 @@ export type { System, SystemOptions };
 
 /** Starts a system. Call `shutdown` on it when the program is done. */
 export async function createSystem(options: SystemOptions = {}): Promise<System> {
+  if (!/\/runtime\/index\.[jt]s($|\?)/.test(import.meta.url)) {
+    throw new PostlaneError(
+      'NOT_ALLOWED',
+      'postlane has been bundled, so its workers could not find its files. Leave it out of the bundle (esbuild: `--external:postlane` or `--packages=external`), and install it beside the output.',
+    );
+  }
   // Loaded on demand: every worker imports this module for `defineActor`, and needs none of that.
   const { openSystem } = await import('./system/create.ts');
   return openSystem(options);

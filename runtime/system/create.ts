@@ -23,7 +23,7 @@ export async function openSystem(
   if (workerData?.setup?.charter !== undefined) {
     throw new PostlaneError(
       'NOT_ALLOWED',
-      "createSystem was called on a postlane worker, most likely because an actor's `module` also starts the program. Move the definition into a module of its own, which the program imports.",
+      "createSystem was called on a postlane worker, most likely because an actor's `module` also starts the program. Move the definition into a module of its own, which the program imports. With a bundler, make that module an entry point of its own, and split the code.",
     );
   }
   checkSystemOptions(options);

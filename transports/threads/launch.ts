@@ -28,12 +28,11 @@ let typeScriptSupport: Promise<boolean> | undefined;
 
 // Neither tsx's nor vitest's hooks reach a worker, so each worker registers its own.
 async function registerTsx(): Promise<boolean> {
-  const [esm, cjs] = await Promise.all([import('tsx/esm/api'), import('tsx/cjs/api')]).catch(
-    () => [],
-  );
-  esm?.register();
-  cjs?.register();
-  return esm !== undefined;
+  // Not literals, or a bundler would insist on finding this optional package.
+  const loaders = ['esm', 'cjs'].map((format) => import(`tsx/${format}/api`));
+  const found: { register(): unknown }[] = await Promise.all(loaders).catch(() => []);
+  for (const loader of found) loader.register();
+  return found.length > 0;
 }
 
 /** Imports a user's module on a worker. It is a URL or an absolute path, and may be TypeScript. */
