@@ -2,7 +2,7 @@ import type { Ask } from './ask.ts';
 import type { Clock } from './clock.ts';
 
 /** An ask that has waited this long gets a timer of its own. */
-const AGING_MS = 10;
+const AGING_MS = 50;
 
 /**
  * The deadlines of one thread's asks. Most settle within microseconds, and cost neither a timer nor
@@ -39,11 +39,26 @@ export class Deadlines {
     this.age();
     clearTimeout(this.agingTimer);
     this.agingTimer = undefined;
+    this.timeOldest(this.aging.length);
+  };
+
+  /** Arms only the asks that were waiting when the timer was set. Later ones wait for the next. */
+  private wait(): void {
+    const setAt = this.clock.now();
+    this.agingTimer = setTimeout(() => {
+      const young = this.aging.findIndex(({ since }) => since > setAt);
+      this.timeOldest(young < 0 ? this.aging.length : young);
+      this.agingTimer = undefined;
+      if (this.aging.length > 0) this.wait();
+    }, AGING_MS);
+  }
+
+  private timeOldest(count: number): void {
     const now = this.clock.now();
-    for (const { ask, since } of this.aging.splice(0)) {
+    for (const { ask, since } of this.aging.splice(0, count)) {
       if (!ask.settled) this.time(ask, Math.max(0, ask.timeoutMs - (now - since)));
     }
-  };
+  }
 
   private readonly age = (): void => {
     const { fresh } = this;
@@ -52,10 +67,10 @@ export class Deadlines {
     this.aging = this.aging.filter(({ ask }) => !ask.settled);
     for (const ask of fresh) {
       if (ask.settled) continue;
-      if (ask.timeoutMs <= AGING_MS) this.time(ask, ask.timeoutMs);
+      if (ask.timeoutMs <= 2 * AGING_MS) this.time(ask, ask.timeoutMs);
       else this.aging.push({ ask, since });
     }
-    if (this.aging.length > 0) this.agingTimer ??= setTimeout(this.arm, AGING_MS);
+    if (this.aging.length > 0 && this.agingTimer === undefined) this.wait();
   };
 
   private time(ask: Ask, ms: number): void {
