@@ -12,6 +12,7 @@ import { type Command, quote, type Route } from './route.ts';
 import type { Runnable } from './scheduler.ts';
 import type { Stage } from './stage.ts';
 import { obeyCommand, reportError, supervise } from './supervision.ts';
+import { untagged } from './trace-tag.ts';
 
 /** Turns that one actor takes before the next gets the thread. */
 const BATCH = 256;
@@ -46,6 +47,9 @@ export class Cell implements Runnable, Recipient {
   awaited: Reply | undefined = undefined;
   extras: Extras | undefined = undefined;
   next: Runnable | undefined = undefined;
+  /** Turns taken, as a 32-bit integer that wraps, and the count from which their rate is measured. */
+  turns = 0;
+  turnsBefore = 0;
   private flags = 0;
 
   constructor(id: number, behavior: Behavior, args: unknown, route: Route, mailbox: Mailbox) {
@@ -101,9 +105,11 @@ export class Cell implements Runnable, Recipient {
   run(): void {
     const { scheduler, world } = this.stage;
     world.running[0] = this.id;
+    const before = scheduler.turns;
     let budget = BATCH;
     let busy = this.step();
     while (busy && !scheduler.countTurn() && --budget > 0) busy = this.step();
+    this.turns = (this.turns + scheduler.turns - before) | 0;
     world.running[0] = 0;
     this.flags &= ~QUEUED;
     if (busy) this.wake();
@@ -120,6 +126,7 @@ export class Cell implements Runnable, Recipient {
     const { scheduler } = this.stage;
     if (this.phase === LIVE) this.handle(name, payload, reply);
     else this.stage.bury(this.address, name, payload, reply);
+    this.turns = (this.turns + 1) | 0;
     this.flags &= ~QUEUED;
     const isAhead = this.extras?.urgent?.length || this.extras?.unstashed?.length;
     if (this.flags !== 0 || isAhead || this.mailbox.depth !== 0) this.wake();
@@ -129,7 +136,7 @@ export class Cell implements Runnable, Recipient {
   handle(name: string, payload: unknown, reply: Reply | undefined): void {
     const handler = this.behavior.find(name);
     if (handler !== undefined) this.takeTurn(handler, name, payload, reply);
-    else this.refuse(name, reply);
+    else this.handleTagged(name, payload, reply);
   }
 
   obey(signal: Signal): void {
@@ -286,6 +293,15 @@ export class Cell implements Runnable, Recipient {
         (error) => reportError(this, error, name, reply),
       )
       .finally(() => this.stage.unfinished--);
+  }
+
+  private handleTagged(name: string, payload: unknown, reply: Reply | undefined): void {
+    const handler = this.behavior.handlers.get(untagged(name));
+    if (handler === undefined) this.refuse(name, reply);
+    else {
+      const traced = this.stage.tracer?.around(handler, name, this.behavior.name, this.address);
+      this.takeTurn(traced ?? handler, name, payload, reply);
+    }
   }
 
   private refuse(name: string, reply: Reply | undefined): void {

@@ -5,6 +5,7 @@ import type { Watcher } from './events.ts';
 import type { CallOptions, MessageId, Outcome } from './protocol.ts';
 import { Ref } from './ref.ts';
 import type { Stage } from './stage.ts';
+import { untagged } from './trace-tag.ts';
 import { type Parcel, Waitlist } from './waitlist.ts';
 
 /** A ref as it travels. `kind` picks the resolver that turns it back into a route. */
@@ -63,6 +64,7 @@ export abstract class Route {
     stage.toucher = undefined;
     if (stage.guarded || typeof name !== 'string') {
       checkName(name);
+      name = stage.tracer?.tag(name) ?? name;
       if (stage.intercept?.tell(this, name, payload)) return;
       stage.checkOpen(this, name);
     }
@@ -85,6 +87,7 @@ export abstract class Route {
       if (options !== undefined) this.checkCall(name, options);
       if (stage.guarded || typeof name !== 'string') {
         checkName(name);
+        name = stage.tracer?.tag(name) ?? name;
         const joined = stage.intercept?.call(this, name, payload, options, wantsReply);
         if (joined !== undefined) return joined;
         stage.checkOpen(this, name);
@@ -264,5 +267,5 @@ function checkName(name: unknown): void {
 
 /** A name from a user, in quotes and with control characters escaped. */
 export function quote(text: string): string {
-  return JSON.stringify(text);
+  return JSON.stringify(typeof text === 'string' ? untagged(text) : text);
 }

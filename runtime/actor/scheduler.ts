@@ -31,7 +31,7 @@ export class Scheduler {
   turns = 0;
   feed: Feed | undefined = undefined;
   /** Set where code runs in an async context that the next runnable must not inherit. */
-  detach: ((work: () => void) => void) | undefined = undefined;
+  private detach: ((work: () => void) => void) | undefined = undefined;
   private first: Runnable | undefined = undefined;
   private last: Runnable | undefined = undefined;
   /** A call of `drain` is running or on its way. */
@@ -45,6 +45,12 @@ export class Scheduler {
 
   get isIdle(): boolean {
     return this.first === undefined;
+  }
+
+  /** From now on runnables start inside `leave`, which steps out of one kind of async context. */
+  detachWith(leave: (work: () => void) => void): void {
+    const earlier = this.detach;
+    this.detach = earlier ? (work) => earlier(() => leave(work)) : leave;
   }
 
   add(runnable: Runnable): void {

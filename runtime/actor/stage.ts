@@ -3,7 +3,7 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Cell } from './cell.ts';
 import type { Clock } from './clock.ts';
 import { Deadlines } from './deadlines.ts';
-import type { SpawnOptions } from './definition.ts';
+import type { Handler, SpawnOptions } from './definition.ts';
 import type { DeadLetterReason, SystemEvent } from './events.ts';
 import type { Reply } from './mailbox.ts';
 import type { CallOptions } from './protocol.ts';
@@ -39,6 +39,14 @@ export interface Interceptor {
   ): Promise<unknown> | undefined;
 }
 
+/** Carries trace context from a message's sender to its handler. */
+export interface Tracer {
+  /** `name`, tagged if the caller is in a trace. */
+  tag(name: string): string;
+  /** `handler`, made to run in the trace that the tag of `name` gives. */
+  around(handler: Handler, name: string, definition: string, address: string): Handler;
+}
+
 /** What the actors of one thread share. */
 export class Stage {
   readonly world: Surroundings;
@@ -57,6 +65,7 @@ export class Stage {
   /** Calls must go through `intercept` and `checkOpen`. One flag keeps both off the usual path. */
   guarded = false;
   intercept: Interceptor | undefined = undefined;
+  tracer: Tracer | undefined = undefined;
   /** Shutdown has begun: timers no longer fire. */
   draining = false;
   private refusing: 'nobody' | 'outsiders' | 'everybody' = 'nobody';
@@ -74,6 +83,11 @@ export class Stage {
 
   interceptWith(intercept: Interceptor): void {
     this.intercept = intercept;
+    this.guarded = true;
+  }
+
+  traceWith(tracer: Tracer): void {
+    this.tracer = tracer;
     this.guarded = true;
   }
 

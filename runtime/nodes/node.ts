@@ -12,7 +12,7 @@ import type { Behavior, SpawnOptions } from '../actor/definition.ts';
 import { Ref } from '../actor/ref.ts';
 import { quote, type Route } from '../actor/route.ts';
 import { moduleBeside } from '../placement/workers.ts';
-import { type Core, lookUp, type Neighbours, type Part } from '../system/core.ts';
+import { type Core, lookUp, type Neighbours, type Part, type PeerStats } from '../system/core.ts';
 import type { Parting } from './conversation.ts';
 import { hostActors } from './hosting.ts';
 import { Loopback } from './loopback.ts';
@@ -100,6 +100,13 @@ export class Node implements Part, Neighbours {
 
   connect(url: string, options: { readonly timeoutMs?: number } | undefined): Promise<string> {
     return this.network.connect(url, options);
+  }
+
+  peers(): PeerStats[] {
+    return [...this.sessions].flatMap(([node, { wire }]) => {
+      const { connected, bufferedBytes } = wire as Link;
+      return wire instanceof Loopback ? [] : [{ node, connected, bufferedBytes }];
+    });
   }
 
   /** Notes where to dial `node` when it is next wanted. */

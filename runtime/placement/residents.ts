@@ -18,6 +18,8 @@ export interface Resident {
 
 /** This thread's actors by number. An actor is listed only once its ref has left the thread. */
 export class Residents {
+  /** Actors here that have a mailbox of another kind, and are reached only through that. */
+  readonly lodgers = new Set<Cell>();
   private readonly site: Site;
   private readonly residents = new Map<number, Resident>();
 
@@ -33,6 +35,10 @@ export class Residents {
       const route = directory.routes.get(id);
       if (route instanceof RemoteRoute) route.end(reason);
     });
+  }
+
+  get all(): ReadonlyMap<number, Resident> {
+    return this.residents;
   }
 
   has(id: number): boolean {

@@ -1,4 +1,5 @@
 import type { GroupCommit } from '../../mailboxes/recoverable/group-commit.ts';
+import { untagged } from '../actor/trace-tag.ts';
 import type { Desk } from './desk.ts';
 import { FAILURES, type FailureFields, pagesOf, parse } from './ledger/records.ts';
 import { locatorOf, requestFor } from './protocol.ts';
@@ -40,7 +41,7 @@ function describe(desk: Desk, address: string, messageId: string, record: Uint8A
   return {
     address,
     messageId,
-    name,
+    name: untagged(name),
     payload: desk.packer.unpack(payload),
     error: desk.packer.unpack(error),
     failedAt,

@@ -2,6 +2,7 @@ import { hash } from 'node:crypto';
 import { crc32 } from 'node:zlib';
 import * as is from '../../mailboxes/options.ts';
 import type { MessageId } from '../actor/protocol.ts';
+import { untagged } from '../actor/trace-tag.ts';
 
 // Inside the runtime an id is a string whose first letter gives its kind.
 const STRING = 's';
@@ -53,7 +54,8 @@ const SHORT_BYTES = 128;
 const FNV_PRIME = 0x01000193;
 
 /** Tells one message from another that was given the same id by mistake. It is stored. */
-export function fingerprint(name: string, payload: Uint8Array): number {
+export function fingerprint(sent: string, payload: Uint8Array): number {
+  const name = untagged(sent);
   let print = 0x811c9dc5;
   for (let i = 0; i < name.length; i++) print = Math.imul(print ^ name.charCodeAt(i), FNV_PRIME);
   if (payload.length > SHORT_BYTES) return crc32(payload, print >>> 0) | 0;

@@ -20,9 +20,19 @@ export interface Part {
   close(): Promise<void>;
 }
 
+/** A node with which this one has a session. */
+export interface PeerStats {
+  readonly node: string;
+  /** False while the link is being dialled, or dialled again. */
+  readonly connected: boolean;
+  /** Sent to it, and not yet acknowledged. */
+  readonly bufferedBytes: number;
+}
+
 /** What a system with the `node` option does with other nodes. */
 export interface Neighbours {
   readonly url: string | undefined;
+  peers(): PeerStats[];
   connect(url: string, options: { readonly timeoutMs?: number } | undefined): Promise<string>;
   /** Starts an actor wherever `options` place it. */
   spawn(definition: unknown, options: SpawnOptions<unknown> | undefined): Promise<Route>;

@@ -2,6 +2,7 @@ import { type Level, type Logger, pino } from 'pino';
 import type { Observable } from 'rxjs';
 import { Subject } from 'rxjs/internal/Subject';
 import type { SystemEvent } from '../actor/events.ts';
+import { untagged } from '../actor/trace-tag.ts';
 import type { Services } from '../placement/services.ts';
 import { EVENT, LOG } from './worker-reporter.ts';
 
@@ -59,7 +60,8 @@ export class Reporter {
     });
   }
 
-  readonly report = (event: SystemEvent): void => {
+  readonly report = (given: SystemEvent): void => {
+    const event = 'name' in given ? { ...given, name: untagged(given.name) } : given;
     this.counts.set(event.type, (this.counts.get(event.type) ?? 0) + 1);
     // Subscribers are users' code, which must not run in the middle of the runtime's work.
     if (this.subject.observed) queueMicrotask(() => this.subject.next(event));

@@ -80,6 +80,10 @@ export class ActorSystem implements System {
     this.url = core.neighbours?.url;
   }
 
+  static coreOf(system: object): Core | undefined {
+    return #core in system ? system.#core : undefined;
+  }
+
   async spawn<P, A>(
     definition: ActorDefinition<P, A>,
     ...[options]: SpawnArguments<A>

@@ -51,7 +51,7 @@ export class QueueMailbox implements Mailbox {
   }
 
   get depth(): number {
-    return this.consumer.depth;
+    return this.consumer.depth - Number(this.inHand);
   }
 
   deliver(recipient: Recipient): boolean {
@@ -80,7 +80,7 @@ export class QueueMailbox implements Mailbox {
 
   inject(signal: Signal): void {
     if (this.closed !== undefined) return;
-    this.barriers.push({ signal, after: this.taken + this.depth - Number(this.inHand) });
+    this.barriers.push({ signal, after: this.taken + this.depth });
     this.cell.wake();
   }
 

@@ -131,7 +131,11 @@ export class Queues implements Part {
     site.spawner.enrol(mailbox.cell, label, parent?.route);
     this.residents.set(id, route);
     this.routes.set(identityOf(refs.seal(locator)), route);
-    mailbox.cell.watch(() => this.residents.delete(id));
+    site.residents.lodgers.add(mailbox.cell);
+    mailbox.cell.watch(() => {
+      this.residents.delete(id);
+      site.residents.lodgers.delete(mailbox.cell);
+    });
     return route;
   }
 

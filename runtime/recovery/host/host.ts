@@ -114,7 +114,7 @@ export class Host implements ThreadPort, Venue, Interceptor {
     this.isIntercepting = true;
     stage.interceptWith(this);
     // A turn may wake the scheduler, whose other actors must not inherit it.
-    stage.scheduler.detach = this.outside;
+    stage.scheduler.detachWith(this.outside);
     this.desk.runningRoute = () => this.turn?.taker.route;
   }
 }

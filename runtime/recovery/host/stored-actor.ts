@@ -7,6 +7,7 @@ import { backoffMs, RestartBudget } from '../../actor/restart-budget.ts';
 import { quote } from '../../actor/route.ts';
 import type { Runnable } from '../../actor/scheduler.ts';
 import { DEFAULT_MAX_ATTEMPTS, RETRY_BACKOFF } from '../../actor/supervision.ts';
+import { untagged } from '../../actor/trace-tag.ts';
 import type { Desk } from '../desk.ts';
 import {
   type Delivery,
@@ -163,11 +164,15 @@ export class StoredActor implements Runnable, Subject {
     } else if (departure || phase === 'stopping') this.stop();
     else if (mail.length === 0 || this.postponed >= MAX_POSTPONED) return false;
     else {
-      const { name, payload, stamp, attempt } = mail[0];
+      const { name: sent, payload, stamp, attempt } = mail[0];
+      const name = untagged(sent);
       const { handlers, readOnly } = this.behavior;
       const isReadOnly = readOnly.length > 0 && readOnly.includes(name);
       const turn = new Turn(this, name, stamp, attempt + this.retries, isReadOnly);
-      this.take(turn, handlers.get(name), payload);
+      const handler = handlers.get(name);
+      const { stage, address } = this.route;
+      const traced = handler && stage.tracer?.around(handler, sent, this.behavior.name, address);
+      this.take(turn, traced ?? handler, payload);
     }
     return true;
   }

@@ -1,6 +1,7 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { Outcome } from '../../actor/protocol.ts';
 import { quote } from '../../actor/route.ts';
+import { untagged } from '../../actor/trace-tag.ts';
 import * as ids from '../ids.ts';
 import { isMessage, NO_BYTES, type Request, type Send } from '../protocol.ts';
 import { wallTime } from './books.ts';
@@ -140,7 +141,7 @@ export class Intake {
       return false;
     }
     const isQuery = kind === 'ask' && (id === undefined || ids.isRetryId(id));
-    if (isQuery && folio.behavior?.readOnly.includes(name)) {
+    if (isQuery && folio.behavior?.readOnly.includes(untagged(name))) {
       const letter = new Letter(QUERY, ledger.nextSeq(), ledger.newStamp(), name, payload);
       letter.thread = thread;
       letter.caller = caller;

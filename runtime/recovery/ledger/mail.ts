@@ -70,6 +70,11 @@ export class Mail {
   /** How many letters before it are out, and what they weigh. */
   out = 0;
   outBytes = 0;
+  /** Letters in the queue, in memory or only in the store. */
+  depth = 0;
+  /** Letters finished, as a 32-bit integer that wraps, and the count from which their rate is measured. */
+  turns = 0;
+  turnsBefore = 0;
   private last: Letter | undefined = undefined;
   private unwritten: Letter | undefined = undefined;
   private overflow: Overflow | undefined = undefined;
@@ -89,8 +94,9 @@ export class Mail {
     return this.overflow !== undefined;
   }
 
-  /** The store has mail up to number `last`. Call it before `add`. */
-  recover(last: number): Overflow {
+  /** The store has `count` letters, up to number `last`. Call it before `add`. */
+  recover(last: number, count: number): Overflow {
+    this.depth += count;
     this.overflow = {
       read: this.last?.seq ?? 0,
       last,
@@ -104,7 +110,8 @@ export class Mail {
   /** Letters must come in the order of their numbers. */
   add(letter: Letter): void {
     const isFull = letter.kind === MESSAGE && this.books.mailBytes >= MAX_HELD_BYTES;
-    const overflow = this.overflow ?? (isFull ? this.recover(0) : undefined);
+    const overflow = this.overflow ?? (isFull ? this.recover(0, 0) : undefined);
+    this.depth++;
     if (overflow === undefined) {
       this.append(letter);
       this.unwritten ??= letter;
@@ -132,6 +139,8 @@ export class Mail {
   shift(): Letter {
     const letter = this.first as Letter;
     this.first = letter.next;
+    this.depth--;
+    this.turns = (this.turns + 1) | 0;
     if (this.last === letter) this.last = undefined;
     if (this.unwritten === letter) this.unwritten = letter.next;
     if (this.undelivered === letter) this.undelivered = letter.next;
@@ -183,6 +192,7 @@ export class Mail {
     this.overflow = undefined;
     for (const { payload } of this.letters()) this.books.mailBytes -= weightOf(payload);
     this.first = this.last = this.unwritten = undefined;
+    this.depth = 0;
     this.recall();
   }
 

@@ -1,4 +1,5 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
+import type { Extent } from '../../../mailboxes/recoverable/store.ts';
 import { isMessage } from '../protocol.ts';
 import { callAt, readAlarms } from './alarms.ts';
 import { inBackground } from './books.ts';
@@ -38,7 +39,7 @@ export class Shelf {
   async adopt(isNew: (address: string) => boolean): Promise<void> {
     const { ledger } = this;
     const { books } = ledger;
-    const woken = new Map<string, number | undefined>();
+    const woken = new Map<string, Extent | undefined>();
     const dueAt = new Map<string, number>();
     const visit = async (space: number, look: (address: string) => unknown): Promise<void> => {
       for await (const owners of books.writer.owners(space))
@@ -46,7 +47,7 @@ export class Shelf {
     };
     await visit(OUTBOX, (address) => woken.set(address, undefined));
     await visit(MAIL, async (address) =>
-      woken.set(address, (await books.writer.extent(address, MAIL)).last),
+      woken.set(address, await books.writer.extent(address, MAIL)),
     );
     await visit(TIMERS, async (address) => {
       if (!woken.has(address)) dueAt.set(address, (await readAlarms(books, address))[0]?.dueAt);
@@ -54,13 +55,13 @@ export class Shelf {
     if (ledger.failure) throw ledger.failure;
     for (const [address, time] of dueAt)
       if (!this.folios.has(address)) this.sleep(address, time, true);
-    for (const [address, last] of woken) {
+    for (const [address, mail] of woken) {
       if (this.folios.has(address)) continue;
       const folio = this.add(address);
       folio.isRecovered = true;
-      if (last !== undefined) {
-        ledger.skipTo(last);
-        folio.mail.recover(last);
+      if (mail?.last !== undefined) {
+        ledger.skipTo(mail.last);
+        folio.mail.recover(mail.last, mail.count);
       }
       ledger.prepare(folio);
     }
