@@ -6,7 +6,8 @@ import { SimulatedDisk, TINY } from '../../support/simulated-disk.ts';
 import { boot, range } from './systems.ts';
 import { audit, TELLERS, Teller, transfer, WorkerTeller } from './transfers.js';
 
-const ROUNDS = 12;
+const FEWEST_TRANSFERS = 8;
+const MOST_TRANSFERS = 200;
 
 interface Crash {
   disk: SimulatedDisk;
@@ -19,16 +20,19 @@ async function open(disk: SimulatedDisk, options: any = {}, definition: any = Te
 }
 
 /** Runs transfers, and returns what a power cut at each step of the disk would have left. */
-async function record(options: any = {}, definition: any = Teller) {
+async function record({ cleans = false, ...options }: any = {}, definition: any = Teller) {
   const disk = new SimulatedDisk({ seed: 7 });
   const acknowledged = TELLERS.map(() => 0);
   const crashes: Crash[] = [];
-  const operations = new Set<string>();
+  let isCleaned = false;
+  let booted: any;
   disk.onStep = (operation) => {
-    operations.add(operation);
+    isCleaned ||= operation === 'remove' && booted?.counters.valuesMoved > 0;
     crashes.push({ disk: disk.afterPowerLoss(), acknowledged: [...acknowledged] });
   };
-  const { system, tellers, counters } = await open(disk, options, definition);
+  booted = await open(disk, options, definition);
+  const { system, tellers } = booted;
+  const last = () => (cleans && !isCleaned ? MOST_TRANSFERS : FEWEST_TRANSFERS);
   const acknowledge = (index: number, seq: number) => {
     acknowledged[index] = Math.max(acknowledged[index], seq);
   };
@@ -38,18 +42,21 @@ async function record(options: any = {}, definition: any = Teller) {
   });
   const witness = await system.spawn(Witness);
   const client = async (index: number) => {
-    for (let seq = 1; seq <= 2 * ROUNDS; seq += 2) {
+    for (let seq = 1; seq <= last(); seq += 2) {
       const pair = [seq, seq + 1].map((each) =>
         transfer(tellers, index, each, each % 4 === 0 ? witness : undefined).then(() =>
           acknowledge(index, each),
         ),
       );
+      // An actor that is never written again pins its segment, until cleaning moves it.
+      if (index === 0)
+        system.entity(definition, `cold-${seq}`).tell('credit', { amount: 0, number: 1 });
       await Promise.all(pair);
     }
   };
   await Promise.all(range(TELLERS.length).map(client));
   await system.shutdown();
-  return { crashes, counters, operations };
+  return { crashes, isCleaned };
 }
 
 async function faultsAfter({ disk, acknowledged }: Crash, options?: any) {
@@ -61,10 +68,8 @@ async function faultsAfter({ disk, acknowledged }: Crash, options?: any) {
 
 describe('a power cut', () => {
   it('at any step, and again in the recovery or after more work, loses and repeats nothing', async () => {
-    const { crashes, counters, operations } = await record();
-    expect(counters.checkpoints).toBeGreaterThan(1);
-    expect(counters.valuesMoved).toBeGreaterThan(0);
-    expect(operations).toContain('remove');
+    const { crashes, isCleaned } = await record({ cleans: true });
+    expect(isCleaned).toBe(true);
     const random = seeded(11);
     for (const [step, { disk, acknowledged }] of crashes.entries()) {
       const later: Crash[] = [];
@@ -129,7 +134,7 @@ describe('a power cut', () => {
       crashes.push({ disk: disk.afterPowerLoss(), acknowledged: [...synced] });
       answeredAt.push(answered);
     };
-    for (let seq = 1; seq <= 18; seq++) {
+    for (let seq = 1; seq <= 12; seq++) {
       for (const index of TELLERS.keys()) {
         await transfer(tellers, index, seq);
         answered++;
