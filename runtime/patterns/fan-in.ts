@@ -1,10 +1,16 @@
 import * as is from '../../mailboxes/options.ts';
 import type { ActorRef, NameOf, PayloadOf } from '../actor/protocol.ts';
 import { type AnyRef, aName, aRef, whenAborted } from './calls.ts';
+import { type Positioned, positioned } from './fan-out.ts';
 import { aSource, DEFAULT_BUFFER_SIZE, openSource, type Source } from './source.ts';
 
 /** Options of {@link fanIn}. */
 export interface FanInOptions {
+  /**
+   * Has a recoverable target remember which inputs it has merged, until `clearJob`. A rerun over
+   * the same inputs skips those. The results must be what `fanOut` returned.
+   */
+  readonly job?: string;
   /** How many results the target may hold. Default 16. */
   readonly prefetch?: number;
   /** For each result, including its wait in the mailbox. Default 30,000. */
@@ -16,7 +22,12 @@ export interface FanInOptions {
 }
 
 const DEFAULT_PREFETCH = 16;
+const aFanOut = is.rule(
+  'what fanOut returned, since a job goes by the positions of inputs',
+  (value) => positioned(value as Source<unknown>) !== undefined,
+);
 const RULES = {
+  job: is.text,
   prefetch: is.integer(1),
   timeoutMs: is.timeout,
   bufferSize: is.integer(1),
@@ -40,7 +51,26 @@ export async function fanIn<P, K extends NameOf<P>>(
   is.checkOptions('fanIn', options, RULES);
   const callOptions =
     options?.timeoutMs === undefined ? undefined : { timeoutMs: options.timeoutMs };
-  await pipeInto(results, (result) => (target as AnyRef).ask(name, result, callOptions), options);
+  if (options?.job === undefined) {
+    await pipeInto(results, (result) => (target as AnyRef).ask(name, result, callOptions), options);
+    return;
+  }
+  is.checkValue('fanIn', 'results', results, aFanOut);
+  const { Job } = await import('../recovery/jobs.ts');
+  const job = new Job('fanIn', target, options.job);
+  const rest = positioned(results, await job.merged()) as AsyncIterable<Positioned<unknown>>;
+  await pipeInto(
+    rest,
+    ({ position, value }) => job.merge(name, position, value, callOptions),
+    options,
+  );
+}
+
+/** Has `target` forget which inputs a job of {@link fanIn} has merged. Its state stays as it is. */
+export async function clearJob(target: ActorRef, job: string): Promise<void> {
+  is.checkValue('clearJob', 'job', job, is.text);
+  const { Job } = await import('../recovery/jobs.ts');
+  await new Job('clearJob', target, job).clear();
 }
 
 /** Calls `deliver` for each value in order, with at most `prefetch` of its promises pending. */

@@ -126,8 +126,8 @@ export class Desk {
   private resolve(locator: Locator): Route | undefined {
     if (locator.kind !== 'recoverable') return undefined;
     const { address, capacity, home } = locator as StoredLocator;
-    // A store that is opened without a node, or in a cluster, takes every stored ref for its own.
-    const isForeign = this.node !== undefined && home?.node !== this.node;
+    // In a cluster an actor belongs to the store, whichever node it was on when the ref was made.
+    const isForeign = !this.isClustered && home?.node !== this.node;
     return this.routeFor(locatorOf(address, capacity, isForeign ? home?.node : undefined));
   }
 

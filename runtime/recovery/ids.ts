@@ -11,6 +11,8 @@ const NUMBERED = 'n';
 const TURN = 'a';
 /** Added so that a call can be tried again. It does not make a `readOnly` ask write. */
 const RETRY = 'r';
+/** Of a result of `fanIn`: its input's position, and its job. It has no receipt. */
+const JOB = 'j';
 
 const MAX_LENGTH = 1024;
 const isName = (value: unknown): boolean =>
@@ -33,12 +35,16 @@ export const numberedId = (sender: string, seq: number): string => `${NUMBERED}$
 export const idOf = (id: MessageId): string =>
   typeof id === 'string' ? STRING + id : numberedId(id.sender, id.seq);
 export const turnId = (stamp: string): string => TURN + stamp;
+export const jobId = (job: string, position: number): string => `${JOB}${position}:${job}`;
 /** `unique` must be so among all calls to the actor, from every node. */
 export const retryId = (unique: string): string => RETRY + unique;
 
 export const isNumbered = (id: string): boolean => id[0] === NUMBERED;
-export const isTurnId = (id: string): boolean => id[0] === TURN;
+/** The runtime chose it, so a repeat is the same message even if its bytes differ. */
+export const isRuntimeId = (id: string): boolean => id[0] === TURN || id[0] === RETRY;
 export const isRetryId = (id: string): boolean => id[0] === RETRY;
+export const isJobId = (id: string): boolean => id[0] === JOB;
+// The two halves of a numbered id, or of a job's.
 export const seqOf = (id: string): number => Number(id.slice(1, id.indexOf(':')));
 export const senderOf = (id: string): string => id.slice(id.indexOf(':') + 1);
 

@@ -9,7 +9,18 @@ const SCRATCH_BYTES = 64 * 1024;
 /** Leaves room for the envelope in which a value travels between threads and nodes. */
 const MAX_BYTES = DEFAULT_MAX_BYTES - 64 * 1024;
 
-export function sameBytes(a: Uint8Array, b: Uint8Array, length: number = a.length): boolean {
+/** Payloads share these, as most are handled before the next batch closes. */
+const SLAB_BYTES = 16 * 1024;
+const SLAB_SPARE_BYTES = 512;
+
+/** Every value that takes one byte: `undefined`, booleans, small integers. Nobody changes them. */
+const SINGLE_BYTES = Array.from({ length: 256 }, (_, byte) => Uint8Array.of(byte));
+
+/** Bytes that keep no slab alive. */
+export const own = (bytes: Uint8Array): Uint8Array =>
+  bytes.byteOffset > 0 ? new Uint8Array(bytes) : bytes;
+
+function sameBytes(a: Uint8Array, b: Uint8Array, length: number = a.length): boolean {
   if (length !== b.length) return false;
   if (length > ON_HEAP_BYTES) return Buffer.compare(a.subarray(0, length), b) === 0;
   for (let i = 0; i < length; i++) if (a[i] !== b[i]) return false;
@@ -20,6 +31,9 @@ export function sameBytes(a: Uint8Array, b: Uint8Array, length: number = a.lengt
 export class Packer {
   private readonly values: Values;
   private readonly scratch = memoryOf(new Uint8Array(SCRATCH_BYTES));
+  private slab = new ArrayBuffer(0);
+  private slabMemory = memoryOf(new Uint8Array(0));
+  private slabEnd = 0;
 
   constructor(values: Values) {
     this.values = values;
@@ -31,10 +45,26 @@ export class Packer {
     const length = this.values.encoder.write(value, this.scratch, 0, SCRATCH_BYTES, root);
     if (length < 0) return this.packLong(value, root, previous);
     if (previous !== undefined && sameBytes(bytes, previous, length)) return previous;
+    if (length === 1) return SINGLE_BYTES[bytes[0]];
     if (length > ON_HEAP_BYTES) return new Uint8Array(bytes.subarray(0, length));
     const packed = new Uint8Array(length);
     for (let i = 0; i < length; i++) packed[i] = bytes[i];
     return packed;
+  }
+
+  /** Quicker than `pack`, but whoever keeps the result for long should `own` it. */
+  packPayload(value: unknown): Uint8Array {
+    if (this.slabEnd + SLAB_SPARE_BYTES > this.slab.byteLength) {
+      this.slab = new ArrayBuffer(SLAB_BYTES);
+      this.slabMemory = memoryOf(new Uint8Array(this.slab));
+      // Past 0, which is how `own` tells a view of a slab.
+      this.slabEnd = 1;
+    }
+    const start = this.slabEnd;
+    const end = this.values.encoder.write(value, this.slabMemory, start, SLAB_BYTES, 'payload');
+    if (end < 0) return this.pack(value, 'payload');
+    this.slabEnd = end;
+    return new Uint8Array(this.slab, start, end - start);
   }
 
   packError(error: unknown): Uint8Array {

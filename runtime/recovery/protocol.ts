@@ -25,6 +25,8 @@ export const REQUEST_KINDS = [
   'delete',
   'resend',
   'discard',
+  'job',
+  'clear',
   'parcels',
 ] as const;
 
@@ -32,7 +34,7 @@ export const REQUEST_KINDS = [
 export interface Request {
   readonly kind: (typeof REQUEST_KINDS)[number];
   readonly to: StoredLocator;
-  /** Of a message; of a kept failure; or, for parcels, of the outbox that they come from. */
+  /** Of a message; of a kept failure; of a job; or, for parcels, of the outbox that they come from. */
   readonly name: string;
   /** A message's encoded payload, or the arguments of a spawn. */
   readonly payload: Uint8Array;

@@ -46,7 +46,7 @@ export class StoredRoute extends Route {
   reserved = 0;
   /** The desk holds this route, so that its count is not collected. */
   isHeld = false;
-  private readonly desk: Desk;
+  readonly desk: Desk;
   private isAdmitting = false;
   /** Sends in turns, which wait until the room they have taken is really there. */
   private overdrawn: Set<Ask> | undefined = undefined;
@@ -99,7 +99,7 @@ export class StoredRoute extends Route {
     wantsReply: boolean,
   ): Promise<unknown> {
     const id = options?.id === undefined ? undefined : idOf(options.id);
-    const packed = this.desk.packer.pack(payload, 'payload');
+    const packed = this.desk.packer.packPayload(payload);
     return this.post(name, packed, id, options, wantsReply);
   }
 
@@ -206,7 +206,7 @@ export class StoredRoute extends Route {
   }
 
   protected hold(name: string, value: unknown): Request {
-    const payload = this.desk.packer.pack(value, 'payload');
+    const payload = this.desk.packer.packPayload(value);
     return { kind: 'tell', to: this.to, name, payload, id: undefined };
   }
 

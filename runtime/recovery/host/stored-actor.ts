@@ -164,11 +164,11 @@ export class StoredActor implements Runnable, Subject {
     } else if (departure || phase === 'stopping') this.stop();
     else if (mail.length === 0 || this.postponed >= MAX_POSTPONED) return false;
     else {
-      const { name: sent, payload, stamp, attempt } = mail[0];
+      const { name: sent, payload, attempt } = mail[0];
       const name = untagged(sent);
       const { handlers, readOnly } = this.behavior;
       const isReadOnly = readOnly.length > 0 && readOnly.includes(name);
-      const turn = new Turn(this, name, stamp, attempt + this.retries, isReadOnly);
+      const turn = new Turn(this, name, mail[0], attempt + this.retries, isReadOnly);
       const handler = handlers.get(name);
       const { stage, address } = this.route;
       const traced = handler && stage.tracer?.around(handler, sent, this.behavior.name, address);
@@ -200,7 +200,11 @@ export class StoredActor implements Runnable, Subject {
 
   private takeHook(name: 'started' | 'stopped'): void {
     const hook = this.behavior[name];
-    this.take(new Turn(this, name, hook ? randomUUID() : '', 1, false), hook ?? noHook, undefined);
+    this.take(
+      new Turn(this, name, { stamp: hook ? randomUUID() : '' }, 1, false),
+      hook ?? noHook,
+      undefined,
+    );
   }
 
   private take(turn: Turn, handler: Handler | undefined, bytes: Uint8Array | undefined): void {

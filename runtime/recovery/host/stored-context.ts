@@ -51,7 +51,7 @@ export class StoredContext {
   }
 
   get messageId(): string {
-    return digest(this.#actor.turnFor('messageId').stamp);
+    return digest(this.#actor.turnFor('messageId').cause.stamp);
   }
 
   get attempt(): number {

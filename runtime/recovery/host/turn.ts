@@ -3,7 +3,7 @@ import type { CallOptions } from '../../actor/protocol.ts';
 import { quote, type Route } from '../../actor/route.ts';
 import type { Desk } from '../desk.ts';
 import { digest, idOf, turnId } from '../ids.ts';
-import { fullAddress, type Send, type TimerSetting, weightOf } from '../protocol.ts';
+import { type Delivery, fullAddress, type Send, type TimerSetting, weightOf } from '../protocol.ts';
 import { StoredRoute } from '../stored-route.ts';
 
 /** A message to an actor that is not recoverable. It waits on this thread for the commit. */
@@ -28,7 +28,8 @@ const MAX_TURN_BYTES = 256 * 2 ** 20;
 export class Turn {
   readonly taker: Taker;
   readonly name: string;
-  readonly stamp: string;
+  /** The message, or the hook. Its stamp is made only if it is read. */
+  readonly cause: Pick<Delivery, 'stamp'>;
   readonly attempt: number;
   readonly isReadOnly: boolean;
   isOpen = true;
@@ -41,10 +42,16 @@ export class Turn {
   private targets: Set<Route> | undefined = undefined;
   private bytes = 0;
 
-  constructor(taker: Taker, name: string, stamp: string, attempt: number, isReadOnly: boolean) {
+  constructor(
+    taker: Taker,
+    name: string,
+    cause: Turn['cause'],
+    attempt: number,
+    isReadOnly: boolean,
+  ) {
     this.taker = taker;
     this.name = name;
-    this.stamp = stamp;
+    this.cause = cause;
     this.attempt = attempt;
     this.isReadOnly = isReadOnly;
   }
@@ -54,7 +61,7 @@ export class Turn {
     this.ordinals ??= new Map();
     const ordinal = this.ordinals.get(kind) ?? 0;
     this.ordinals.set(kind, ordinal + 1);
-    return digest(`${this.stamp} ${ordinal} ${kind}`);
+    return digest(`${this.cause.stamp} ${ordinal} ${kind}`);
   }
 
   tell(route: Route, name: string, payload: unknown): void {

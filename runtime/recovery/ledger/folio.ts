@@ -1,12 +1,15 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
+import type { Entry, Key } from '../../../mailboxes/recoverable/store.ts';
 import type { Behavior } from '../../actor/definition.ts';
 import { quote } from '../../actor/route.ts';
+import { senderOf, seqOf } from '../ids.ts';
 import { definitionOf, NO_BYTES, type Request } from '../protocol.ts';
 import { type Alarm, Alarms, readAlarms } from './alarms.ts';
 import type { Books } from './books.ts';
 import type { Caller } from './gate.ts';
 import { Mail } from './mail.ts';
 import { Outbox } from './outbox.ts';
+import { covers, include, type Ranges } from './ranges.ts';
 import { Receipts } from './receipts.ts';
 import * as record from './records.ts';
 
@@ -40,11 +43,26 @@ export interface FolioListener {
 /** Where the actor is on its thread. */
 export type Stay = 'away' | 'arriving' | 'starting' | 'running' | 'leaving';
 
-const CORE_PAGE = { limit: 16, maxBytes: 2 ** 30 };
+const CORE_PAGE = { limit: 1024, maxBytes: 2 ** 30 };
+
+/** Only an actor with jobs can have more than one page of these. */
+async function readCore({ writer }: Books, address: string): Promise<Entry[]> {
+  const entries: Entry[] = [];
+  let after: Key | undefined;
+  if (writer.lacks(address, record.CORE)) return entries;
+  do {
+    const page = await writer.scan(address, record.CORE, { ...CORE_PAGE, after });
+    entries.push(...page);
+    after = page.at(-1)?.key;
+  } while (typeof after === 'string');
+  return entries;
+}
 
 /** All that the ledger knows of one actor. It stays in memory while the actor has mail. */
 export class Folio {
   readonly address: string;
+  /** With `address`, it names the actor to a thread: this node's own. */
+  readonly home = undefined;
   readonly mail: Mail;
   /** Resolves once the actor's small records have been read. */
   opening: Promise<void> | undefined = undefined;
@@ -57,6 +75,8 @@ export class Folio {
   state: Uint8Array | undefined = undefined;
   version = 0;
   strike: Strike | undefined = undefined;
+  /** The positions that each job has merged. */
+  jobs: Map<string, Ranges> | undefined = undefined;
   outbox: Outbox | undefined = undefined;
   knownReceipts: Receipts | undefined = undefined;
   knownAlarms: Alarms | undefined = undefined;
@@ -139,15 +159,15 @@ export class Folio {
   async read(): Promise<void> {
     const { books, address } = this;
     const [core, alarms] = await Promise.all([
-      books.writer.lacks(address, record.CORE)
-        ? []
-        : books.writer.scan(address, record.CORE, CORE_PAGE),
+      readCore(books, address),
       readAlarms(books, address),
     ]);
     if (this.isDropped) return;
     for (const { key, value } of core) {
       const [fields, bytes] = record.parse(value);
-      if (key === record.STATE) [this.version, this.state] = [fields as record.StateFields, bytes];
+      if (typeof key === 'string') this.useJobs().set(key, fields as Ranges);
+      else if (key === record.STATE)
+        [this.version, this.state] = [fields as record.StateFields, bytes];
       else if (key === record.SENT) this.useOutbox(fields as record.SentFields);
       else if (key === record.SPAWNED) {
         const [thread, capacity] = fields as record.SpawnedFields;
@@ -203,6 +223,22 @@ export class Folio {
     this.setCore(record.STRIKE, fields, NO_BYTES);
   }
 
+  hasMerged(jobId: string): boolean {
+    return covers(this.jobs?.get(senderOf(jobId)) ?? [], seqOf(jobId));
+  }
+
+  setMerged(jobId: string): void {
+    const job = senderOf(jobId);
+    const ranges = this.jobs?.get(job) ?? [];
+    include(ranges, seqOf(jobId));
+    this.useJobs().set(job, ranges);
+    this.setCore(job, ranges, NO_BYTES);
+  }
+
+  clearJob(job: string): void {
+    if (this.jobs?.delete(job)) this.setCore(job, undefined, NO_BYTES);
+  }
+
   /** Writes what was put off. */
   flush(): void {
     this.isDirty = false;
@@ -224,14 +260,19 @@ export class Folio {
   erase(): void {
     this.books.writer.drop(this.address);
     this.knownAlarms?.disarm();
-    this.spawned = this.state = this.strike = this.knownReceipts = undefined;
+    this.spawned = this.state = this.strike = this.jobs = this.knownReceipts = undefined;
     this.isStateDirty = this.isHalted = false;
     this.mail.rewrite();
     if (this.outbox?.isEmpty) this.outbox = undefined;
     this.outbox?.rewrite();
   }
 
-  private setCore(key: number, fields: unknown, bytes: Uint8Array): void {
+  private useJobs(): Map<string, Ranges> {
+    this.jobs ??= new Map();
+    return this.jobs;
+  }
+
+  private setCore(key: Key, fields: unknown, bytes: Uint8Array): void {
     if (fields === undefined) this.books.writer.delete(this.address, record.CORE, key);
     else this.books.records.put(this.address, record.CORE, key, fields, bytes);
   }

@@ -8,7 +8,7 @@ import { wallTime } from './books.ts';
 import type { Folio, Post } from './folio.ts';
 import type { Caller } from './gate.ts';
 import type { Ledger } from './ledger.ts';
-import { Letter, MESSAGE, NO_THREAD, QUERY, STOP } from './mail.ts';
+import { MESSAGE, NO_THREAD, QUERY, STOP } from './mail.ts';
 import { DEFAULT_RETENTION_MS, outboxMark, type Receipt, senderMark } from './receipts.ts';
 import { FAILURES, type FailureFields, parse } from './records.ts';
 
@@ -48,17 +48,18 @@ export class Intake {
   /** Puts a message that has passed every check in its queue. */
   enqueue(
     folio: Folio,
-    { to, name, payload, id, stamp }: Send,
+    { to, name, payload, id }: Omit<Send, 'stamp'>,
+    stamp: string | undefined,
     thread: number,
     asker?: Caller,
   ): void {
-    const letter = new Letter(MESSAGE, this.ledger.nextSeq(), stamp, name, payload);
+    const letter = this.ledger.newLetter(MESSAGE, stamp, name, payload);
     letter.id = id;
     letter.needsSpawn = to.capacity !== undefined;
     letter.thread = thread;
     letter.caller = asker;
     this.ledger.touch(folio);
-    if (id !== undefined) {
+    if (id !== undefined && !ids.isJobId(id)) {
       const fingerprint = ids.fingerprint(name, payload);
       folio.receipts.set(id, { status: 'queued', fingerprint, value: NO_BYTES });
       if (ids.isNumbered(id)) folio.receipts.setMark(senderMark(id), ids.seqOf(id));
@@ -114,14 +115,20 @@ export class Intake {
     if (isMessage(request)) {
       ledger.relieveLater(thread, request.payload);
       if (isRefused) caller?.reject(refusal);
-      if (isRefused || !this.accept(folio, request, caller, thread))
-        ledger.credit(thread, request.to);
+      if (isRefused || !this.accept(folio, request, caller, thread)) ledger.credit(thread, folio);
     } else if (kind === 'outcome' || kind === 'lookup') {
       const answer = kind === 'lookup' ? located(folio) : this.outcome(folio, request.id as string);
       if (caller) ledger.gate.reveal(caller, false, answer, folio.ticket);
+    } else if (kind === 'job') {
+      const merged = [...(folio.jobs?.get(request.name) ?? [])];
+      if (caller) ledger.gate.reveal(caller, false, merged, folio.ticket);
+    } else if (kind === 'clear') {
+      ledger.touch(folio);
+      folio.clearJob(request.name);
+      if (caller) ledger.gate.answer(caller, false, undefined);
     } else if (kind === 'stop') {
       if (folio.isHalted || isRefused) ledger.announceEnd(folio, 'stopped');
-      else ledger.tenancy.add(folio, new Letter(STOP, ledger.nextSeq(), ''));
+      else ledger.tenancy.add(folio, ledger.newLetter(STOP));
     } else if (isRefused) ledger.complain(folio, kind, refusal, caller);
     else if (kind === 'spawn') ledger.tenancy.spawn(folio, request, caller);
     else this.receive(folio, request, caller);
@@ -142,7 +149,7 @@ export class Intake {
     }
     const isQuery = kind === 'ask' && (id === undefined || ids.isRetryId(id));
     if (isQuery && folio.behavior?.readOnly.includes(untagged(name))) {
-      const letter = new Letter(QUERY, ledger.nextSeq(), ledger.newStamp(), name, payload);
+      const letter = ledger.newLetter(QUERY, undefined, name, payload);
       letter.thread = thread;
       letter.caller = caller;
       ledger.tenancy.add(folio, letter);
@@ -150,13 +157,8 @@ export class Intake {
     }
     if (id !== undefined && this.isAnswered(folio, request, id, caller)) return false;
     // A handler may run before its message is durable, so one that is sent again keeps its stamp.
-    const stamp = id === undefined ? ledger.newStamp() : `${id.length}:${id}${folio.address}`;
-    this.enqueue(
-      folio,
-      { to, name, payload, id, stamp },
-      thread,
-      kind === 'ask' ? caller : undefined,
-    );
+    const stamp = id && `${id.length}:${id}${folio.address}`;
+    this.enqueue(folio, request, stamp, thread, kind === 'ask' ? caller : undefined);
     if (kind === 'ask' || caller === undefined) return true;
     ledger.gate.countSend();
     ledger.gate.answer(caller, false, undefined);
@@ -187,7 +189,7 @@ export class Intake {
       );
     } else if (
       receipt &&
-      !ids.isTurnId(id) &&
+      !ids.isRuntimeId(id) &&
       receipt.fingerprint !== ids.fingerprint(name, payload)
     ) {
       refuse(
@@ -217,7 +219,7 @@ export class Intake {
       receipts.setMark(mark, parcel.seq);
       const { id } = parcel;
       const isAnswered = id && this.isAnswered(folio, { ...parcel, kind: 'tell' }, id, undefined);
-      if (!isAnswered) this.enqueue(folio, parcel, NO_THREAD);
+      if (!isAnswered) this.enqueue(folio, parcel, parcel.stamp, NO_THREAD);
     }
     if (caller) this.ledger.gate.answer(strictly(caller), false, undefined);
   }
@@ -250,7 +252,7 @@ export class Intake {
       const [[name, stamp], payload] = parse<FailureFields>(kept);
       writer.delete(folio.address, FAILURES, key);
       if (kind === 'resend')
-        this.enqueue(folio, { to, name, payload, id: undefined, stamp }, NO_THREAD);
+        this.enqueue(folio, { to, name, payload, id: undefined }, stamp, NO_THREAD);
     }
     if (id !== undefined && (kind === 'delete' || kept !== undefined)) {
       // Only that there is a receipt counts: it keeps a repeat from doing this again.
@@ -262,7 +264,7 @@ export class Intake {
 }
 
 /** The same caller, never answered ahead of the disk. */
-export const strictly = (caller: Caller): Caller => ({
+const strictly = (caller: Caller): Caller => ({
   isStrict: true,
   resolve: (value) => caller.resolve(value),
   reject: (error) => caller.reject(error),

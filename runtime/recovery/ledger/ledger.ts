@@ -202,27 +202,21 @@ export class Ledger implements FolioListener {
   }
 
   /** Letters are numbered across all actors, so that adding one needs no read. */
-  nextSeq(): number {
-    return ++this.lastSeq;
+  newLetter(kind: number, stamp?: string, name?: string, payload?: Uint8Array): Letter {
+    return new Letter(kind, ++this.lastSeq, this.books.run, stamp, name, payload);
   }
 
   skipTo(seq: number): void {
     this.lastSeq = Math.max(this.lastSeq, seq);
   }
 
-  newStamp(): string {
-    return this.books.run + this.nextSeq();
-  }
-
-  credit(thread: number, { address }: { readonly address: string }): void {
-    if (thread !== NO_THREAD)
-      this.books.premises.portOf(thread).credit({ address, home: undefined }, 1);
+  credit(thread: number, to: Pick<StoredLocator, 'address' | 'home'>): void {
+    if (thread !== NO_THREAD) this.books.premises.portOf(thread).credit(to, 1);
   }
 
   /** Every thread gets all its room at the actor back. */
-  forgive({ address }: Folio): void {
-    for (const port of this.books.premises.ports())
-      port.credit({ address, home: undefined }, Infinity);
+  forgive(folio: Folio): void {
+    for (const port of this.books.premises.ports()) port.credit(folio, Infinity);
   }
 
   relieveLater(thread: number, payload: Uint8Array): void {
@@ -258,7 +252,7 @@ export class Ledger implements FolioListener {
   }
 
   ring(folio: Folio, { key, name, payload, stamp }: Alarm): void {
-    const letter = new Letter(TICK, this.nextSeq(), stamp, name, payload);
+    const letter = this.newLetter(TICK, stamp, name, payload);
     letter.id = key;
     folio.mail.add(letter);
     this.tenancy.advance(folio);
@@ -285,7 +279,11 @@ export class Ledger implements FolioListener {
   private closing(): void {
     this.flushed = this.dirty;
     this.dirty = [];
-    for (const folio of this.flushed) folio.flush();
+    const now = this.books.premises.stage.clock.now();
+    for (const folio of this.flushed) {
+      folio.usedAt = now;
+      folio.flush();
+    }
     this.books.premises.retries?.flush(this.books.writer);
     [this.owed, this.owedNext] = [this.owedNext, this.owed];
     this.gate.closing();

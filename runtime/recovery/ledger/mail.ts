@@ -1,3 +1,5 @@
+import { isJobId } from '../ids.ts';
+import { own } from '../packer.ts';
 import { type Delivery, NO_BYTES, weightOf } from '../protocol.ts';
 import type { Books } from './books.ts';
 import type { Caller } from './gate.ts';
@@ -21,8 +23,7 @@ export class Letter implements Delivery {
   kind: number;
   readonly seq: number;
   readonly name: string;
-  readonly payload: Uint8Array;
-  readonly stamp: string;
+  payload: Uint8Array;
   attempt = 1;
   /** A message's id, or the key of a tick's timer. */
   id: string | undefined = undefined;
@@ -33,13 +34,33 @@ export class Letter implements Delivery {
   caller: Caller | undefined = undefined;
   isWritten = false;
   next: Letter | undefined = undefined;
+  private readonly run: string;
+  private readonly givenStamp: string | undefined;
 
-  constructor(kind: number, seq: number, stamp: string, name = '', payload = NO_BYTES) {
+  /** Without a stamp of its own it takes one from `run` and `seq`, which few ever look at. */
+  constructor(
+    kind: number,
+    seq: number,
+    run: string,
+    stamp?: string,
+    name = '',
+    payload = NO_BYTES,
+  ) {
     this.kind = kind;
     this.seq = seq;
-    this.stamp = stamp;
+    this.run = run;
+    this.givenStamp = stamp;
     this.name = name;
     this.payload = payload;
+  }
+
+  get stamp(): string {
+    return this.givenStamp ?? this.run + this.seq;
+  }
+
+  /** It is a result of `fanIn`, sent under a job. */
+  get isResult(): boolean {
+    return this.id !== undefined && this.kind === MESSAGE && isJobId(this.id);
   }
 }
 
@@ -157,6 +178,7 @@ export class Mail {
   /** The batch is closing. */
   flush(): void {
     for (let letter = this.unwritten; letter !== undefined; letter = letter.next) {
+      letter.payload = own(letter.payload);
       if (letter.kind === MESSAGE && !letter.isWritten) this.write(letter);
     }
     this.unwritten = undefined;
@@ -231,7 +253,7 @@ export class Mail {
       const seq = key as number;
       while (passed < between.length && between[passed].seq < seq) this.append(between[passed++]);
       const [[name, stamp, id, needsSpawn, run, thread], payload] = parse<MailFields>(value);
-      const letter = new Letter(MESSAGE, seq, stamp, name, payload);
+      const letter = new Letter(MESSAGE, seq, run, stamp, name, payload);
       letter.id = id;
       letter.needsSpawn = needsSpawn;
       letter.thread = run === books.run ? thread : NO_THREAD;

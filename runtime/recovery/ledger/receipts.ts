@@ -1,5 +1,5 @@
 import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
-import { isNumbered, isRetryId, numberedId, senderOf, seqOf } from '../ids.ts';
+import { isJobId, isNumbered, isRetryId, numberedId, senderOf, seqOf } from '../ids.ts';
 import { NO_BYTES } from '../protocol.ts';
 import { type Books, wallTime } from './books.ts';
 import type { Caller } from './gate.ts';
@@ -54,7 +54,7 @@ export class Receipts {
 
   /** Adds to `keys` what must be fetched before `id` is looked at. */
   addMissing(id: string, keys: Set<string>): void {
-    if (isRetryId(id)) return;
+    if (isRetryId(id) || isJobId(id)) return;
     if (isNumbered(id)) {
       const mark = senderMark(id);
       if (!this.knows(mark)) keys.add(mark);

@@ -18,7 +18,7 @@ export const RECEIPTS = 4;
 export const FAILURES = 5;
 export const OUTBOX = 6;
 
-// The keys in CORE.
+// The numeric keys in CORE. A string key is a job's name, and its fields are its merged `Ranges`.
 export const SPAWNED = 0;
 export const STATE = 1;
 export const SENT = 2;

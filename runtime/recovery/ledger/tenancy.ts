@@ -8,9 +8,9 @@ import { type Departure, locatorOf, NO_BYTES, type Request, type Row } from '../
 import type { Folio } from './folio.ts';
 import type { Caller } from './gate.ts';
 import type { Ledger } from './ledger.ts';
-import { DELETE, Letter, MESSAGE, QUERY, STOP, TICK, VOID } from './mail.ts';
+import { DELETE, type Letter, MESSAGE, QUERY, STOP, TICK, VOID } from './mail.ts';
 import { pagesOf, parse, TABLE } from './records.ts';
-import { failLetter } from './turns.ts';
+import { failLetter, skipResult } from './turns.ts';
 
 /** How much of an actor's mail may be out on a worker. On the main thread it is one letter. */
 const WINDOW_LETTERS = 256;
@@ -64,8 +64,10 @@ export class Tenancy {
       const isOrphan = letter.needsSpawn && !folio.exists;
       const isFull =
         folio.thread === 0 || mail.out >= WINDOW_LETTERS || mail.outBytes >= WINDOW_BYTES;
-      if (mail.out > 0 && (isFull || isOrphan || letter.kind >= TICK)) return;
-      if ((isOrphan || letter.kind >= TICK) && this.dispose(folio, letter)) continue;
+      // Whether these reach a handler depends on the turns before them.
+      const isConditional = isOrphan || letter.kind >= TICK || letter.isResult;
+      if (mail.out > 0 && (isFull || isConditional)) return;
+      if (isConditional && this.dispose(folio, letter)) continue;
       if (ledger.gate.isSaturated && letter.kind !== QUERY) {
         this.stalled.add(folio);
         return;
@@ -74,7 +76,8 @@ export class Tenancy {
       if (folio.stay === 'away') this.load(folio);
       else {
         mail.markDelivered(letter);
-        folio.usedAt = ledger.books.premises.stage.clock.now();
+        // The ledger notes the time for all that write, once a batch.
+        if (letter.kind === QUERY) folio.usedAt = ledger.books.premises.stage.clock.now();
         this.lettersOut++;
         ledger.books.premises.portOf(folio.thread).deliver(folio.lease, letter);
       }
@@ -119,7 +122,7 @@ export class Tenancy {
   /** Resolves once what is queued has been handled and the actor erased, or it has been dropped. */
   delete(folio: Folio): Promise<unknown> {
     return new Promise((resolve) => {
-      const letter = new Letter(DELETE, this.ledger.nextSeq(), '');
+      const letter = this.ledger.newLetter(DELETE);
       letter.caller = { resolve, reject: resolve };
       folio.mail.add(letter);
       if (folio.isHalted || folio.behavior === undefined) this.halt(folio, undefined);
@@ -219,12 +222,15 @@ export class Tenancy {
     for (const caller of spawners) this.ledger.gate.answer(caller, true, error);
   }
 
-  /** Deals with a first letter that is not for a handler. False for a tick that is. */
+  /** Deals with a first letter that is not for a handler. False for one that is. */
   private dispose(folio: Folio, letter: Letter): boolean {
     const { ledger } = this;
     const { kind, name, id, stamp } = letter;
     if (kind === TICK && folio.alarms.isCurrent(id as string, stamp)) return false;
-    if (kind === MESSAGE)
+    if (letter.isResult && (folio.exists || !letter.needsSpawn)) {
+      if (!folio.hasMerged(id as string)) return false;
+      skipResult(ledger, folio);
+    } else if (kind === MESSAGE)
       failLetter(ledger, folio, ledger.bury(folio, name, letter.payload, undefined));
     else if ((kind === STOP || kind === DELETE) && folio.stay !== 'away') this.unload(folio);
     else {
@@ -241,7 +247,7 @@ export class Tenancy {
   }
 
   private postpone(folio: Folio, { kind, caller }: Letter): void {
-    const letter = new Letter(kind, this.ledger.nextSeq(), '');
+    const letter = this.ledger.newLetter(kind);
     letter.caller = caller;
     folio.mail.add(letter);
   }

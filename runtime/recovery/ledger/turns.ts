@@ -43,6 +43,13 @@ export function failLetter(ledger: Ledger, folio: Folio, error: unknown): void {
   concludeLetter(ledger, folio, letter, true, ledger.books.premises.packer.packError(error));
 }
 
+/** Passes over the first letter of a queue: a result that its job has merged already. */
+export function skipResult(ledger: Ledger, folio: Folio): void {
+  ledger.touch(folio);
+  const nothing = ledger.books.premises.packer.pack(undefined, 'reply');
+  concludeLetter(ledger, folio, folio.mail.shift(), false, nothing);
+}
+
 /** Records what came of a letter that has left its queue, and tells those who wait for it. */
 function concludeLetter(
   ledger: Ledger,
@@ -55,7 +62,9 @@ function concludeLetter(
   const { kind, name, payload, id, caller } = letter;
   const answer = failed ? books.premises.packer.unpack(value) : value;
   let isAwaited = isWaiting(caller);
-  if (kind === MESSAGE && id !== undefined) {
+  if (letter.isResult) {
+    if (!failed) folio.setMerged(id as string);
+  } else if (kind === MESSAGE && id !== undefined) {
     const { receipts } = folio;
     receipts.set(id, {
       status: failed ? 'failed' : 'done',
@@ -70,7 +79,8 @@ function concludeLetter(
     }
   }
   if (failed && !isAwaited) {
-    if (kind !== QUERY) keepFailure(ledger, folio, letter, value);
+    // A job that is run again sends what it has not merged.
+    if (kind !== QUERY && !letter.isResult) keepFailure(ledger, folio, letter, value);
     ledger.complain(folio, name, answer, undefined);
   }
   if (caller !== undefined) {
@@ -95,7 +105,7 @@ function send(ledger: Ledger, folio: Folio, message: Send): number {
   const { to, id, payload } = message;
   const isOwn = ledger.books.premises.isOwn(to) || (!to.home && to.address === folio.address);
   if (isOwn && id === undefined && !folio.outbox?.holds(to)) {
-    ledger.intake.enqueue(ledger.folioOf(to.address), message, folio.thread);
+    ledger.intake.enqueue(ledger.folioOf(to.address), message, message.stamp, folio.thread);
   } else folio.useOutbox().add(message, folio.thread);
   return payload.length;
 }

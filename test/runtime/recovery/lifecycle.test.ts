@@ -38,6 +38,9 @@ function tracked(extra: object = {}) {
       wakeIn(ms: number) {
         this.after(ms, 'add');
       },
+      wakeEvery(ms: number) {
+        this.every(ms, 'add');
+      },
       quit() {
         this.stop();
       },
@@ -52,11 +55,11 @@ describe('the life of a recoverable actor', () => {
     const { Tracked, log } = tracked({ idleMs: 5 });
     const { system } = await boot();
     const ref = system.entity(Tracked, 'x');
-    await ref.ask('wakeIn', 400);
+    await ref.ask('wakeEvery', 100);
     await expect
       .poll(() => log.slice(0, 4))
       .toEqual(['started 1', 'stopped true', 'started 2', 'stopped true']);
-    expect(await ref.ask('add')).toBe(2);
+    expect(await ref.ask('add')).toBeGreaterThan(1);
   });
 
   it('loses no message that arrives while it unloads', async () => {
