@@ -29,7 +29,15 @@ export const Tokenizer = defineActor({
 export const Totals = defineActor({
   name: 'Totals',
   module: import.meta.url,
-  state: () => ({ bytes: 0, files: 0, binary: 0, words: 0, unreadable: new Map<string, string>() }),
+  /** `inputs` names what a count that can be resumed is of. */
+  state: (inputs?: string) => ({
+    inputs,
+    bytes: 0,
+    files: 0,
+    binary: 0,
+    words: 0,
+    unreadable: new Map<string, string>(),
+  }),
   table: () => new Map<string, number>(),
   on: {
     merge(tally: Tally): void {
@@ -44,6 +52,9 @@ export const Totals = defineActor({
         table.set(known === undefined ? detach(words[index]) : words[index], (known ?? 0) + count);
         state.words += count;
       });
+    },
+    inputs(): string | undefined {
+      return this.state.inputs;
     },
     bytesDone(): number {
       return this.state.bytes;
@@ -60,7 +71,7 @@ export const Totals = defineActor({
       };
     },
   },
-  readOnly: ['bytesDone', 'report'],
+  readOnly: ['inputs', 'bytesDone', 'report'],
 });
 
 /** A copy of `word`. V8 makes a long substring a view, which would keep its whole tally alive. */

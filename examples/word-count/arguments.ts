@@ -1,7 +1,7 @@
 import { availableParallelism } from 'node:os';
 import { parseArgs } from 'node:util';
 
-export const USAGE = `Usage: npm start -- [FILE|DIR ...] [--workers N | --nodes N] [--top N] [--json]
+export const USAGE = `Usage: npm start -- [FILE|DIR ...] [--workers N | --nodes N] [--state DIR] [--top N] [--json]
 
 Counts the words in text files; with no path, in those under node_modules.
 A word is a run of Unicode letters, marks and digits, in NFC and lower case.
@@ -10,6 +10,8 @@ and the symbolic links, pipes and devices inside a directory.
 
   --workers N  worker threads (default: one a core; 0 counts on the main thread)
   --nodes N    count in N child processes instead, as nodes joined over loopback
+  --state DIR  keep the progress in DIR, so that a count that is killed resumes;
+               it starts again if the files have changed
   --top N      how many of the commonest words to show (default: 20)
   --json       print only { files, words, distinct, top: [{ word, count }] }
                (use npm start --silent to leave out npm's own heading)
@@ -22,6 +24,7 @@ export interface Arguments {
   paths: string[];
   workers: number;
   nodes: number;
+  state: string | undefined;
   top: number;
   json: boolean;
   help: boolean;
@@ -37,15 +40,18 @@ export function parseArguments(args: string[]): Arguments {
     options: {
       workers: { type: 'string', default: String(Math.min(availableParallelism(), MOST_WORKERS)) },
       nodes: { type: 'string', default: '0' },
+      state: { type: 'string' },
       top: { type: 'string', default: '20' },
       json: { type: 'boolean', default: false },
       help: { type: 'boolean', short: 'h', default: false },
     },
   });
+  if (values.state === '') throw new Error('--state must name a directory.');
   return {
     paths: positionals,
     workers: wholeNumber('--workers', values.workers, MOST_WORKERS),
     nodes: wholeNumber('--nodes', values.nodes, MOST_WORKERS),
+    state: values.state,
     top: wholeNumber('--top', values.top),
     json: values.json,
     help: values.help,

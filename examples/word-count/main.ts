@@ -1,10 +1,12 @@
-import { createSystem } from 'postlane';
-import type { Report } from './actors.ts';
+import { resolve } from 'node:path';
+import { createSystem, fileStore } from 'postlane';
+import { type Report, Totals } from './actors.ts';
 import { type Arguments, parseArguments, USAGE } from './arguments.ts';
 import { chart, ERASE_LINE, list, printable, progressLine, quantity, summary } from './display.ts';
 import { listFiles, type TextFile } from './files.ts';
 import { countWords } from './job.ts';
 import { Helpers } from './nodes.ts';
+import { outside, resumeTotals } from './resume.ts';
 
 const { stdout, stderr, env } = process;
 
@@ -12,18 +14,29 @@ function warn(message: string): void {
   stderr.write(`word-count: ${printable(message)}\n`);
 }
 
-async function count(files: TextFile[], { workers, nodes, top, json }: Arguments): Promise<Report> {
+async function count(
+  files: TextFile[],
+  { workers, nodes, state, top, json }: Arguments,
+): Promise<Report> {
   const bytes = files.reduce((sum, { size }) => sum + size, 0);
   const onProgress =
     stderr.isTTY && env.TERM !== 'dumb' && !json
       ? (done: number): void => void stderr.write(progressLine(done, bytes, stderr.columns || 80))
       : undefined;
-  onProgress?.(0);
   const helpers = nodes > 0 ? new Helpers(nodes) : undefined;
-  const system = await createSystem({ workers, node: helpers?.node });
+  const store = state === undefined ? undefined : fileStore(state);
+  const system = await createSystem({ workers, node: helpers?.node, store, actors: [Totals] });
   try {
+    const stored = store && (await resumeTotals(system, files, warn));
+    onProgress?.(0);
     await helpers?.start(system);
-    return await countWords(system, files, { workers, nodes: helpers?.names, top, onProgress });
+    return await countWords(system, files, {
+      workers,
+      nodes: helpers?.names,
+      stored,
+      top,
+      onProgress,
+    });
   } finally {
     await system.shutdown();
     await helpers?.stop();
@@ -56,7 +69,8 @@ async function main(): Promise<number> {
   const typedIn = env.npm_lifecycle_event === 'start' ? env.INIT_CWD : undefined;
   const listing =
     options.paths.length > 0 ? listFiles(options.paths, typedIn) : listFiles(['node_modules']);
-  const report = await count(listing.files, options);
+  const state = options.state && resolve(typedIn ?? '.', options.state);
+  const report = await count(outside(state, listing.files), { ...options, state });
   print(report, options.json);
 
   if (report.binary > 0) warn(`skipped ${quantity(report.binary, 'binary file')}`);
