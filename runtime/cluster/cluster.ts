@@ -102,6 +102,7 @@ class Cluster implements Ownership, Tenant, Part {
       if (err) logger.warn({ err }, 'The database cannot be reached. Calls wait for it');
       else logger.warn('The database answers again');
     };
+    renewal.onError = (err) => logger.error({ err }, 'The thread that renews leases has died');
     if (!renewal.hasThread) {
       logger.warn(
         "The pool's settings cannot be copied to another thread, so leases are renewed on the main thread. No handler should block it for longer than leaseMs",
@@ -189,7 +190,9 @@ class Cluster implements Ownership, Tenant, Part {
     return this.tenure.isSettled && this.router.isIdle;
   }
 
+  /** `stopped` hooks may have sent more. */
   async stop(): Promise<void> {
+    await this.router.sync();
     this.retries.tidy(this.switchboard.ledger.books.writer);
   }
 

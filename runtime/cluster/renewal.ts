@@ -25,6 +25,8 @@ const POOL_HOOKS = ['log', 'Promise', 'types', 'verify'];
 export class Renewal {
   /** False when the pool's settings hold functions, and so the main thread must renew. */
   readonly hasThread: boolean;
+  /** The thread has died. The main thread renews until another is at work. */
+  onError: (error: Error) => void = () => {};
   private readonly membership: Membership;
   private readonly setup: Setup | undefined;
   private readonly timer: NodeJS.Timeout;
@@ -62,7 +64,7 @@ export class Renewal {
     if (this.worker || !this.setup) return;
     const worker = launch(new URL(import.meta.url), this.setup);
     this.worker = worker;
-    worker.on('error', () => {});
+    worker.on('error', (error) => this.onError(error));
     worker.on('message', (isAtWork: boolean) => {
       this.isThreadAtWork = isAtWork;
     });

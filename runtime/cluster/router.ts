@@ -118,16 +118,14 @@ export class Router {
     }
   }
 
-  /** Only for an attempt. */
-  settle(lane: Lane, call: Call, failed: boolean, value: unknown): void {
-    const { request, caller, thread } = call;
-    lane.remove(call);
-    call.attempt = undefined;
-    if (request.id !== undefined && isRetryId(request.id)) lane.destination?.forget(request.id);
-    if (failed) caller.reject(value);
-    else caller.resolve(value);
-    call.onSettled?.();
-    if (thread !== NO_THREAD) this.surroundings.giveRoomBack(thread, request);
+  /**
+   * Only for an attempt. No other try of the call can still be on its way, so its receipt may go.
+   * That of a call which is given up is left to expire.
+   */
+  answered(lane: Lane, call: Call, failed: boolean, value: unknown): void {
+    const { id } = call.request;
+    if (id !== undefined && isRetryId(id)) lane.destination?.forget(id);
+    this.settle(lane, call, failed, value);
   }
 
   /** Only for an attempt. Answers to the lane's other attempts are still good. */
@@ -135,6 +133,16 @@ export class Router {
     lane.destination = undefined;
     lane.isOver = true;
     this.surroundings.hurry();
+  }
+
+  private settle(lane: Lane, call: Call, failed: boolean, value: unknown): void {
+    const { request, caller, thread } = call;
+    lane.remove(call);
+    call.attempt = undefined;
+    if (failed) caller.reject(value);
+    else caller.resolve(value);
+    call.onSettled?.();
+    if (thread !== NO_THREAD) this.surroundings.giveRoomBack(thread, request);
   }
 
   private pending(): Call[] {
@@ -198,7 +206,7 @@ class Try implements Attempt {
   }
 
   answer(failed: boolean, value: unknown): void {
-    if (this.call.attempt === this) this.router.settle(this.lane, this.call, failed, value);
+    if (this.call.attempt === this) this.router.answered(this.lane, this.call, failed, value);
   }
 
   moved(): void {

@@ -74,7 +74,10 @@ export const Account = defineActor({
 export const Caller = defineActor({
   name: 'Caller',
   module: import.meta.url,
-  state: () => ({}),
+  state: (heir) => ({ heir }),
+  stopped() {
+    this.state.heir?.tell('add', 'farewell');
+  },
   on: {
     add({ to, item }) {
       return to.ask('add', item);

@@ -226,12 +226,16 @@ describe('several nodes', () => {
     const nodes = await Promise.all(['a', 'b', 'c'].map((name) => start(store, name)));
     await cluster.balanced('a', 'b', 'c');
     const keys = upTo(20).map(String);
-    for (const node of nodes) for (const key of keys) node.entity(Log, key).tell('add', key);
+    for (const node of nodes) {
+      for (const key of keys) node.entity(Log, key).tell('add', key);
+      await node.spawn(Caller, { args: node.entity(Log, 'farewells') });
+    }
     const reports = await Promise.all(nodes.map((node) => node.shutdown()));
     expect(reports).toEqual(nodes.map(() => ({ unfinished: [] })));
     const next = await start(store);
     const logs = await Promise.all(keys.map((key) => next.entity(Log, key).ask('read')));
     expect(logs).toEqual(keys.map((key) => ({ key, items: [key, key, key] })));
+    expect((await next.entity(Log, 'farewells').ask('read')).items).toHaveLength(3);
   });
 
   it('refuse a name that is in use, and a node that cannot be reached', async () => {

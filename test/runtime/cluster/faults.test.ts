@@ -110,7 +110,17 @@ it('conserves money and applies each transfer once, whatever fails', async () =>
       (reply === id ? certain : doubtful).push(id);
     }
   }
-  const clients = Promise.all(Array.from({ length: 16 }, (_, i) => client(i % 2 === 0)));
+  /** Node b is never killed, so what it sends without waiting must arrive whole and in order. */
+  async function counter(key: number) {
+    const sent: number[] = [];
+    const add = () => nodes[1].send(log(`${key}`), 'add', sent.push(sent.length) - 1);
+    while (isOpen) await Promise.all([add(), add(), add()]);
+    expect((await nodes[1].ask(log(`${key}`), 'read')).items).toEqual(sent);
+  }
+  const clients = Promise.all([
+    ...Array.from({ length: 16 }, (_, i) => client(i % 2 === 0)),
+    ...Array.from({ length: 6 }, (_, i) => counter(i)),
+  ]);
   function progress(transfers: number) {
     const goal = certain.length + transfers;
     return Promise.race([clients, expect.poll(() => certain.length).toBeGreaterThan(goal)]);
