@@ -1,3 +1,4 @@
+import { clearTimeout, setTimeout } from 'node:timers';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { Aside, isThenable } from './aside.ts';
 import type { Ask } from './ask.ts';
@@ -17,6 +18,11 @@ import { untagged } from './trace-tag.ts';
 /** Turns that one actor takes before the next gets the thread. */
 const BATCH = 256;
 
+// Nothing tells whether a promise is awaited, so a turn that outlasts a call to its own actor by this
+// long is taken to be waiting for it. After an `await`, the call may also be a callback's.
+const OWN_CALL_MS = 50;
+const LIKELY_OWN_CALL_MS = 500;
+
 // Bits of `flags`.
 /** In the scheduler's queue, or running. */
 const QUEUED = 1;
@@ -24,6 +30,8 @@ const QUEUED = 1;
 const HELD = 2;
 /** `this.stop()` was called. */
 const QUITTING = 4;
+/** Held since before shutdown began. */
+const UNMARKED = 8;
 
 /** One actor on its own thread: it takes messages from the mailbox, one turn at a time. */
 export class Cell implements Runnable, Recipient {
@@ -85,14 +93,13 @@ export class Cell implements Runnable, Recipient {
   /** Takes no message until `release`. */
   hold(): void {
     if (this.isHeld) return;
-    this.flags |= HELD;
-    this.stage.unfinished++;
+    this.flags |= this.stage.beginWait() ? HELD | UNMARKED : HELD;
   }
 
   release(): void {
     if (!this.isHeld) return;
-    this.flags &= ~HELD;
-    this.stage.unfinished--;
+    this.stage.endWait((this.flags & UNMARKED) !== 0);
+    this.flags &= ~(HELD | UNMARKED);
     this.wake();
   }
 
@@ -169,6 +176,8 @@ export class Cell implements Runnable, Recipient {
     const { stage } = this;
     stage.current = this;
     try {
+      const { mark } = stage.door;
+      if (mark !== undefined) return mark.run(true, handler.bind(this.context), payload);
       return handler.call(this.context, payload);
     } finally {
       stage.current = undefined;
@@ -188,10 +197,10 @@ export class Cell implements Runnable, Recipient {
         return;
       }
     } catch (error) {
-      supervise(this, error, handler, { name, payload, reply });
+      supervise(this, error, { handler, name, payload, reply });
       return;
     }
-    this.conclude(result, name, payload, reply);
+    this.conclude(result, handler, name, payload, reply);
   }
 
   /** The message in hand is done with, whatever came of it. */
@@ -208,24 +217,32 @@ export class Cell implements Runnable, Recipient {
   /** An ask of this actor by itself. It is handled only if the turn does not wait for it. */
   askSelf(ask: Ask, payload: unknown): Promise<unknown> {
     const { name } = ask;
-    this.outliveTurn(`ask of ${quote(name)}`).catch((error) => ask.reject(error));
+    this.mustNotAwait(ask);
     this.mailbox.inject(() => ask.settled || this.handle(name, payload, ask));
     ask.onSettled(this.watch(() => this.stage.bury(this.address, name, payload, ask)));
     return ask.promise;
   }
 
-  /** Resolves if the turn in progress ends without waiting for I/O. Otherwise it is deadlocked. */
-  outliveTurn(what: string): Promise<void> {
+  /** Rejects a call of this actor to itself if the turn seems to be waiting for it. */
+  mustNotAwait(ask: Ask): void {
+    const what = `${ask.wantsReply ? 'ask' : 'send'} of ${quote(ask.name)}`;
+    this.outliveTurn(what, ask.timeoutMs).catch((error) => ask.reject(error));
+  }
+
+  /** Resolves when the turn in progress ends. Rejects if that takes so long that it is deadlocked. */
+  outliveTurn(what: string, timeoutMs = Infinity): Promise<void> {
+    const patienceMs = this.stage.current === this ? OWN_CALL_MS : LIKELY_OWN_CALL_MS;
     return new Promise((resolve, reject) => {
-      this.more.afterTurn ??= [];
-      this.more.afterTurn.push(resolve);
-      setImmediate(() => {
-        if (!this.isHeld) return resolve();
+      const giveUp = (): void => {
         const text =
           `${quote(this.address)} awaits its own ${what}, which cannot begin until this turn ends. ` +
           'Use `tell`, `return this.defer(…)` or `this.stop()` instead.';
-        reject(new PostlaneError('DEADLOCK', text, { delivery: 'not-sent' }));
-      });
+        if (this.isHeld) reject(new PostlaneError('DEADLOCK', text, { delivery: 'not-sent' }));
+        else resolve();
+      };
+      const timer = setTimeout(giveUp, Math.min(patienceMs, timeoutMs / 2));
+      this.more.afterTurn ??= [];
+      this.more.afterTurn.push(() => resolve(clearTimeout(timer)));
     });
   }
 
@@ -241,7 +258,7 @@ export class Cell implements Runnable, Recipient {
       const signal = this.extras?.urgent?.pop();
       const letter = signal ? undefined : this.extras?.unstashed?.pop();
       if (signal) signal();
-      else if (letter) this.handle(letter.name, letter.payload, letter.reply);
+      else if (letter) this.takeTurn(letter.handler, letter.name, letter.payload, letter.reply);
       else return this.mailbox.deliver(this);
     }
     return true;
@@ -257,8 +274,8 @@ export class Cell implements Runnable, Recipient {
     this.hold();
     this.awaited = reply;
     Promise.resolve(pending).then(
-      (result) => this.resume() && this.conclude(result, name, payload, reply),
-      (error) => this.resume() && supervise(this, error, handler, { name, payload, reply }),
+      (result) => this.resume() && this.conclude(result, handler, name, payload, reply),
+      (error) => this.resume() && supervise(this, error, { handler, name, payload, reply }),
     );
   }
 
@@ -272,6 +289,7 @@ export class Cell implements Runnable, Recipient {
 
   private conclude(
     result: unknown,
+    handler: Handler,
     name: string,
     payload: unknown,
     reply: Reply | undefined,
@@ -281,18 +299,18 @@ export class Cell implements Runnable, Recipient {
     else if (result.promise) this.replyLater(result.promise, name, reply);
     else {
       this.more.stash ??= [];
-      this.more.stash.push({ name, payload, reply });
+      this.more.stash.push({ handler, name, payload, reply });
     }
   }
 
   private replyLater(promise: PromiseLike<unknown>, name: string, reply: Reply | undefined): void {
-    this.stage.unfinished++;
+    const isUnmarked = this.stage.beginWait();
     Promise.resolve(promise)
       .then(
         (value) => reply?.resolve(value),
         (error) => reportError(this, error, name, reply),
       )
-      .finally(() => this.stage.unfinished--);
+      .finally(() => this.stage.endWait(isUnmarked));
   }
 
   private handleTagged(name: string, payload: unknown, reply: Reply | undefined): void {

@@ -1,3 +1,4 @@
+import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 import type { Ask } from './ask.ts';
 import type { Clock } from './clock.ts';
 

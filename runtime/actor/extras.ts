@@ -1,4 +1,5 @@
 import type { Logger } from 'pino';
+import type { Handler } from './definition.ts';
 import type { Watcher } from './events.ts';
 import type { Reply, Signal } from './mailbox.ts';
 import type { EndReason } from './protocol.ts';
@@ -8,6 +9,7 @@ import type { Timers } from './timers.ts';
 
 /** A message that was taken from the mailbox and is to be handled later. */
 export interface Letter {
+  readonly handler: Handler;
   readonly name: string;
   readonly payload: unknown;
   readonly reply: Reply | undefined;

@@ -98,11 +98,11 @@ export function startAfter(cell: Cell, delayMs: number): void {
 }
 
 /** Between turns: buries the mail, stops the children, runs `stopped`, and tells the watchers. */
-export function stop(cell: Cell, reason: EndReason): void {
+export function stop(cell: Cell, reason: EndReason, childrenMs = DEFAULT_TIMEOUT_MS): void {
   if (cell.phase >= STOPPING) return;
   // First, so that a child that asks its parent is refused rather than left waiting.
   buryMail(cell);
-  const pending = windDown(cell, STOPPING, DEFAULT_TIMEOUT_MS);
+  const pending = windDown(cell, STOPPING, childrenMs);
   if (pending === undefined) end(cell, reason);
   else {
     cell.hold();

@@ -1,7 +1,15 @@
+import { clearTimeout, setTimeout } from 'node:timers';
 import { Ask, DEFAULT_TIMEOUT_MS } from './ask.ts';
 import type { Cell } from './cell.ts';
 import type { Watcher } from './events.ts';
-import { MAX_CAPACITY, type Mailbox, type Recipient, type Reply, type Signal } from './mailbox.ts';
+import {
+  DEFAULT_CAPACITY,
+  MAX_CAPACITY,
+  type Mailbox,
+  type Recipient,
+  type Reply,
+  type Signal,
+} from './mailbox.ts';
 import { collectYoungGarbage } from './nursery.ts';
 import type { CallOptions } from './protocol.ts';
 import { type Command, type Locator, Route } from './route.ts';
@@ -72,7 +80,7 @@ export class LocalMailbox extends Route implements Mailbox {
   }
 
   locate(): Locator {
-    return this.stage.world.publish(this.cell, this.capacity);
+    return this.stage.world.publish(this.cell, this.capacity || DEFAULT_CAPACITY);
   }
 
   command(command: Command): void {
@@ -230,6 +238,9 @@ export class LocalMailbox extends Route implements Mailbox {
 function copying(ask: Ask): Reply {
   const { world } = ask.route.stage;
   return {
+    get settled() {
+      return ask.settled;
+    },
     resolve(value) {
       try {
         ask.resolve(world.copy(value, 'reply'));

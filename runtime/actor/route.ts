@@ -1,3 +1,4 @@
+import { clearTimeout } from 'node:timers';
 import { MailboxFullError, PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import { Ask, DEFAULT_TIMEOUT_MS } from './ask.ts';
@@ -29,7 +30,6 @@ const MAX_WAITING = 1_000_000;
 
 const CALL_RULES = { id: is.anything, signal: is.abortSignal, timeoutMs: is.timeout };
 const aName = is.rule('a string', (value) => typeof value === 'string');
-const accepted = Promise.resolve();
 
 /**
  * One thread's way to one actor. This class keeps calls in order and has them wait for room;
@@ -92,13 +92,16 @@ export abstract class Route {
         if (joined !== undefined) return joined;
         stage.checkOpen(this, name);
       }
-      if (wantsReply && caller !== undefined && caller.route === this) {
-        return caller.askSelf(
-          this.begin(name, options, true),
-          stage.copyFor(this, payload, 'payload'),
-        );
+      if (caller === undefined || caller.route !== this) {
+        return this.submit(name, payload, options, wantsReply);
       }
-      return this.submit(name, payload, options, wantsReply);
+      if (wantsReply) {
+        const copy = stage.copyFor(this, payload, 'payload');
+        return caller.askSelf(this.begin(name, options, true), copy);
+      }
+      const sent = this.submit(name, payload, options, false);
+      if (this.waiting?.last) caller.mustNotAwait(this.waiting.last.ask);
+      return sent;
     } catch (error) {
       return Promise.reject(error);
     }
@@ -112,7 +115,7 @@ export abstract class Route {
     wantsReply: boolean,
   ): Promise<unknown> {
     if (!wantsReply && this.waiting === undefined && this.offer(name, payload, undefined)) {
-      return accepted;
+      return this.stage.scheduler.pace();
     }
     const ask = this.begin(name, options, wantsReply);
     try {
@@ -122,14 +125,14 @@ export abstract class Route {
     } catch (error) {
       ask.reject(error);
     }
-    return ask.promise;
+    return ask.settled ? this.stage.scheduler.pace().then(() => ask.promise) : ask.promise;
   }
 
   async stop(options?: { timeoutMs?: number }): Promise<void> {
     is.checkOptions('stop', options, { timeoutMs: is.timeout });
     const caller = this.stage.current ?? this.stage.toucher;
     this.stage.toucher = undefined;
-    if (caller?.route === this) await caller.outliveTurn('stop');
+    if (caller?.route === this) await caller.outliveTurn('stop', options?.timeoutMs);
     return this.halt(options?.timeoutMs ?? DEFAULT_TIMEOUT_MS);
   }
 
@@ -141,7 +144,7 @@ export abstract class Route {
         this.command({ type: 'kill' });
         const text =
           `${quote(this.address)} did not stop within ${timeoutMs} ms and is being ended; what it ` +
-          'had queued becomes dead letters. Raise timeoutMs, or have its handlers heed `this.signal`.';
+          'had queued becomes dead letters. Raise timeoutMs, or keep its turns short with `this.defer`.';
         reject(new PostlaneError('STOP_TIMEOUT', text));
       });
       const unwatch = this.watch((reason) => {

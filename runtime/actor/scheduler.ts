@@ -1,4 +1,7 @@
+// Not the global, which a test's fake timers replace: the scheduler would stop for good.
+
 import { performance } from 'node:perf_hooks';
+import { setImmediate } from 'node:timers';
 
 /** Something with work to do on this thread. */
 export interface Runnable {
@@ -18,7 +21,9 @@ export interface Feed {
 /** How long actors run before timers and I/O get the thread. */
 const SLICE_MS = 1;
 /** Reading the clock costs about as much as two messages, so it is read at growing intervals. */
-const MAX_TURNS_UNCHECKED = 128;
+const MAX_TURNS_UNCHECKED = 32;
+/** A slice that ends this late had slow turns, so the intervals start small again. */
+const OVERRUN_MS = 4;
 
 const resolved = Promise.resolve();
 
@@ -41,7 +46,9 @@ export class Scheduler {
   private sliceOver = false;
   private sliceEnd = 0;
   private stride = 1;
+  private maxStride = MAX_TURNS_UNCHECKED;
   private untilCheck = 1;
+  private untilPause = MAX_TURNS_UNCHECKED;
 
   get isIdle(): boolean {
     return this.first === undefined;
@@ -82,6 +89,18 @@ export class Scheduler {
     return --this.untilCheck <= 0 && this.checkClock();
   }
 
+  /**
+   * For a call that is over at once. Usually resolved already; but a loop that awaits such calls
+   * would never reach the event loop, so at the end of a slice this waits for its next turn.
+   */
+  pace(): Promise<void> {
+    if (--this.untilPause > 0) return resolved;
+    this.untilPause = MAX_TURNS_UNCHECKED;
+    if (!this.sliceOpen) this.openSlice();
+    if (performance.now() < this.sliceEnd) return resolved;
+    return new Promise((resolve) => setImmediate(resolve));
+  }
+
   /** Has the feed looked at soon: something has arrived, or is about to. */
   expectWork(): void {
     if (this.seeking || this.feed === undefined) return;
@@ -97,9 +116,12 @@ export class Scheduler {
 
   private checkClock(): boolean {
     this.feed?.poll();
-    this.stride = Math.min(this.stride * 2, MAX_TURNS_UNCHECKED);
+    this.stride = Math.min(this.stride * 2, this.maxStride);
     this.untilCheck = this.stride;
-    this.sliceOver = performance.now() >= this.sliceEnd;
+    const lateMs = performance.now() - this.sliceEnd;
+    this.sliceOver = lateMs >= 0;
+    if (lateMs > OVERRUN_MS) this.maxStride = 1;
+    else if (this.sliceOver) this.maxStride = Math.min(this.maxStride * 2, MAX_TURNS_UNCHECKED);
     return this.sliceOver;
   }
 

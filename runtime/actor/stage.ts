@@ -4,6 +4,7 @@ import type { Cell } from './cell.ts';
 import type { Clock } from './clock.ts';
 import { Deadlines } from './deadlines.ts';
 import type { Handler, SpawnOptions } from './definition.ts';
+import { Door } from './door.ts';
 import type { DeadLetterReason, SystemEvent } from './events.ts';
 import type { Reply } from './mailbox.ts';
 import type { CallOptions } from './protocol.ts';
@@ -68,17 +69,12 @@ export class Stage {
   tracer: Tracer | undefined = undefined;
   /** Shutdown has begun: timers no longer fire. */
   draining = false;
-  private refusing: 'nobody' | 'outsiders' | 'everybody' = 'nobody';
+  readonly door = new Door();
 
   constructor(world: Surroundings) {
     this.world = world;
     this.clock = world.clock;
     this.deadlines = new Deadlines(world.clock);
-  }
-
-  /** Shutdown is over: every actor is gone, and no other thread will answer. */
-  get isClosed(): boolean {
-    return this.refusing === 'everybody';
   }
 
   interceptWith(intercept: Interceptor): void {
@@ -91,16 +87,26 @@ export class Stage {
     this.guarded = true;
   }
 
-  refuse(whom: 'outsiders' | 'everybody'): void {
-    this.refusing = whom;
+  refuseOutsiders(): void {
+    this.door.refuseOutsiders();
     this.guarded = true;
   }
 
-  /** After an `await` a handler looks like any caller, so all pass while some turn is unfinished. */
+  /** Counts a turn or a deferred reply as unfinished. Pass the result to `endWait`. */
+  beginWait(): boolean {
+    this.unfinished++;
+    if (this.door.mark !== undefined) return false;
+    this.door.unmarked++;
+    return true;
+  }
+
+  endWait(wasUnmarked: boolean): void {
+    this.unfinished--;
+    if (wasUnmarked) this.door.unmarked--;
+  }
+
   checkOpen(route: Route, name: string): void {
-    if (this.refusing === 'nobody') return;
-    if (this.refusing === 'outsiders' && (this.current !== undefined || this.unfinished > 0))
-      return;
+    if (this.door.admits()) return;
     throw new PostlaneError(
       'SYSTEM_STOPPED',
       `${route.describe(name)} was refused, because shutdown has begun. Send it before calling shutdown.`,

@@ -1,6 +1,6 @@
 import { checkValue } from '../../mailboxes/options.ts';
 import type { Cell } from './cell.ts';
-import { type Directive, directive, type Handler } from './definition.ts';
+import { type Directive, directive } from './definition.ts';
 import type { Letter } from './extras.ts';
 import { fail, kill, renew, restart, stop } from './lifecycle.ts';
 import type { Reply } from './mailbox.ts';
@@ -13,7 +13,7 @@ export const DEFAULT_MAX_ATTEMPTS = 3;
 export const RETRY_BACKOFF = { minMs: 10, maxMs: 1_000 };
 
 /** A turn threw. Does what the definition's `supervise` says. */
-export function supervise(cell: Cell, error: unknown, handler: Handler, letter: Letter): void {
+export function supervise(cell: Cell, error: unknown, letter: Letter): void {
   const chosen = decide(cell, error);
   const { maxAttempts = DEFAULT_MAX_ATTEMPTS, backoff = RETRY_BACKOFF } = cell.behavior.supervise;
   if (chosen === 'retry' && cell.more.attempt < maxAttempts) {
@@ -22,7 +22,7 @@ export function supervise(cell: Cell, error: unknown, handler: Handler, letter: 
     cell.awaited = letter.reply;
     cell.more.cancelDelay = cell.stage.clock.after(backoffMs(backoff, cell.more.attempt++), () => {
       cell.resume();
-      cell.takeTurn(handler, letter.name, letter.payload, letter.reply);
+      cell.takeTurn(letter.handler, letter.name, letter.payload, letter.reply);
     });
     return;
   }
@@ -43,7 +43,8 @@ export function reportError(
 }
 
 export function obeyCommand(cell: Cell, command: Command): void {
-  if (command.type === 'stop') cell.mailbox.inject(() => stop(cell, 'stopped'));
+  // Whoever commands a stop has its own deadline, at which it kills the whole tree.
+  if (command.type === 'stop') cell.mailbox.inject(() => stop(cell, 'stopped', Infinity));
   else if (command.type === 'kill') kill(cell);
   else if (cell.phase !== LIVE && cell.phase !== STARTING) return;
   else if (command.type === 'restart') cell.urge(() => renew(cell, command.error, 0));

@@ -16,7 +16,7 @@ export class Waitlist {
   first: Parcel | undefined = undefined;
   /** For the route's own use, when it puts off admitting. */
   timer: NodeJS.Timeout | undefined = undefined;
-  private last: Parcel | undefined = undefined;
+  last: Parcel | undefined = undefined;
 
   add(held: unknown, ask: Ask): void {
     const parcel = { held, ask, afterwards: undefined, previous: this.last, next: undefined };

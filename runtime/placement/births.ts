@@ -6,6 +6,7 @@ import type { Reply } from '../actor/mailbox.ts';
 import { NEW } from '../actor/phase.ts';
 import { loadBehavior } from './load.ts';
 import type { Birth, Notice } from './notices.ts';
+import { Reclaimer } from './reclaim.ts';
 import { RemoteRoute } from './remote-route.ts';
 import { service } from './services.ts';
 import type { Site } from './site.ts';
@@ -19,15 +20,16 @@ const LOADING = behaviorOf('', defineActor({ name: 'Loading', on: {} }));
 /** Acts on the bulletin: learns of shared mailboxes, and starts the actors meant for this thread. */
 export class Births {
   /** Main thread: the `spawn` calls that wait for a worker, by actor. */
-  readonly starting = new Map<number, Reply>();
+  readonly starting = new Map<number, { thread: number; address: string; spawner: Reply }>();
   /** Each sees every notice once. */
   readonly listeners: ((notice: Notice) => void)[] = [];
   private readonly site: Site;
+  private readonly reclaimer = new Reclaimer();
 
   constructor(site: Site) {
     this.site = site;
     site.services.provide(STARTED, ({ id, failure }) => {
-      const spawner = this.starting.get(id);
+      const spawner = this.starting.get(id)?.spawner;
       this.starting.delete(id);
       if (failure) spawner?.reject(failure.error);
       else spawner?.resolve(undefined);
@@ -46,7 +48,9 @@ export class Births {
     if (notice.type === 'gone') {
       const { id, address, reason, withWorker } = notice;
       directory.markGrave(id, address, reason);
+      const shared = directory.sharedMailboxes.get(id);
       directory.sharedMailboxes.delete(id);
+      if (shared) this.reclaimer.dropped(shared);
       const route = directory.routes.get(id);
       if (withWorker && route instanceof RemoteRoute) queueMicrotask(() => route.end(reason));
     } else {

@@ -40,7 +40,12 @@ export function mourn({ peers, directory }: Site, { thread, generation, heads }:
   peers.learn(thread, generation);
   const asks = new Map<Route, Ask[]>();
   for (const ask of peers.asks.all()) {
-    if (!asks.get(ask.route)?.push(ask)) asks.set(ask.route, [ask]);
+    const { route } = ask;
+    if (!(route instanceof WaitFreeRoute) || route.thread !== thread) continue;
+    // An actor that had stopped can still have owed replies that it deferred.
+    if (!heads.has(route.id) && !directory.sharedMailboxes.has(route.id)) {
+      ask.reject(workerDied(route.describe(ask.name), thread));
+    } else if (!asks.get(route)?.push(ask)) asks.set(route, [ask]);
   }
   for (const [id, head] of heads) {
     const route = directory.routes.get(id);

@@ -1,3 +1,4 @@
+import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Memory } from '../../mailboxes/memory.ts';
 import type { Receiver } from '../../transports/threads/inbox.ts';
 import { LocalMailbox } from '../actor/local-mailbox.ts';
@@ -44,7 +45,7 @@ export class Dispatch implements Receiver {
     const name = decoder.readString(memory, offset + headerBytes(kind), end);
     const payload = decoder.read(memory, decoder.end, end);
     if (actor === record.SERVICES) {
-      const reply = ticket === 0 ? undefined : peer.replyToCall(ticket);
+      const reply = ticket === 0 ? undefined : peer.replyTo(actor, ticket);
       this.site.services.serve(peer.thread, name, payload, reply);
       return;
     }
@@ -87,11 +88,20 @@ export class Dispatch implements Receiver {
     const ticket = memory.view.getFloat64(offset + record.TICKET, true);
     const isCall = actor === record.SERVICES;
     const reply = isCall ? peer.calls.get(ticket) : this.site.peers.asks.get(ticket);
-    if (reply === undefined) return;
+    if (reply === undefined && (isCall || kind === record.REPLY)) return;
     if (isCall) peer.calls.delete(ticket);
     const value = this.site.values.decoder.read(memory, offset + record.REPLY_HEADER_BYTES, end);
-    if (kind === record.REPLY) reply.resolve(value);
+    if (reply === undefined) this.reportUnheard(actor, value);
+    else if (kind === record.REPLY) reply.resolve(value);
     else reply.reject(value);
+  }
+
+  /** An ask failed after its asker had given up. A dead letter has been reported already. */
+  private reportUnheard(actor: number, error: unknown): void {
+    if (error instanceof PostlaneError && error.delivery === 'not-sent') return;
+    const { stage, directory } = this.site;
+    const address = directory.routes.get(actor)?.address ?? `#${actor}`;
+    stage.world.report({ type: 'error', address, name: '(an abandoned ask)', error });
   }
 
   /** The payload stays unread: decoding it may be what killed this thread's predecessor. */

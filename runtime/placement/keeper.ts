@@ -7,6 +7,7 @@ import { DIED, mourn } from './deaths.ts';
 import type { Birth } from './notices.ts';
 import { workerDied } from './peers.ts';
 import { GENERATIONS } from './record.ts';
+import { closedOf } from './shared-mailbox.ts';
 import type { Site } from './site.ts';
 import { WaitFreeMailbox } from './wait-free-mailbox.ts';
 
@@ -61,23 +62,36 @@ export class Keeper {
     mourn(site, deathFor(0));
     for (const other of listening) site.services.notify(other, DIED, deathFor(other));
 
-    for (const { locator, parent } of births) {
-      // Its parent restarts with fresh state, or not at all, so nobody else would stop it.
-      if (parent?.thread === thread && locator.thread !== thread) {
-        site.directory
-          .resolve(locator)
-          .halt(ORPHAN_STOP_MS)
-          .catch(() => {});
-      }
+    for (const [id, start] of site.births.starting) {
+      if (start.thread !== thread) continue;
+      site.births.starting.delete(id);
+      start.spawner.reject(workerDied(`The start of ${quote(start.address)}`, thread, error));
     }
+    for (const birth of births) this.tellFamily(birth, thread, error);
     site.port.wakeAllAfter(thread);
+  }
+
+  private tellFamily({ locator, parent }: Birth, dead: number, error: unknown): void {
+    const { directory } = this.site;
+    if (parent === undefined || !this.wards.has(locator.id)) return;
+    if (parent.thread === dead) {
+      // Its parent restarts with fresh state, or not at all, so nobody else would stop it.
+      directory
+        .resolve(locator)
+        .halt(ORPHAN_STOP_MS)
+        .catch(() => {});
+    } else if (locator.thread === dead) {
+      const child = directory.resolve(locator).ref;
+      directory.resolve(parent.locator).command({ type: 'child-restarted', child, error });
+    }
   }
 
   private decideFate(birth: Birth, error: unknown): void {
     const { site } = this;
     const { id, address, thread } = birth.locator;
     const ward = this.wards.get(id) as Ward;
-    const spawner = site.births.starting.get(id);
+    // It was stopping, and its senders have been told so.
+    const wasClosed = birth.shared && Atomics.load(closedOf(birth.shared), 0) !== 0;
     const mailbox = birth.shared && new WaitFreeMailbox(site, id, birth.shared);
     const undertaker: Recipient = {
       handle: (name, payload) => site.stage.bury(address, name, payload, undefined, 'worker-died'),
@@ -90,12 +104,9 @@ export class Keeper {
     mailbox?.recover(undertaker);
 
     const restartAfterMs = ward.restarts.spend(birth.limits, site.stage.clock.now());
-    if (birth.parent?.thread === thread) bury('stopped');
-    else if (spawner) {
-      site.births.starting.delete(id);
-      bury('failed');
-      spawner.reject(workerDied(`The start of ${quote(address)}`, thread, error));
-    } else if (restartAfterMs === undefined) {
+    if (site.births.starting.has(id)) bury('failed');
+    else if (birth.parent?.thread === thread || wasClosed) bury('stopped');
+    else if (restartAfterMs === undefined) {
       site.stage.world.report({ type: 'actor-failed', address, error });
       bury('failed');
     } else {

@@ -17,9 +17,6 @@ export interface Credit {
   bytes: number;
 }
 
-const NO_CREDIT: Credit = { actor: -1, count: 0, bytes: 0 };
-const SERVICE_CREDIT: Credit = { actor: record.SERVICES, count: 0, bytes: 0 };
-
 /** One life of another thread, as this thread writes to it. */
 export class Peer {
   readonly thread: number;
@@ -57,13 +54,9 @@ export class Peer {
     return this.publishMessage(offset, actor, ticket);
   }
 
-  /** Where the answer goes to an ask that came by another way than the inbox. */
-  replyTo(ticket: number): Reply {
-    return new PeerReply(this, ticket, NO_CREDIT);
-  }
-
-  replyToCall(ticket: number): Reply {
-    return new PeerReply(this, ticket, SERVICE_CREDIT);
+  /** Where the answer goes to an ask that holds no credit: to a service, or a `waitFree` actor. */
+  replyTo(actor: number, ticket: number): Reply {
+    return new PeerReply(this, ticket, { actor, count: 0, bytes: 0 });
   }
 
   answer(ticket: number, credit: Credit, value: unknown): void {

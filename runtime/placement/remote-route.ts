@@ -53,7 +53,7 @@ export abstract class RemoteRoute extends Route {
   }
 
   watch(watcher: Watcher): () => void {
-    if (this.stage.isClosed) this.endReason ??= 'stopped';
+    if (this.stage.door.isShut) this.endReason ??= 'stopped';
     const { endReason, site } = this;
     this.watchers ??= new Set();
     const watchers = this.watchers.add(watcher);

@@ -33,7 +33,8 @@ export class Residents {
     });
     services.provide(ENDED, ({ id, reason }) => {
       const route = directory.routes.get(id);
-      if (route instanceof RemoteRoute) route.end(reason);
+      // A worker's successor does not know why an actor ended before its time.
+      if (route instanceof RemoteRoute) route.end(directory.graves.get(id)?.reason ?? reason);
     });
   }
 

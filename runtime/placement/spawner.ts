@@ -213,7 +213,9 @@ export class Spawner {
       limits: { maxRestarts, withinMs, backoff },
     };
     site.pump.start();
-    if (started && place !== 'here') site.births.starting.set(id, started);
+    if (started && place !== 'here') {
+      site.births.starting.set(id, { thread, address: locator.address, spawner: started });
+    }
     site.bulletin.post({ type: 'born', birth });
     if (place === 'here') {
       site.births.settle(birth, behavior, site.values.decoder.decode(encoded)).awaited = started;

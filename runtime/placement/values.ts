@@ -72,11 +72,22 @@ export class Values {
   /** `error` itself if it can be copied. Otherwise as much of it as can be: it must arrive. */
   portable(error: unknown): unknown {
     if (this.canCopy(error)) return error;
-    if (!(error instanceof Error)) return new Error(inspect(error, { depth: 1 }));
-    const fields = Object.entries(error).filter(([, value]) => this.canCopy(value));
+    try {
+      const plain =
+        error instanceof Error ? this.essenceOf(error) : new Error(inspect(error, { depth: 1 }));
+      if (this.canCopy(plain)) return plain;
+    } catch {
+      // Even its name or message cannot be read.
+    }
+    return new Error('An error was thrown that could not be copied.');
+  }
+
+  private essenceOf(error: Error): Error {
+    const fields = Object.entries(Object.getOwnPropertyDescriptors(error))
+      .filter(([, { enumerable, get, value }]) => enumerable && !get && this.canCopy(value))
+      .map(([key, { value }]) => [key, value]);
     const { name, message, stack } = error;
-    const plain = Object.assign(new Error(), Object.fromEntries(fields), { name, message, stack });
-    return this.canCopy(plain) ? plain : new Error('An error was thrown that could not be copied.');
+    return Object.assign(new Error(), Object.fromEntries(fields), { name, message, stack });
   }
 
   canCopy(value: unknown): boolean {

@@ -31,6 +31,7 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
   /** Called when there is mail again. */
   onMail: () => void = () => {};
   private readonly site: Site;
+  private readonly actor: number;
   private readonly shared: layout.SharedMailbox;
   private readonly queue: Consumer;
   private readonly sleeper: Sleeper;
@@ -45,6 +46,7 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
 
   constructor(site: Site, actor: number, shared: layout.SharedMailbox) {
     this.site = site;
+    this.actor = actor;
     this.shared = shared;
     this.flag = flagOf(actor);
     this.queue = openConsumer(shared.queue);
@@ -98,7 +100,12 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
   recover(undertaker: Recipient): void {
     if (!this.queue.recover()) return;
     this.inHand = true;
-    this.read(undertaker);
+    const { memory, offset, rank } = this.queue;
+    if (memory.bytes[offset] !== layout.PIECE) this.read(undertaker);
+    else if (this.serialInHand() === Atomics.load(layout.arrivedOf(this.shared, rank), 0)) {
+      // Its name and payload were in the pieces that died with the thread.
+      undertaker.handle('(a message longer than its lane)', undefined, undefined);
+    }
     this.finish();
   }
 
@@ -156,7 +163,7 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
     const name = decoder.readString(memory, body, end);
     const payload = decoder.read(memory, decoder.end, end);
     const reply = isAsk
-      ? peers.at(from).replyTo(memory.view.getFloat64(offset + layout.TICKET, true))
+      ? peers.at(from).replyTo(this.actor, memory.view.getFloat64(offset + layout.TICKET, true))
       : undefined;
     recipient.handle(name, payload, reply);
   }
@@ -174,10 +181,13 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
     whole.bytes.set(run, at);
     if (at + run.length < total) return undefined;
     this.assemblies[rank] = undefined;
-    const serial = memory.view.getBigInt64(offset + layout.PIECE_SERIAL, true);
-    Atomics.store(layout.arrivedOf(this.shared, rank), 0, serial);
+    Atomics.store(layout.arrivedOf(this.shared, rank), 0, this.serialInHand());
     this.oweRoom(rank);
     return whole;
+  }
+
+  private serialInHand(): bigint {
+    return this.queue.memory.view.getBigInt64(this.queue.offset + layout.PIECE_SERIAL, true);
   }
 
   private passBarrier(recipient: Recipient): boolean {

@@ -1,3 +1,4 @@
+import { clearTimeout, setTimeout } from 'node:timers';
 import type { ResourceLimits, Worker } from 'node:worker_threads';
 import { launch } from '../../transports/threads/launch.ts';
 import { Keeper } from './keeper.ts';

@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers';
 import { service } from '../placement/services.ts';
 import type { Site } from '../placement/site.ts';
 

@@ -1,3 +1,4 @@
+import { inspect } from 'node:util';
 import { type Level, type Logger, pino } from 'pino';
 import type { Observable } from 'rxjs';
 import { Subject } from 'rxjs/internal/Subject';
@@ -78,7 +79,14 @@ export class Reporter {
     if (!this.logger.isLevelEnabled(level)) return;
     // Payloads stay out of the log: they may be large, or secret.
     const { type, address, name, error, payload: _, ...fields } = event as Record<string, unknown>;
-    this.logger[level]({ event: type, actor: address, message: name, ...fields, err: error }, text);
+    const line = { event: type, actor: address, message: name, ...fields };
+    // pino throws on an error that is frozen or has a throwing getter. Logging must never fail.
+    for (const describe of [() => error, () => inspect(error), () => undefined]) {
+      try {
+        this.logger[level]({ ...line, err: describe() }, text);
+        return;
+      } catch {}
+    }
   }
 
   private mayWarn(): boolean {

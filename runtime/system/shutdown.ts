@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { runningOf } from '../../transports/threads/fabric.ts';
@@ -21,7 +22,7 @@ export async function shutDown(core: Core, timeoutMs: number): Promise<ShutdownR
   const { site, workers, parts } = core;
   const { stage, services } = site;
   const deadline = performance.now() + timeoutMs;
-  stage.refuse('outsiders');
+  stage.refuseOutsiders();
   stage.draining = true;
   for (const part of parts) part.drain?.();
   await within(timeoutMs * DRAIN_SHARE, (signal) => drain(core, signal));
@@ -45,8 +46,8 @@ export async function shutDown(core: Core, timeoutMs: number): Promise<ShutdownR
   site.pump.poll();
   await within(EXIT_MS, () => exited);
   const closed = await Promise.allSettled([closeParts(core)]);
-  stage.refuse('everybody');
-  for (const spawner of site.births.starting.values()) spawner.reject(systemStopped('spawn'));
+  stage.door.shut();
+  for (const { spawner } of site.births.starting.values()) spawner.reject(systemStopped('spawn'));
   for (const ask of stage.deadlines.pending()) {
     ask.giveUp(
       'SYSTEM_STOPPED',

@@ -1,3 +1,4 @@
+import { pino } from 'pino';
 import { defineActor, inMemory, MailboxFullError, PostlaneError, waitFree } from 'postlane';
 import { describe, expect, it } from 'vitest';
 import { homes, testSystem, upTo } from '../support/system.ts';
@@ -170,6 +171,46 @@ describe.each(homes)('an actor $where', ({ place, mailbox }) => {
     }
     expect(await actor.ask('deferSelf')).toBe('fine');
     expect(await actor.ask('seen')).toEqual([]);
+  });
+
+  it('gets DEADLOCK when it awaits room in its own mailbox', async () => {
+    const { actor } = await start({ mailbox: small });
+    await expect(actor.ask('sendSelf')).rejects.toMatchObject({ code: 'DEADLOCK' });
+  });
+
+  it('outlives errors that can be neither copied nor logged', async () => {
+    const logger = pino({}, { write() {} });
+    const { system, eventsOf } = await testSystem({ logger });
+    const actor: any = await system.spawn(Recorder, { place, mailbox });
+    actor.tell('note', 'kept');
+    for (const how of ['frozen', 'getter']) {
+      actor.tell('throwHostile', how);
+      expect(await actor.ask('throwHostile', how).catch(({ message }: Error) => message)).toBe(
+        'hostile',
+      );
+    }
+    expect(await actor.ask('seen')).toEqual(['kept']);
+    expect(eventsOf('error')).toHaveLength(2);
+  });
+
+  it('has its error reported when the asker has given up', async () => {
+    const { actor, eventsOf } = await start();
+    const controller = new AbortController();
+    const { open } = await hold(actor, 'holdThenThrow', { signal: controller.signal });
+    controller.abort();
+    open();
+    await expect
+      .poll(() => eventsOf('error'))
+      .toMatchObject([{ address: actor.address, error: { message: 'too late' } }]);
+  });
+
+  it('is known to have stopped by a thread that gets its ref only afterwards', async () => {
+    const { actor, system } = await start();
+    const other: any = await system.spawn(Recorder, { place: { worker: 1 } });
+    await actor.stop();
+    await expect(other.ask('relay', { to: actor, name: 'echo' })).rejects.toMatchObject({
+      code: 'ACTOR_STOPPED',
+    });
   });
 
   it('stashes messages with their replies, which frees their room', async () => {

@@ -51,6 +51,32 @@ describe('shutdown', () => {
     expect(await completed).toBe(true);
   });
 
+  it('refuses outsiders while async turns go on sending', async () => {
+    const { system } = await testSystem();
+    const Slow = defineActor({
+      name: 'Slow',
+      on: {
+        async hop(left: number) {
+          await sleep(2);
+          hops++;
+          if (left > 0) slow.tell('hop', left - 1);
+        },
+      },
+    });
+    let hops = 0;
+    const slow: any = await system.spawn(Slow);
+    slow.tell('hop', 20);
+    await sleep(1);
+    const done = system.shutdown();
+    let accepted = 0;
+    const refusal = await (async () => {
+      for (; ; accepted++) await slow.send('hop', 0).then(() => sleep(1));
+    })().catch((error) => error);
+    expect(refusal).toMatchObject({ code: 'SYSTEM_STOPPED' });
+    expect(await done).toEqual({ unfinished: [] });
+    expect(hops).toBe(21 + accepted);
+  });
+
   it('meets its deadline with an actor in for (;;), names it, and stops the others properly', async () => {
     const lines: any[] = [];
     const logger = pino({ level: 'warn' }, { write: (line) => lines.push(JSON.parse(line)) });

@@ -189,6 +189,38 @@ describe('when a worker dies', () => {
     expect(await system.lookup(Fragile, 'fragile')).toBeUndefined();
   });
 
+  it('a waitFree actor that was stopping stays stopped', async () => {
+    const { system } = await testSystem();
+    const actor: any = await system.spawn(Recorder, {
+      place,
+      mailbox: waitFree(),
+      name: 'leaving',
+    });
+    actor.tell('quitFatally');
+    await expect.poll(() => system.lookup(Recorder, 'leaving')).toBeUndefined();
+  });
+
+  it('replies that a stopped actor had deferred reject', async () => {
+    const { system } = await testSystem();
+    const actor: any = await system.spawn(Recorder, { place, mailbox: waitFree() });
+    const deferred = actor.ask('forever').catch(caught);
+    await actor.stop();
+    ((await system.spawn(Recorder, { place })) as any).tell('die');
+    expect(await deferred).toMatchObject({ code: 'WORKER_DIED' });
+  });
+
+  it('a long message in hand is reported', async () => {
+    const { system, eventsOf } = await testSystem();
+    const actor: any = await system.spawn(Recorder, {
+      place,
+      mailbox: waitFree({ laneBytes: 64 }),
+    });
+    const { open, outcome } = await hold(actor, 'holdThenDie');
+    open();
+    expect(await outcome).toMatchObject({ code: 'WORKER_DIED' });
+    expect(eventsOf('dead-letter')).toMatchObject([{ name: '(a message longer than its lane)' }]);
+  });
+
   it('a spawn in progress rejects, and is not tried again', async () => {
     const { system, eventsOf } = await testSystem();
     await expect(system.spawn(Stillborn, { place, args: 'exit' })).rejects.toThrow(

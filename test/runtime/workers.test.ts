@@ -1,6 +1,6 @@
 import { pino } from 'pino';
 import { defineActor, inMemory, waitFree } from 'postlane';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { homes, runProgram, testSystem, upTo } from '../support/system.ts';
 import {
   Family,
@@ -118,11 +118,14 @@ describe('a worker', () => {
     },
   );
 
-  it('restarts siblings on other workers', async () => {
+  it('restarts siblings on other workers, after an error or a death', async () => {
     const { system } = await testSystem();
     const [one, two] = await (await system.spawn(Family)).ask('children');
     await two.ask('note', 'old');
     one.tell('throw', 'boom');
+    await expect.poll(() => two.ask('seen')).toEqual([]);
+    await two.ask('note', 'old');
+    one.tell('die');
     await expect.poll(() => two.ask('seen')).toEqual([]);
   });
 });
@@ -186,16 +189,35 @@ describe('under load', () => {
     },
   );
 
-  it('an endless run of asks starves no timer', async () => {
+  it('an endless run of calls starves no timer, whether or not the actor lives', async () => {
     const { system } = await testSystem();
     for (const { place, mailbox } of homes) {
       const actor: any = await system.spawn(Recorder, { place, mailbox });
-      let fired = false;
-      setTimeout(() => {
-        fired = true;
-      }, 20);
-      while (!fired) await actor.ask('echo');
-      expect(fired).toBe(true);
+      const ask = () => actor.ask('echo').catch(() => {});
+      const send = () => actor.send('echo');
+      for (const isStopped of [false, true]) {
+        if (isStopped) await actor.stop();
+        for (const call of [ask, send]) {
+          let fired = false;
+          setTimeout(() => {
+            fired = true;
+          }, 20);
+          const deadline = Date.now() + 5_000;
+          while (!fired && Date.now() < deadline) await call();
+          expect(fired).toBe(true);
+        }
+      }
     }
+  });
+
+  it('carries on under fake timers', async () => {
+    const { system } = await testSystem();
+    const actor: any = await system.spawn(Recorder);
+    vi.useFakeTimers();
+    onTestFinished(() => void vi.useRealTimers());
+    for (const n of upTo(100_000)) await actor.ask('echo', n);
+    await actor.ask('tickEvery', 1_000);
+    await vi.advanceTimersByTimeAsync(3_000);
+    expect(await actor.ask('state')).toMatchObject({ ticks: 3 });
   });
 });
