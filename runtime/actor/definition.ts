@@ -124,7 +124,7 @@ export interface ActorSpec<S, P, A, K, V> {
   readonly readOnly?: readonly string[];
   /** Stored actors: how long an entity stays loaded without mail. */
   readonly idleMs?: number;
-  /** Stored actors: whether entities run on the main thread (the default) or spread over workers. */
+  /** Entities, and actors placed on a node: on its main thread (the default), or over its workers. */
   readonly place?: 'here' | 'worker';
   /** Stored actors: the version of the state's shape. Default 1. */
   readonly version?: number;

@@ -2,8 +2,9 @@ import { Cell } from '../actor/cell.ts';
 import { type Behavior, behaviorOf, defineActor } from '../actor/definition.ts';
 import { failToStart, startAfter } from '../actor/lifecycle.ts';
 import { LocalMailbox } from '../actor/local-mailbox.ts';
-import type { Reply } from '../actor/mailbox.ts';
+import type { Mailbox, Reply } from '../actor/mailbox.ts';
 import { NEW } from '../actor/phase.ts';
+import type { Locator } from '../actor/route.ts';
 import { loadBehavior } from './load.ts';
 import type { Birth, Notice } from './notices.ts';
 import { Reclaimer } from './reclaim.ts';
@@ -23,6 +24,8 @@ export class Births {
   readonly starting = new Map<number, { thread: number; address: string; spawner: Reply }>();
   /** Each sees every notice once. */
   readonly listeners: ((notice: Notice) => void)[] = [];
+  /** Makes the mailbox of an actor that has a `front`. Set by whoever announces such actors. */
+  mailboxFor = undefined as unknown as (front: Locator) => Mailbox & { cell: Cell };
   private readonly site: Site;
   private readonly reclaimer = new Reclaimer();
 
@@ -71,10 +74,14 @@ export class Births {
   }
 
   /** Makes the cell and mailbox of an announced actor. */
-  settle({ locator, shared, parent }: Birth, behavior: Behavior, args: unknown): Cell {
+  settle({ locator, shared, front, parent }: Birth, behavior: Behavior, args: unknown): Cell {
     const { site } = this;
     let cell: Cell;
-    if (shared) {
+    if (front) {
+      const mailbox = this.mailboxFor(front);
+      const route = site.directory.resolve(front);
+      cell = mailbox.cell = new Cell(locator.id, behavior, args, route, mailbox);
+    } else if (shared) {
       const mailbox = new WaitFreeMailbox(site, locator.id, shared);
       cell = new Cell(locator.id, behavior, args, site.directory.resolve(locator), mailbox);
       mailbox.onMail = () => cell.wake();

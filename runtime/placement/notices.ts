@@ -31,6 +31,8 @@ export interface Source {
 export interface Birth {
   readonly locator: ThreadLocator;
   readonly shared: SharedMailbox | undefined;
+  /** Its ref, if it has another kind of mailbox. `locator` then only takes commands and watchers. */
+  readonly front: Locator | undefined;
   /** How to start it, and start it again. Absent when its spawner starts it on the spot. */
   readonly recipe: (Source & { readonly args: Uint8Array }) | undefined;
   readonly parent: { readonly thread: number; readonly locator: Locator } | undefined;

@@ -12,7 +12,7 @@ import {
   type Reply,
   type WaitFreeSpec,
 } from '../actor/mailbox.ts';
-import { quote, type Route } from '../actor/route.ts';
+import { type Locator, quote, type Route } from '../actor/route.ts';
 import { sourceOf } from './load.ts';
 import type { Birth, ThreadLocator } from './notices.ts';
 import { createSharedMailbox } from './shared-mailbox.ts';
@@ -27,7 +27,7 @@ export interface SpawnRequest {
   readonly label: string | undefined;
   readonly place: Place;
   readonly mailbox: MailboxSpec;
-  readonly parent: Cell | undefined;
+  readonly parent: Pick<Cell, 'route'> | undefined;
   /** Told when the actor has started, or why it could not. */
   readonly started: Reply | undefined;
 }
@@ -180,15 +180,11 @@ export class Spawner {
     return mailbox;
   }
 
-  private announce({
-    behavior,
-    args,
-    label,
-    place,
-    mailbox,
-    parent,
-    started,
-  }: SpawnRequest): Route {
+  /** Starts an actor that every thread is told of. `frontOf` gives it a {@link Birth.front}. */
+  announce(
+    { behavior, args, label, place, mailbox, parent, started }: SpawnRequest,
+    frontOf?: (locator: ThreadLocator) => Locator,
+  ): Route {
     const { site } = this;
     const thread = this.threadFor(behavior, place);
     const encoded = site.values.encoder.encode(args, 'args');
@@ -208,6 +204,7 @@ export class Spawner {
       shared: isShared
         ? createSharedMailbox(mailbox as WaitFreeSpec, site.port.fabric.threads)
         : undefined,
+      front: frontOf?.(locator),
       recipe: place === 'here' ? undefined : { ...sourceOf(behavior), args: encoded },
       parent: parent && { thread: site.thread, locator: parent.route.locate() },
       limits: { maxRestarts, withinMs, backoff },
@@ -220,7 +217,7 @@ export class Spawner {
     if (place === 'here') {
       site.births.settle(birth, behavior, site.values.decoder.decode(encoded)).awaited = started;
     }
-    return site.directory.resolve(locator);
+    return site.directory.resolve(birth.front ?? locator);
   }
 }
 

@@ -16,8 +16,8 @@ export interface Part {
   isIdle?(): boolean;
   /** The threads' own actors have stopped, and the workers still run. The deadline may cut it short. */
   stop?(): Promise<void>;
-  /** The workers have exited. Lets go of everything, in bounded time. */
-  close(): Promise<void>;
+  /** The workers have exited. Lets go of everything, waiting at most `timeoutMs` for other nodes. */
+  close(timeoutMs: number): Promise<void>;
 }
 
 /** A node with which this one has a session. */

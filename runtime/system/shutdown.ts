@@ -45,7 +45,7 @@ export async function shutDown(core: Core, timeoutMs: number): Promise<ShutdownR
   for (const root of [...stage.roots]) root.command({ type: 'kill' });
   site.pump.poll();
   await within(EXIT_MS, () => exited);
-  const closed = await Promise.allSettled([closeParts(core)]);
+  const closed = await Promise.allSettled([closeParts(core, deadline)]);
   stage.door.shut();
   for (const { spawner } of site.births.starting.values()) spawner.reject(systemStopped('spawn'));
   for (const ask of stage.deadlines.pending()) {
@@ -70,9 +70,12 @@ export function systemStopped(what: string): PostlaneError {
 }
 
 /** Closes every part, last first, and then throws the first failure. */
-export async function closeParts({ parts }: Core): Promise<void> {
+export async function closeParts({ parts }: Core, deadline: number): Promise<void> {
   const failures: unknown[] = [];
-  for (const part of parts.toReversed()) await part.close().catch((error) => failures.push(error));
+  for (const part of parts.toReversed()) {
+    const leftMs = Math.max(0, deadline - performance.now());
+    await part.close(leftMs).catch((error) => failures.push(error));
+  }
   if (failures.length > 0) throw failures[0];
 }
 
