@@ -1,4 +1,4 @@
-export { type FanInOptions, fanIn } from './fan-in.ts';
+export { clearJob, type FanInOptions, fanIn } from './fan-in.ts';
 export { type FanOut, fanOut } from './fan-out.ts';
 export { FanOutError, type FanOutOptions } from './fan-out-options.ts';
 export type { Pool, PoolOptions } from './pool.ts';
