@@ -36,7 +36,7 @@ export class Scheduler {
   turns = 0;
   feed: Feed | undefined = undefined;
   /** Set where code runs in an async context that the next runnable must not inherit. */
-  private detach: ((work: () => void) => void) | undefined = undefined;
+  protected detach: ((work: () => void) => void) | undefined = undefined;
   private first: Runnable | undefined = undefined;
   private last: Runnable | undefined = undefined;
   /** A call of `drain` is running or on its way. */

@@ -15,6 +15,8 @@ import { Scheduler } from './scheduler.ts';
 export interface Surroundings {
   readonly logger: Logger;
   readonly clock: Clock;
+  /** Replaces the usual one, in tests. */
+  readonly scheduler?: Scheduler;
   readonly copyMessages: boolean;
   /** What `value` would be after a trip to another thread. */
   copy(value: unknown, root: string): unknown;
@@ -52,7 +54,7 @@ export interface Tracer {
 export class Stage {
   readonly world: Surroundings;
   readonly clock: Clock;
-  readonly scheduler = new Scheduler();
+  readonly scheduler: Scheduler;
   readonly deadlines: Deadlines;
   /** The actors on this thread that have no parent. */
   readonly roots = new Set<Route>();
@@ -74,6 +76,7 @@ export class Stage {
   constructor(world: Surroundings) {
     this.world = world;
     this.clock = world.clock;
+    this.scheduler = world.scheduler ?? new Scheduler();
     this.deadlines = new Deadlines(world.clock);
   }
 

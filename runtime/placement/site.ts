@@ -4,6 +4,7 @@ import { type Fabric, runningOf } from '../../transports/threads/fabric.ts';
 import { Port } from '../../transports/threads/port.ts';
 import type { Clock } from '../actor/clock.ts';
 import type { SystemEvent } from '../actor/events.ts';
+import type { Scheduler } from '../actor/scheduler.ts';
 import { Stage } from '../actor/stage.ts';
 import { Births } from './births.ts';
 import { handleDeaths } from './deaths.ts';
@@ -33,6 +34,7 @@ export interface SiteOptions {
   /** Called only when there is something to log. */
   logger(): Logger;
   readonly clock: Clock;
+  readonly scheduler?: Scheduler;
   report(event: SystemEvent): void;
 }
 
@@ -57,7 +59,7 @@ export class Site {
 
   constructor(
     charter: Charter,
-    { thread, generations, bulletin, logger, clock, report }: SiteOptions,
+    { thread, generations, bulletin, logger, clock, scheduler, report }: SiteOptions,
   ) {
     this.home = charter.home;
     this.thread = thread;
@@ -66,6 +68,7 @@ export class Site {
         return logger();
       },
       clock,
+      scheduler,
       report,
       copyMessages: charter.copyMessages,
       running: runningOf(charter.fabric, thread),

@@ -39,6 +39,12 @@ export interface Neighbours {
   lookupOn(behavior: Behavior, name: string, node: string): Promise<Route | undefined>;
 }
 
+/** What `shutdown` resolves to. */
+export interface ShutdownReport {
+  /** The addresses of the actors that had not stopped by the deadline, and were ended. */
+  readonly unfinished: readonly string[];
+}
+
 /** The main thread's share of a system. */
 export interface Core {
   readonly site: Site;
@@ -51,6 +57,8 @@ export interface Core {
   readonly parts: Part[];
   neighbours?: Neighbours;
   recovery?: Recovery;
+  /** Set once the system has begun to end. */
+  ending?: Promise<ShutdownReport>;
 }
 
 /** The actor of this node that was spawned with `name`. */

@@ -5,6 +5,7 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import { Bulletin } from '../../transports/threads/bulletin.ts';
 import { createFabric, MAX_THREADS } from '../../transports/threads/fabric.ts';
 import { type Clock, realClock } from '../actor/clock.ts';
+import type { Scheduler } from '../actor/scheduler.ts';
 import { bulletinName, type Charter, Site } from '../placement/site.ts';
 import { SPAWNER_WORDS } from '../placement/spawner.ts';
 import { moduleBeside, Workers } from '../placement/workers.ts';
@@ -20,6 +21,14 @@ export async function openSystem(
   options: SystemOptions,
   clock: Clock = realClock,
 ): Promise<System> {
+  return new ActorSystem(await openCore(options, clock));
+}
+
+export async function openCore(
+  options: SystemOptions,
+  clock: Clock,
+  scheduler?: Scheduler,
+): Promise<Core> {
   if (workerData?.setup?.charter !== undefined) {
     throw new PostlaneError(
       'NOT_ALLOWED',
@@ -27,7 +36,7 @@ export async function openSystem(
     );
   }
   checkSystemOptions(options);
-  const core = createCore(options, clock);
+  const core = createCore(options, clock, scheduler);
   try {
     let servePeers: (() => void) | undefined;
     if (options.node !== undefined) {
@@ -43,10 +52,10 @@ export async function openSystem(
     await shutDown(core, 0);
     throw error;
   }
-  return new ActorSystem(core);
+  return core;
 }
 
-function createCore(options: SystemOptions, clock: Clock): Core {
+function createCore(options: SystemOptions, clock: Clock, scheduler: Scheduler | undefined): Core {
   const listed = listByName(options.actors ?? []);
   const threads = 1 + (options.workers ?? Math.min(availableParallelism(), MAX_THREADS - 1));
   const charter: Charter = {
@@ -63,6 +72,7 @@ function createCore(options: SystemOptions, clock: Clock): Core {
     bulletin: new Bulletin(bulletinName(charter)),
     logger: () => logger,
     clock,
+    scheduler,
     report: reporter.report,
   });
   reporter.listenToWorkers(site.services);

@@ -2,14 +2,10 @@ import { performance } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { runningOf } from '../../transports/threads/fabric.ts';
-import type { Core } from './core.ts';
+import type { Core, ShutdownReport } from './core.ts';
 import { FLUSH, QUIET, quiet, STOP_ROOTS, stopRoots } from './duties.ts';
 
-/** What `shutdown` resolves to. */
-export interface ShutdownReport {
-  /** The addresses of the actors that had not stopped by the deadline, and were ended. */
-  readonly unfinished: readonly string[];
-}
+export type { ShutdownReport };
 
 /** The rest of the time is for stopping, so one busy actor does not cost the others their hooks. */
 const DRAIN_SHARE = 0.8;
@@ -40,7 +36,14 @@ export async function shutDown(core: Core, timeoutMs: number): Promise<ShutdownR
     );
   });
   const unfinished = stopped ? [] : nameUnfinished(core, timeoutMs);
+  await tearDown(core, deadline);
+  return { unfinished };
+}
 
+/** Ends the workers and actors where they stand, and lets go of everything. */
+export async function tearDown(core: Core, deadline = 0): Promise<void> {
+  const { site, workers } = core;
+  const { stage } = site;
   const exited = workers.end();
   for (const root of [...stage.roots]) root.command({ type: 'kill' });
   site.pump.poll();
@@ -59,7 +62,6 @@ export async function shutDown(core: Core, timeoutMs: number): Promise<ShutdownR
   site.bulletin.close();
   core.reporter.close();
   if (closed[0].status === 'rejected') throw closed[0].reason;
-  return { unfinished };
 }
 
 export function systemStopped(what: string): PostlaneError {

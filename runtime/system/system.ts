@@ -72,7 +72,6 @@ export class ActorSystem implements System {
   readonly events: Observable<SystemEvent>;
   readonly url: string | undefined;
   readonly #core: Core;
-  #shutdown: Promise<ShutdownReport> | undefined = undefined;
 
   constructor(core: Core) {
     this.#core = core;
@@ -147,8 +146,8 @@ export class ActorSystem implements System {
 
   async shutdown(options?: { readonly timeoutMs?: number }): Promise<ShutdownReport> {
     is.checkOptions('shutdown', options, { timeoutMs: is.timeout });
-    this.#shutdown ??= shutDown(this.#core, options?.timeoutMs ?? DEFAULT_SHUTDOWN_MS);
-    return this.#shutdown;
+    this.#core.ending ??= shutDown(this.#core, options?.timeoutMs ?? DEFAULT_SHUTDOWN_MS);
+    return this.#core.ending;
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -168,6 +167,6 @@ export class ActorSystem implements System {
   }
 
   #checkOpen(what: string): void {
-    if (this.#shutdown) throw systemStopped(what);
+    if (this.#core.ending) throw systemStopped(what);
   }
 }
