@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { constants, existsSync } from 'node:fs';
-import { chmod, link, open, readdir, rename, rm } from 'node:fs/promises';
+import { chmod, link, open, readdir, rename, unlink } from 'node:fs/promises';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -75,7 +75,8 @@ async function contend(base: string): Promise<Unlock | 'held' | 'contended'> {
   server.on('error', () => {});
   const withdraw = async (): Promise<void> => {
     await new Promise((resolve) => server.close(resolve));
-    await Promise.allSettled([rm(`${path}.held`), rm(path)]);
+    // Not `rm`: it stats the socket, after which Node resolves its next import past no symlink.
+    await Promise.allSettled([unlink(`${path}.held`), unlink(path)]);
   };
   let won = false;
   try {
@@ -109,7 +110,7 @@ async function liveRivals(base: string, own: string): Promise<string[]> {
       await once(socket, 'connect');
       rivals.push(name);
     } catch (error) {
-      if (hasCode(error, 'ECONNREFUSED', 'ENOENT')) await rm(join(base, name)).catch(() => {});
+      if (hasCode(error, 'ECONNREFUSED', 'ENOENT')) await unlink(join(base, name)).catch(() => {});
       else rivals.push(name);
     } finally {
       socket.on('error', () => {}).destroy();
