@@ -45,6 +45,16 @@ export const QUEUE_RULES: Readonly<Record<'algorithm' | 'producers' | 'laneBytes
   ),
 };
 
+// glibc maps a block this large afresh, so its pages are committed on first use and returned when
+// it is freed. A smaller one may be recycled from the heap, zeroed whole, and never given back.
+const ALWAYS_MAPPED_BYTES = 33 * 2 ** 20;
+const WORTH_MAPPING_BYTES = 2 ** 20;
+
+function reserve(bytes: number): SharedArrayBuffer {
+  const pad = process.platform === 'linux' && bytes >= WORTH_MAPPING_BYTES;
+  return new SharedArrayBuffer(pad ? Math.max(bytes, ALWAYS_MAPPED_BYTES) : bytes);
+}
+
 /** An empty queue. Its pages are committed as records first reach them. */
 export function createSharedQueue(options: Omit<SharedQueue, 'buffer'>): SharedQueue {
   const { algorithm, producers, laneBytes } = options;
@@ -57,7 +67,7 @@ export function createSharedQueue(options: Omit<SharedQueue, 'buffer'>): SharedQ
       `A wait-free queue: ${producers} lanes of ${laneBytes} bytes need more than the 2 GiB that one queue may span. Lower laneBytes.`,
     );
   }
-  return { algorithm, producers, laneBytes, buffer: new SharedArrayBuffer(queueBytes(options)) };
+  return { algorithm, producers, laneBytes, buffer: reserve(queueBytes(options)) };
 }
 
 /** Takes a rank. Its previous holder, if there was one, must have exited. */

@@ -22,3 +22,9 @@ it('200 worker kills under load lose only messages in hand, and leak nothing', {
   expect(late.heapUsed - early.heapUsed).toBeLessThan(2e6);
   expect(late.rss - early.rss).toBeLessThan(60e6);
 });
+
+it('the memory of stopped waitFree mailboxes comes back, also with a worker that is idle', async () => {
+  const { stdout } = await runProgram(new URL('./fixtures/churn.js', import.meta.url));
+  // The mailboxes held 390 MB in all.
+  expect(Number(stdout)).toBeLessThan(350e6);
+});
