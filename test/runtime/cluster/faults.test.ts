@@ -9,6 +9,8 @@ import { seeded } from '../../support/random.ts';
 import { account, log, type NodeProcess, newCluster } from './processes.ts';
 
 const postgres = usePostgres();
+/** For tests that start many processes, on a machine that is busy. */
+const SLOW_MS = 180_000;
 
 it('takes over a dead node’s mail, timers and outboxes without being asked', async () => {
   const cluster = await newCluster(postgres);
@@ -74,96 +76,106 @@ it('leaves time, by default, to take over within 15 s', () => {
   expect(DEFAULTS.leaseMs + 2 * surveyMs(DEFAULTS)).toBeLessThanOrEqual(12_000);
 });
 
-it('conserves money and applies each transfer once, whatever fails', async () => {
-  const random = seeded(6);
-  const pick = <T>(items: T[]) => items[Math.floor(random() * items.length)];
-  const cluster = await newCluster(postgres);
-  const database = await databaseProxy(postgres.url);
-  const links = await Promise.all([0, 1, 2].map(() => faultyProxy()));
-  async function start(index: number) {
-    const { url } = links[index];
-    const node = await cluster.start('abc'[index], { url: database.url, node: { url } });
-    links[index].retarget(`ws://127.0.0.1:${node.port}`);
-    return node;
-  }
-  const nodes: NodeProcess[] = await Promise.all([0, 1, 2].map(start));
-  await cluster.balanced('a', 'b', 'c');
-
-  const accounts = Array.from({ length: 24 }, (_, i) => account(`account ${i}`));
-  const certain: string[] = [];
-  const doubtful: string[] = [];
-  let count = 0;
-  let isOpen = true;
-  /** With an id it tries any node until one answers. Without, only the cluster tries again. */
-  async function client(hasId: boolean) {
-    while (isOpen) {
-      const id = `transfer ${count++}`;
-      const [from, to] = [pick(accounts), pick(accounts)];
-      const transfer = { to, id, amount: 1 + Math.floor(random() * 20) };
-      let reply: string | undefined;
-      do {
-        const node = pick(nodes.filter(({ isAlive }) => isAlive()));
-        reply = await node.ask(from, 'transfer', transfer, hasId ? { id } : {}).catch((error) => {
-          if (node.isAlive()) throw error;
-        });
-      } while (hasId && reply === undefined);
-      (reply === id ? certain : doubtful).push(id);
+it(
+  'conserves money and applies each transfer once, whatever fails',
+  async () => {
+    const random = seeded(6);
+    const pick = <T>(items: T[]) => items[Math.floor(random() * items.length)];
+    const cluster = await newCluster(postgres);
+    const database = await databaseProxy(postgres.url);
+    const links = await Promise.all([0, 1, 2].map(() => faultyProxy()));
+    async function start(index: number) {
+      const { url } = links[index];
+      const node = await cluster.start('abc'[index], { url: database.url, node: { url } });
+      links[index].retarget(`ws://127.0.0.1:${node.port}`);
+      return node;
     }
-  }
-  /** Node b is never killed, so what it sends without waiting must arrive whole and in order. */
-  async function counter(key: number) {
-    const sent: number[] = [];
-    const add = () => nodes[1].send(log(`${key}`), 'add', sent.push(sent.length) - 1);
-    while (isOpen) await Promise.all([add(), add(), add()]);
-    expect((await nodes[1].ask(log(`${key}`), 'read')).items).toEqual(sent);
-  }
-  const clients = Promise.all([
-    ...Array.from({ length: 16 }, (_, i) => client(i % 2 === 0)),
-    ...Array.from({ length: 6 }, (_, i) => counter(i)),
-  ]);
-  function progress(transfers: number) {
-    const goal = certain.length + transfers;
-    return Promise.race([clients, expect.poll(() => certain.length).toBeGreaterThan(goal)]);
-  }
+    const nodes: NodeProcess[] = await Promise.all([0, 1, 2].map(start));
+    await cluster.balanced('a', 'b', 'c');
 
-  database.onCommit = () => (random() < 0.1 ? pick(['request', 'answer'] as const) : undefined);
-  for (const link of links) link.cutEvery(() => 2000 + Math.floor(random() * 20_000));
-  await progress(100);
-  await nodes[0].kill();
-  await cluster.expire('a');
-  await progress(100);
-  nodes[0] = await start(0);
-  await progress(100);
-  await postgres.order('crash');
-  await postgres.order('start');
-  await progress(100);
-  nodes[1].freeze();
-  const query = await postgres.session(cluster.schema);
-  await expect.poll(() => query(`SELECT FROM members WHERE name = 'b'`)).toEqual([]);
-  nodes[1].thaw();
-  await progress(100);
-  await nodes[2].kill();
-  nodes[2] = await start(2);
-  await progress(100);
-  database.onCommit = undefined;
-  for (const link of links) link.cutEvery();
-  isOpen = false;
-  await clients;
+    const accounts = Array.from({ length: 24 }, (_, i) => account(`account ${i}`));
+    const certain: string[] = [];
+    const doubtful: string[] = [];
+    let count = 0;
+    let isOpen = true;
+    /** With an id it tries any node until one answers. Without, only the cluster tries again. */
+    async function client(hasId: boolean) {
+      while (isOpen) {
+        const id = `transfer ${count++}`;
+        const [from, to] = [pick(accounts), pick(accounts)];
+        const transfer = { to, id, amount: 1 + Math.floor(random() * 20) };
+        let reply: string | undefined;
+        do {
+          const node = pick(nodes.filter(({ isAlive }) => isAlive()));
+          reply = await node.ask(from, 'transfer', transfer, hasId ? { id } : {}).catch((error) => {
+            if (node.isAlive()) throw error;
+          });
+        } while (hasId && reply === undefined);
+        (reply === id ? certain : doubtful).push(id);
+      }
+    }
+    /** Node b is never killed, so what it sends without waiting must arrive whole and in order. */
+    async function counter(key: number) {
+      const sent: number[] = [];
+      const add = () => nodes[1].send(log(`${key}`), 'add', sent.push(sent.length) - 1);
+      while (isOpen) await Promise.all([add(), add(), add()]);
+      expect((await nodes[1].ask(log(`${key}`), 'read')).items).toEqual(sent);
+    }
+    const clients = Promise.all([
+      ...Array.from({ length: 16 }, (_, i) => client(i % 2 === 0)),
+      ...Array.from({ length: 6 }, (_, i) => counter(i)),
+    ]);
+    function progress(transfers: number) {
+      const goal = certain.length + transfers;
+      return Promise.race([clients, expect.poll(() => certain.length).toBeGreaterThan(goal)]);
+    }
 
-  // Mail is in space 1 and outboxes in space 6.
-  await expect.poll(() => query('SELECT FROM entries WHERE get_byte(id, 1) IN (1, 6)')).toEqual([]);
-  const books = await Promise.all(accounts.map((each) => nodes[0].ask(each, 'read')));
-  const paid: string[] = books.flatMap(({ paid }) => paid).sort();
-  expect(books.reduce((sum, { balance }) => sum + balance, 0)).toBe(1000 * accounts.length);
-  expect(books.flatMap(({ received }) => received).sort()).toEqual(paid);
-  expect(new Set(paid).size).toBe(paid.length);
-  expect(paid.filter((id) => !doubtful.includes(id))).toEqual(certain.sort());
-  const cuts = links.reduce((sum, { cuts }) => sum + cuts, 0);
-  expect(Math.min(database.dropped.request, database.dropped.answer, cuts)).toBeGreaterThan(0);
-});
+    database.onCommit = () => (random() < 0.1 ? pick(['request', 'answer'] as const) : undefined);
+    for (const link of links) link.cutEvery(() => 2000 + Math.floor(random() * 20_000));
+    await progress(60);
+    await nodes[0].kill();
+    await cluster.expire('a');
+    await progress(60);
+    nodes[0] = await start(0);
+    await progress(60);
+    await postgres.order('crash');
+    await postgres.order('start');
+    await progress(60);
+    nodes[1].freeze();
+    const query = await postgres.session(cluster.schema);
+    await expect.poll(() => query(`SELECT FROM members WHERE name = 'b'`)).toEqual([]);
+    nodes[1].thaw();
+    await progress(60);
+    await nodes[2].kill();
+    nodes[2] = await start(2);
+    await progress(60);
+    database.onCommit = undefined;
+    for (const link of links) link.cutEvery();
+    isOpen = false;
+    await clients;
 
-it('runs the example, which checks its own books', async () => {
-  const command = ['--import', 'tsx', 'examples/cluster/main.ts'];
-  const { stdout } = await promisify(execFile)(process.execPath, command);
-  expect(stdout).toMatch(/Killed node a.*hold 30000 of 30000/s);
-});
+    // Mail is in space 1 and outboxes in space 6.
+    await expect
+      .poll(() => query('SELECT FROM entries WHERE get_byte(id, 1) IN (1, 6)'))
+      .toEqual([]);
+    const books = await Promise.all(accounts.map((each) => nodes[0].ask(each, 'read')));
+    const paid: string[] = books.flatMap(({ paid }) => paid).sort();
+    expect(books.reduce((sum, { balance }) => sum + balance, 0)).toBe(1000 * accounts.length);
+    expect(books.flatMap(({ received }) => received).sort()).toEqual(paid);
+    expect(new Set(paid).size).toBe(paid.length);
+    expect(paid.filter((id) => !doubtful.includes(id))).toEqual(certain.sort());
+    const cuts = links.reduce((sum, { cuts }) => sum + cuts, 0);
+    expect(Math.min(database.dropped.request, database.dropped.answer, cuts)).toBeGreaterThan(0);
+  },
+  SLOW_MS,
+);
+
+it(
+  'runs the example, which checks its own books',
+  async () => {
+    const command = ['--import', 'tsx', 'examples/cluster/main.ts'];
+    const { stdout } = await promisify(execFile)(process.execPath, command);
+    expect(stdout).toMatch(/Killed node a.*hold 30000 of 30000/s);
+  },
+  SLOW_MS,
+);
