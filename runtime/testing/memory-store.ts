@@ -1,0 +1,106 @@
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import * as is from '../../mailboxes/options.ts';
+import type { Batch } from '../../mailboxes/recoverable/batch.ts';
+import { STORE_RULES, type StoreOptions, type StoreSpec } from '../recovery/options.ts';
+import type { OpenedStore } from '../recovery/seams.ts';
+import type { Core } from '../system/core.ts';
+import { tearDown } from '../system/shutdown.ts';
+import { Contents } from './contents.ts';
+import { Session } from './session.ts';
+
+/** When a memory store is to crash. */
+export interface CrashPlan {
+  /** Counts from now: 1 is the next commit. */
+  readonly commit: number;
+  /** `'before'` loses that commit. `'after'`, the default, keeps it, but nobody hears of it. */
+  readonly when?: 'before' | 'after';
+}
+
+/** A store in memory, which one system after another can open. */
+export interface MemoryStore extends StoreSpec {
+  /** How many commits have taken effect. */
+  readonly commits: number;
+  /** How many crashes there have been. */
+  readonly crashes: number;
+  /**
+   * Kills the system that has the store open, as a power cut would. What was not committed is lost,
+   * no hook runs, and calls that are waiting reject. The store can be opened again at once.
+   */
+  crash(): void;
+  /** Plans one crash, in place of any other. With `undefined`, plans none. */
+  crashAt(plan: CrashPlan | undefined): void;
+}
+
+const PLAN_RULES = { commit: is.integer(1), when: is.oneOf('before', 'after') };
+
+export class CrashableStore implements MemoryStore {
+  readonly options: StoreOptions;
+  commits = 0;
+  crashes = 0;
+  private readonly contents = new Contents();
+  private user: { readonly session: Session; readonly core: Core | undefined } | undefined;
+  /** Its `commit` counts from the store's first. */
+  private plan: CrashPlan | undefined;
+
+  constructor(options: StoreOptions) {
+    this.options = options;
+  }
+
+  async open(core?: Core): Promise<OpenedStore> {
+    if (this.user && !this.user.session.refusal) {
+      const text =
+        'The memory store is open in another system. Shut that one down, or call `store.crash()`.';
+      throw new PostlaneError('STORE_LOCKED', text);
+    }
+    this.user = { session: new Session(this.contents, (batch) => this.write(batch)), core };
+    return { store: this.user.session };
+  }
+
+  crash(): void {
+    const { user } = this;
+    if (user === undefined || user.session.refusal) return;
+    const text = 'The memory store has crashed, and its system with it. Start a new system on it.';
+    user.session.refusal = new PostlaneError('STORE_FAILED', text);
+    this.crashes++;
+    if (user.core) kill(user.core, user.session.refusal);
+  }
+
+  crashAt(plan: CrashPlan | undefined): void {
+    if (plan !== undefined) is.checkOptions('crashAt', plan, PLAN_RULES, ['commit']);
+    this.plan = plan && { ...plan, commit: this.commits + plan.commit };
+  }
+
+  private write(batch: Batch): void {
+    const plan = this.plan?.commit === this.commits + 1 ? this.plan : undefined;
+    if (plan?.when !== 'before') {
+      this.contents.apply(batch);
+      this.commits++;
+    }
+    if (plan === undefined) return;
+    this.plan = undefined;
+    this.crash();
+  }
+}
+
+/** By the time this returns, no actor of the main thread takes another turn or gives an answer. */
+function kill(core: Core, error: PostlaneError): void {
+  const { stage } = core.site;
+  stage.refuseOutsiders();
+  stage.door.shut();
+  stage.draining = true;
+  for (const ask of stage.deadlines.pending()) {
+    ask.giveUp('STORE_FAILED', 'was not answered, because the store and its system crashed', error);
+  }
+  // Ended first, so that the failure is not reported: a dead process reports nothing.
+  core.recovery?.ledger.end(error);
+  core.recovery?.ledger.fail(error);
+  const gone = tearDown(core).then(() => ({ unfinished: [] }));
+  gone.catch(() => {});
+  core.ending ??= gone;
+}
+
+/** A store for tests, which takes the options of `fileStore`. Any system can use it. */
+export function memoryStore(options?: StoreOptions): MemoryStore {
+  is.checkOptions('memoryStore', options, STORE_RULES);
+  return new CrashableStore({ ...options });
+}

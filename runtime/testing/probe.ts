@@ -1,0 +1,152 @@
+import { clearTimeout, setTimeout } from 'node:timers';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import * as is from '../../mailboxes/options.ts';
+import { Cell } from '../actor/cell.ts';
+import { behaviorOf, defineActor } from '../actor/definition.ts';
+import { LocalMailbox } from '../actor/local-mailbox.ts';
+import { DEFAULT_CAPACITY, type Reply } from '../actor/mailbox.ts';
+import type { ActorRef, NameOf, PayloadOf, ReplyOf } from '../actor/protocol.ts';
+import { quote } from '../actor/route.ts';
+import { untagged } from '../actor/trace-tag.ts';
+import type { Core } from '../system/core.ts';
+import { systemStopped } from '../system/shutdown.ts';
+import { ActorSystem, type System } from '../system/system.ts';
+import type { TestSystem } from './test-system.ts';
+
+/** A message that a probe has received. Checking its `name` narrows the rest. */
+export type Received<P, K extends NameOf<P> = NameOf<P>> = {
+  [N in K]: {
+    readonly name: N;
+    readonly payload: PayloadOf<P, N>;
+    /** Whether it was sent with `ask`, and so can be answered. */
+    readonly isAsk: boolean;
+    /** Answers the ask. */
+    reply(value: ReplyOf<P, N>): void;
+    /** Has the ask reject with `error`. */
+    fail(error: unknown): void;
+  };
+}[K];
+
+/** An actor of protocol `P` whose messages the test reads. What goes wrong is `PROBE_FAILED`. */
+export interface Probe<P> {
+  /** An ordinary ref, which can travel to workers and nodes. */
+  readonly ref: ActorRef<P>;
+  /** Takes the next message. Waits for `timeoutMs` of real time (default 3,000). */
+  next(options?: { readonly timeoutMs?: number }): Promise<Received<P>>;
+  /** Like `next`, but rejects unless that message has this name. */
+  expect<K extends NameOf<P>>(
+    name: K,
+    options?: { readonly timeoutMs?: number },
+  ): Promise<Received<P, K>>;
+  /**
+   * Rejects if a message is waiting, or comes within `ms` of real time (default 100). A test system
+   * is settled first, and there the default is 0.
+   */
+  expectSilence(ms?: number): Promise<void>;
+}
+
+interface Letter {
+  readonly name: string;
+  readonly payload: unknown;
+  readonly reply: Reply | undefined;
+}
+
+type AnyProtocol = Record<string, (payload?: unknown) => unknown>;
+
+const DEFAULT_WAIT_MS = 3_000;
+const DEFAULT_SILENCE_MS = 100;
+const BEHAVIOR = behaviorOf('createProbe', defineActor({ name: 'Probe', on: {} }));
+
+const aSystem = is.rule('what createSystem resolved to', (value) => value instanceof ActorSystem);
+const failure = (text: string): PostlaneError => new PostlaneError('PROBE_FAILED', text);
+const describe = ({ name, payload }: Letter): string => `${quote(name)} with ${is.show(payload)}`;
+
+/** Keeps every message, whatever its name. When it is full, senders wait as for any busy actor. */
+class Recorder extends Cell {
+  readonly letters: Letter[] = [];
+  /** Each is called with the next letter, or with nothing once none can come. Oldest first. */
+  readonly waiters = new Set<(letter: Letter | undefined) => void>();
+
+  override handle(tagged: string, payload: unknown, reply: Reply | undefined): void {
+    const letter = { name: untagged(tagged), payload, reply };
+    const [waiter] = this.waiters;
+    if (waiter) waiter(letter);
+    else if (this.letters.push(letter) >= DEFAULT_CAPACITY) this.hold();
+  }
+
+  /** Resolves to nothing if the time runs out or the actor stops. */
+  async take(ms: number): Promise<Letter | undefined> {
+    this.release();
+    if (this.letters.length > 0 || this.route.isGone) return this.letters.shift();
+    return new Promise((resolve) => {
+      const waiter = (letter: Letter | undefined): void => {
+        clearTimeout(timer);
+        this.waiters.delete(waiter);
+        resolve(letter);
+      };
+      const timer = setTimeout(() => waiter(undefined), ms);
+      this.waiters.add(waiter);
+    });
+  }
+}
+
+/** Starts a probe in any system: `createProbe<{ done(total: number): void }>(system)`. */
+export function createProbe<P = AnyProtocol>(system: System): Probe<P> {
+  is.checkValue('createProbe', 'system', system, aSystem);
+  const { site, ending } = ActorSystem.coreOf(system) as Core;
+  if (ending) throw systemStopped('createProbe');
+  const { settle } = system as Partial<TestSystem>;
+  const mailbox = new LocalMailbox(site.stage, DEFAULT_CAPACITY);
+  const recorder = new Recorder(site.spawner.nextId(), BEHAVIOR, undefined, mailbox, mailbox);
+  const probe = quote(recorder.address);
+  mailbox.cell = recorder;
+  site.spawner.enrol(recorder, undefined, undefined);
+  recorder.watch(() => {
+    for (const waiter of recorder.waiters) waiter(undefined);
+  });
+
+  async function receive(
+    name: string | undefined,
+    options?: { timeoutMs?: number },
+  ): Promise<never> {
+    is.checkOptions('probe', options, { timeoutMs: is.delay });
+    const ms = options?.timeoutMs ?? DEFAULT_WAIT_MS;
+    const letter = await recorder.take(ms);
+    const expected = `${probe} expected ${name === undefined ? 'a message' : quote(name)}`;
+    if (letter === undefined) {
+      if (mailbox.isGone) throw failure(`${expected}, but it has stopped, or its system has.`);
+      const advice = settle
+        ? 'If a timer is to send it, call `system.clock.advance` first.'
+        : 'If the sender is only slow, raise timeoutMs.';
+      throw failure(`${expected}, and nothing came within ${ms} ms. ${advice}`);
+    }
+    if (name === undefined || letter.name === name) return present(letter) as never;
+    throw failure(`${expected}, but received ${describe(letter)}.`);
+  }
+
+  return {
+    ref: mailbox.ref as unknown as ActorRef<P>,
+    next: (options) => receive(undefined, options),
+    expect: receive,
+    async expectSilence(ms = settle ? 0 : DEFAULT_SILENCE_MS): Promise<void> {
+      is.checkValue('expectSilence', 'ms', ms, is.delay);
+      await settle?.call(system);
+      const letter = settle && ms === 0 ? recorder.letters.shift() : await recorder.take(ms);
+      if (letter) throw failure(`${probe} expected silence, but received ${describe(letter)}.`);
+    },
+  };
+}
+
+function present({ name, payload, reply }: Letter): Received<AnyProtocol> {
+  const asker = (): Reply => {
+    if (reply) return reply;
+    throw failure(`${quote(name)} was not sent with \`ask\`, so nobody waits for an answer.`);
+  };
+  return {
+    name,
+    payload,
+    isAsk: reply !== undefined,
+    reply: (value) => asker().resolve(value),
+    fail: (error) => asker().reject(error),
+  };
+}

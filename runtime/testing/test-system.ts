@@ -1,0 +1,140 @@
+import { setImmediate } from 'node:timers';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import * as is from '../../mailboxes/options.ts';
+import { type ActorDefinition, behaviorOf } from '../actor/definition.ts';
+import { inMemory } from '../actor/mailbox.ts';
+import type { Route } from '../actor/route.ts';
+import { createPool, type Pool, type PoolArguments } from '../patterns/pool.ts';
+import { sourceOf } from '../placement/load.ts';
+import type { SpawnRequest } from '../placement/spawner.ts';
+import type { Core, ShutdownReport } from '../system/core.ts';
+import { openCore } from '../system/create.ts';
+import type { SystemOptions } from '../system/options.ts';
+import { ActorSystem, type System } from '../system/system.ts';
+import { type ManualClock, Timeline } from './manual-clock.ts';
+import { CrashableStore, type MemoryStore } from './memory-store.ts';
+import { SeededScheduler } from './seeded-scheduler.ts';
+
+/** Options of `createTestSystem`. */
+export interface TestSystemOptions extends Pick<SystemOptions, 'actors' | 'logger'> {
+  /** Decides the order in which actors take their turns. Default 1. */
+  readonly seed?: number;
+  /** Default: the clock that `store` was last used with, or a new one. */
+  readonly clock?: ManualClock;
+  readonly store?: MemoryStore;
+  /** How many workers to pretend there are, which is a pool's default size. Default 2. */
+  readonly workers?: number;
+  /** Default true, as for actors on different threads. */
+  readonly copyMessages?: boolean;
+}
+
+/** A system on one thread, with a manual clock and a seeded order of turns. */
+export interface TestSystem extends System {
+  readonly seed: number;
+  readonly clock: ManualClock;
+  /**
+   * Resolves once no actor can go on unless time passes or something comes from outside, and all
+   * that was stored is committed. It does not wait for a handler's own I/O.
+   */
+  settle(): Promise<void>;
+}
+
+const RULES: Record<keyof TestSystemOptions, is.Rule> = {
+  seed: is.rule('a whole number', Number.isSafeInteger),
+  clock: is.rule('what manualClock() returned', (value) => value instanceof Timeline),
+  store: is.rule('what memoryStore() returned', (value) => value instanceof CrashableStore),
+  workers: is.integer(0),
+  copyMessages: is.flag,
+  actors: is.anything,
+  logger: is.anything,
+};
+
+const MAX_TURNS_TO_SETTLE = 1_000_000;
+/** Short, because an actor that waits for the manual clock would use all of it. */
+const SHUTDOWN_MS = 1_000;
+
+/** Stored timers and ids are dated, so a store's time must go on from where it was. */
+const clocks = new WeakMap<MemoryStore, ManualClock>();
+
+/**
+ * Starts a system whose runs repeat exactly. It starts no thread: an actor that is placed on a
+ * worker runs here, and a `waitFree` mailbox is an `inMemory` one.
+ */
+export async function createTestSystem(options: TestSystemOptions = {}): Promise<TestSystem> {
+  is.checkOptions('createTestSystem', options, RULES);
+  const { seed = 1, workers = 2, copyMessages = true, actors, logger, store } = options;
+  const clock = (options.clock ?? (store && clocks.get(store)) ?? new Timeline()) as Timeline;
+  const scheduler = new SeededScheduler(seed);
+  const settings = { actors, logger, store, copyMessages, workers: 0 };
+  const core = await openCore(settings, clock, scheduler);
+  if (store) clocks.set(store, clock);
+  // Left alone, an ask's deadline would reach the clock at a moment that real time decides.
+  scheduler.beforeTurn = core.site.stage.deadlines.arm;
+  core.site.spawner.placers.unshift((request) => placeHere(core, request, workers));
+  const settler = (): Promise<void> => settle(core);
+  clock.settlers.add(settler);
+  core.parts.push({ close: async () => void clock.settlers.delete(settler) });
+  return new SteppedSystem(core, seed, clock, workers);
+}
+
+class SteppedSystem extends ActorSystem implements TestSystem {
+  readonly seed: number;
+  readonly clock: ManualClock;
+  readonly #workers: number;
+
+  constructor(core: Core, seed: number, clock: ManualClock, workers: number) {
+    super(core);
+    this.seed = seed;
+    this.clock = clock;
+    this.#workers = workers;
+  }
+
+  settle(): Promise<void> {
+    return this.clock.advance(0);
+  }
+
+  override async pool<P, A>(
+    definition: ActorDefinition<P, A>,
+    ...[options]: PoolArguments<P, A>
+  ): Promise<Pool<P>> {
+    behaviorOf('pool', definition);
+    return createPool(definition, options, {
+      workers: this.#workers,
+      spawn: (member, placed) => this.spawn(member, ...([placed] as never)),
+    });
+  }
+
+  override shutdown(options?: { readonly timeoutMs?: number }): Promise<ShutdownReport> {
+    return super.shutdown({ ...options, timeoutMs: options?.timeoutMs ?? SHUTDOWN_MS });
+  }
+}
+
+/** Refuses what a real worker would refuse, and starts the actor on this thread instead. */
+function placeHere({ site }: Core, request: SpawnRequest, workers: number): Route | undefined {
+  const { place, behavior } = request;
+  const mailbox = request.mailbox.kind === 'waitFree' ? inMemory() : request.mailbox;
+  if (place === 'here' && mailbox === request.mailbox) return undefined;
+  if (typeof place === 'object' && 'node' in place) return undefined;
+  if (place !== 'here') {
+    const worker = place === 'worker' ? 0 : place.worker;
+    is.checkValue('spawn', 'workers of the test system', workers, is.integer(worker + 1));
+    sourceOf(behavior);
+  }
+  return site.spawner.spawn({ ...request, place: 'here', mailbox });
+}
+
+async function settle({ site, recovery }: Core): Promise<void> {
+  const { scheduler, deadlines } = site.stage;
+  const isWriting = (): boolean => {
+    const writer = recovery?.ledger.books.writer;
+    return writer !== undefined && !writer.failure && writer.written > writer.durable;
+  };
+  const limit = scheduler.turns + MAX_TURNS_TO_SETTLE;
+  do {
+    await new Promise(setImmediate);
+    if (scheduler.turns < limit) continue;
+    const text = `The actors have taken ${MAX_TURNS_TO_SETTLE} turns and not settled. Look for messages that go round in a circle.`;
+    throw new PostlaneError('NOT_ALLOWED', text);
+  } while (!scheduler.isIdle || isWriting());
+  deadlines.arm();
+}
