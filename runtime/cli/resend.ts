@@ -1,0 +1,56 @@
+import { GroupCommit } from '../../mailboxes/recoverable/group-commit.ts';
+import type { Store } from '../../mailboxes/recoverable/store.ts';
+import { NO_THREAD } from '../recovery/ledger/mail.ts';
+import {
+  FAILURES,
+  type FailureFields,
+  MAIL,
+  type MailFields,
+  pagesOf,
+  parse,
+  RecordWriter,
+} from '../recovery/ledger/records.ts';
+
+/**
+ * Moves kept failures to the back of their actors' mail, oldest first, and counts them. It needs no
+ * definition and runs no actor. Each move is atomic, so after a crash a message is in one place.
+ */
+export async function resendFailures(
+  store: Store,
+  addresses: readonly string[],
+  only: string | undefined,
+): Promise<number> {
+  const writer = new GroupCommit(store);
+  const records = new RecordWriter(writer);
+  let count = 0;
+  for (const address of addresses) {
+    let seq = (await store.extent(address, MAIL)).last ?? 0;
+    for (const id of only === undefined ? await oldestFirst(store, address) : [only]) {
+      const kept = await store.get(address, FAILURES, id);
+      if (kept === undefined) continue;
+      const [[name, stamp], payload] = parse<FailureFields>(kept);
+      const fields: MailFields = [name, stamp, undefined, false, '', NO_THREAD];
+      writer.delete(address, FAILURES, id);
+      records.put(address, MAIL, ++seq, fields, payload);
+      count++;
+      if (writer.congested) await writer.sync();
+    }
+  }
+  await writer.sync();
+  return count;
+}
+
+async function oldestFirst(store: Store, address: string): Promise<string[]> {
+  const failures: { id: string; stamp: string; at: number }[] = [];
+  for await (const page of pagesOf(store, address, FAILURES)) {
+    for (const { key, value } of page) {
+      const [[, stamp, at]] = parse<FailureFields>(value);
+      failures.push({ id: key as string, stamp, at });
+    }
+  }
+  // Within a millisecond, the stamps of messages from outside still rise with their order.
+  failures.sort(
+    (a, b) => a.at - b.at || a.stamp.length - b.stamp.length || (a.stamp < b.stamp ? -1 : 1),
+  );
+  return failures.map(({ id }) => id);
+}
