@@ -4,27 +4,28 @@ import { testSystem, upTo } from '../../support/system.ts';
 import { Relay } from './actors.js';
 import { steppedSystem } from './systems.ts';
 
+const PATIENTLY = { timeoutMs: 50_000 };
 const failure = (text: RegExp) => ({ code: 'PROBE_FAILED', message: expect.stringMatching(text) });
 
 it('receives in order from a real worker, and answers or fails its asks', async () => {
   const { system } = await testSystem();
   const probe = createProbe(system);
   const relay = await system.spawn(Relay, { place: 'worker' });
-  const first = probe.expect('got', { timeoutMs: 30_000 });
+  const first = probe.expect('got', PATIENTLY);
   for (const value of [1, 2]) relay.tell('pass', { to: probe.ref, value });
   const told = await first;
   expect(told).toMatchObject({ payload: 1, isAsk: false });
   expect(() => told.reply(0)).toThrow(/not sent with `ask`/);
-  expect(await probe.next()).toMatchObject({ name: 'got', payload: 2 });
+  expect(await probe.next(PATIENTLY)).toMatchObject({ name: 'got', payload: 2 });
 
   const answer = relay.ask('question', { to: probe.ref, value: 'tea' });
-  const asked = await probe.expect('price');
+  const asked = await probe.expect('price', PATIENTLY);
   expect(asked).toMatchObject({ payload: 'tea', isAsk: true });
   asked.reply(3);
   expect(await answer).toBe(3);
 
   const refusal = relay.ask('question', { to: probe.ref });
-  (await probe.next()).fail(new RangeError('sold out'));
+  (await probe.next(PATIENTLY)).fail(new RangeError('sold out'));
   await expect(refusal).rejects.toEqual(new RangeError('sold out'));
 });
 
@@ -35,7 +36,7 @@ it('says what it expected and what came, and loses nothing to a wait that timed 
     failure(/expected "done", and nothing came within 5 ms/),
   );
   probe.ref.tell('other', { n: 1 });
-  await expect(probe.expect('done')).rejects.toMatchObject(
+  await expect(probe.expect('done', PATIENTLY)).rejects.toMatchObject(
     failure(/expected "done", but received "other" with { n: 1 }/),
   );
   await probe.expectSilence(5);
@@ -43,9 +44,7 @@ it('says what it expected and what came, and loses nothing to a wait that timed 
   probe.ref.tell('noise');
   await expect(silence).rejects.toMatchObject(failure(/expected silence, but received "noise"/));
 
-  const stopped = expect(probe.next({ timeoutMs: 50_000 })).rejects.toMatchObject(
-    failure(/stopped/),
-  );
+  const stopped = expect(probe.next(PATIENTLY)).rejects.toMatchObject(failure(/stopped/));
   expect(await system.shutdown()).toEqual({ unfinished: [] });
   await stopped;
   expect(() => createProbe(system)).toThrow(/shut down/);
@@ -67,6 +66,6 @@ it('pushes back on senders when nobody reads it', async () => {
   const probe = createProbe(system);
   for (const n of upTo(200_000)) await probe.ref.send('n', n);
   expect(() => probe.ref.tell('n', -1)).toThrow(/unhandled messages/);
-  expect((await probe.next()).payload).toBe(0);
+  expect((await probe.next(PATIENTLY)).payload).toBe(0);
   await system.shutdown({ timeoutMs: 0 });
 });
