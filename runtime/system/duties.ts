@@ -1,17 +1,9 @@
 import { setImmediate } from 'node:timers';
 import { service } from '../placement/services.ts';
 import type { Site } from '../placement/site.ts';
+import { Observer } from '../telemetry/observer.ts';
 
-/** One thread's counters. */
-export interface ThreadStats {
-  /** Actors alive on it. */
-  readonly actors: number;
-  /** Messages, timers and hooks that it has run since it started. */
-  readonly turns: number;
-}
-
-/** What the main thread asks of every thread, itself included. */
-export const COUNT = service<undefined, ThreadStats>('count');
+// What the main thread asks of every thread, itself included.
 /** Stops timers. Gives the turns taken so far, or -1 while there is work in hand. */
 export const QUIET = service<undefined, number>('quiet');
 /** Stops the actors that have no parent, and so all. */
@@ -21,17 +13,13 @@ export const FLUSH = service<undefined>('flush');
 
 export function serveDuties(site: Site): void {
   const { services } = site;
-  services.provide(COUNT, () => count(site));
+  new Observer(site);
   services.provide(QUIET, () => quiet(site));
   services.provide(STOP_ROOTS, () => stopRoots(site));
   services.provide(FLUSH, async () => {
     const streams = [process.stdout, process.stderr];
     await Promise.all(streams.map((stream) => new Promise((done) => stream.write('', done))));
   });
-}
-
-export function count({ stage }: Site): ThreadStats {
-  return { actors: stage.actors, turns: stage.scheduler.turns };
 }
 
 /** Waits for a turn of the event loop first, by when all that has arrived has been looked at. */

@@ -1,39 +1,140 @@
-import type { Core } from './core.ts';
-import { COUNT, count, type ThreadStats } from './duties.ts';
+import { runningOf } from '../../transports/threads/fabric.ts';
+import type { Folio } from '../recovery/ledger/folio.ts';
+import { type ActorStats, Census, type Findings, Ranking } from '../telemetry/census.ts';
+import { foliosOf } from '../telemetry/folios.ts';
+import { Inquiry } from '../telemetry/inquiry.ts';
+import { COUNT, Observer, type ThreadReport } from '../telemetry/observer.ts';
+import type { Core, PeerStats } from './core.ts';
 
-/** What `system.stats()` resolves to. */
-export interface SystemStats {
-  /** Actors alive on the threads that answered. */
+/** The mail of a number of actors. */
+export interface Backlog {
+  /** Messages waiting. */
+  readonly depth: number;
+  /** The oldest of them has waited at least this long. */
+  readonly oldestMs: number;
+}
+
+/** One thread's figures. The mail of its recoverable actors is counted with the store. */
+export interface ThreadStats extends Backlog {
+  /** Actors alive on it. */
   readonly actors: number;
+  /** Messages, timers and hooks that it has run since it started. */
+  readonly turns: number;
+  readonly turnsPerSecond: number;
+}
+
+/** A worker that is blocked, starting or being replaced has no figures. */
+export interface WorkerStats extends Partial<ThreadStats> {
+  readonly worker: number;
+  /** For one with no figures: the address of the actor that has the thread, if that is known. */
+  readonly blockedBy?: string;
+}
+
+/** The figures of this node's store. */
+export interface StoreStats extends Backlog {
+  /** Batches made durable since it was opened. */
+  readonly commits: number;
+  /** How long those took. */
+  readonly commitMs: Readonly<Record<'mean' | 'p50' | 'p99' | 'max', number>>;
+}
+
+/** What `system.stats()` resolves to. The totals cover the store and the threads that answered. */
+export interface SystemStats extends ThreadStats {
   readonly deadLetters: number;
   readonly restarts: number;
   readonly workerDeaths: number;
   readonly main: ThreadStats;
-  /** Those that have been started. One that is blocked or being replaced has no counters. */
-  readonly workers: readonly ({ readonly worker: number } & Partial<ThreadStats>)[];
+  /** Those that have been started. */
+  readonly workers: readonly WorkerStats[];
+  /** The ten actors with the highest rates, and the ten with the most mail. */
+  readonly busiest: readonly ActorStats[];
+  readonly deepest: readonly ActorStats[];
+  readonly peers: readonly PeerStats[];
+  readonly store?: StoreStats;
 }
 
-/** How long a worker has to answer. */
-const PATIENCE_MS = 1_000;
+/** The main thread's ways to its own actors, the store's and the workers'. */
+export interface Lookouts {
+  readonly main: Observer;
+  readonly store: Census<Folio> | undefined;
+  readonly inquiry: Inquiry;
+}
 
-export async function gatherStats({ site, workers, reporter }: Core): Promise<SystemStats> {
-  const countOn = (thread: number): Promise<SystemStats['workers'][number]> =>
-    new Promise((resolve) => {
-      const answer = (counters?: ThreadStats): void => {
-        clearTimeout(timer);
-        resolve({ worker: thread - 1, ...counters });
-      };
-      const timer = setTimeout(answer, PATIENCE_MS);
-      site.services.call(thread, COUNT, undefined).then(answer, () => answer());
-    });
-  const answers = await Promise.all(workers.started.toSorted((a, b) => a - b).map(countOn));
-  const main = count(site);
+const lookouts = new WeakMap<Core, Lookouts>();
+
+/** Rates and ages count from the first call, which comes once the store has opened. */
+export function lookoutsOf(core: Core): Lookouts {
+  const { site, recovery } = core;
+  const known = lookouts.get(core) ?? {
+    main: new Observer(site),
+    store: recovery && new Census(foliosOf(recovery), site.stage, true),
+    inquiry: new Inquiry(site.services),
+  };
+  lookouts.set(core, known);
+  return known;
+}
+
+export async function gatherStats(core: Core): Promise<SystemStats> {
+  const { workers, reporter, neighbours } = core;
+  const { main, store, inquiry } = lookoutsOf(core);
+  const threads = workers.started.toSorted((a, b) => a - b);
+  const [here, stored, ...answers] = await Promise.all([
+    main.count(),
+    store?.take(),
+    ...threads.map((thread) => inquiry.ask(thread, COUNT, undefined)),
+  ]);
+  const reports = [here, ...answers.filter((answer) => answer !== undefined)];
+  const findings: Findings[] = stored ? [...reports, stored] : reports;
   return {
-    actors: answers.reduce((sum, { actors = 0 }) => sum + actors, main.actors),
+    actors: sum(reports, 'actors'),
+    turns: sum(reports, 'turns'),
+    turnsPerSecond: sum(reports, 'turnsPerSecond'),
+    depth: sum(findings, 'depth'),
+    oldestMs: Math.max(...findings.map(({ oldestMs }) => oldestMs)),
     deadLetters: reporter.counts.get('dead-letter') ?? 0,
     restarts: reporter.counts.get('restart') ?? 0,
     workerDeaths: reporter.counts.get('worker-died') ?? 0,
-    main,
-    workers: answers,
+    main: figuresOf(here),
+    workers: threads.map((thread, index) => workerStats(core, thread, answers[index])),
+    busiest: rank(findings, 'busiest', 'turnsPerSecond'),
+    deepest: rank(findings, 'deepest', 'depth'),
+    peers: neighbours?.peers() ?? [],
+    ...(stored && { store: storeStats(core, stored) }),
   };
+}
+
+const sum = <K extends string>(items: readonly Record<K, number>[], key: K): number =>
+  items.reduce((total, item) => total + item[key], 0);
+
+const figuresOf = ({ busiest: _, deepest: __, ...figures }: ThreadReport): ThreadStats => figures;
+
+function rank(
+  findings: readonly Findings[],
+  list: 'busiest' | 'deepest',
+  by: 'turnsPerSecond' | 'depth',
+): ActorStats[] {
+  const ranking = new Ranking((stats) => stats[by]);
+  for (const stats of findings.flatMap((each) => each[list])) ranking.offer(stats);
+  return ranking.items;
+}
+
+function workerStats(core: Core, thread: number, report: ThreadReport | undefined): WorkerStats {
+  const worker = thread - 1;
+  if (report) return { worker, ...figuresOf(report) };
+  const [id] = runningOf(core.site.port.fabric, thread);
+  if (id === 0 || !core.workers.listening.includes(thread)) return { worker };
+  const birth = core.workers.keeper.births().find(({ locator }) => locator.id === id);
+  return { worker, blockedBy: birth?.locator.address ?? `#${id}` };
+}
+
+function storeStats({ recovery }: Core, { depth, oldestMs }: Findings): StoreStats {
+  const { latency } = (recovery as NonNullable<typeof recovery>).ledger.books.writer;
+  const ms = (micros: number): number => (latency.count === 0 ? 0 : micros / 1_000);
+  const commitMs = {
+    mean: ms(latency.mean),
+    p50: ms(latency.percentile(50)),
+    p99: ms(latency.percentile(99)),
+    max: ms(latency.max),
+  };
+  return { depth, oldestMs, commits: latency.count, commitMs };
 }

@@ -1,0 +1,136 @@
+import type {
+  Attributes,
+  AttributeValue,
+  Exception,
+  Link,
+  Span,
+  SpanContext,
+  SpanStatus,
+  TimeInput,
+} from '@opentelemetry/api';
+import type { PlainContext, SpanRecord } from './replay.ts';
+
+/** As the SDK's defaults: of attributes, of events and of links. */
+const MAX_ITEMS = 128;
+const MAX_TEXT = 16_384;
+
+export function plain({
+  traceId,
+  spanId,
+  traceFlags,
+  isRemote,
+  traceState,
+}: SpanContext): PlainContext {
+  return { traceId, spanId, traceFlags, isRemote, tracestate: traceState?.serialize() };
+}
+
+/** Milliseconds since 1970. The API also takes what `performance.now` gives. */
+export function epochMs(time: TimeInput | undefined): number {
+  if (time instanceof Date) return time.getTime();
+  if (Array.isArray(time)) return time[0] * 1e3 + time[1] / 1e6;
+  const ms = typeof time === 'number' ? time : performance.now();
+  return ms < performance.timeOrigin / 2 ? performance.timeOrigin + ms : ms;
+}
+
+const text = (value: unknown): string => String(value).slice(0, MAX_TEXT);
+
+function scalar(value: unknown): string | number | boolean | undefined {
+  if (typeof value === 'string') return text(value);
+  return typeof value === 'number' || typeof value === 'boolean' ? value : undefined;
+}
+
+function copyInto(target: Attributes, given: Attributes | undefined): Attributes {
+  let size = Object.keys(target).length;
+  for (const [key, value] of Object.entries(given ?? {})) {
+    const copy = Array.isArray(value) ? value.map(scalar) : scalar(value);
+    if (copy === undefined || (!Object.hasOwn(target, key) && size++ >= MAX_ITEMS)) continue;
+    target[key] = copy as AttributeValue;
+  }
+  return target;
+}
+
+/** A span on a worker. It is plain data until the main thread hands it to the SDK. */
+export class WorkerSpan implements Span {
+  private readonly context: SpanContext;
+  private readonly onEnd: (record: SpanRecord) => void;
+  private record: SpanRecord | undefined;
+
+  constructor(context: SpanContext, record: SpanRecord, onEnd: (record: SpanRecord) => void) {
+    this.context = context;
+    this.record = record;
+    this.onEnd = onEnd;
+  }
+
+  spanContext(): SpanContext {
+    return this.context;
+  }
+
+  isRecording(): boolean {
+    return this.record !== undefined;
+  }
+
+  setAttribute(key: string, value: AttributeValue): this {
+    return this.setAttributes({ [key]: value });
+  }
+
+  setAttributes(attributes: Attributes | undefined): this {
+    if (this.record) copyInto(this.record.attributes, attributes);
+    return this;
+  }
+
+  addEvent(name: string, detail?: Attributes | TimeInput, time?: TimeInput): this {
+    const isTime = typeof detail === 'number' || detail instanceof Date || Array.isArray(detail);
+    if (this.record && this.record.events.length < MAX_ITEMS) {
+      const attributes = copyInto({}, isTime ? undefined : detail);
+      this.record.events.push({
+        name: text(name),
+        attributes,
+        time: epochMs(isTime ? detail : time),
+      });
+    }
+    return this;
+  }
+
+  addLink({ context, attributes }: Link): this {
+    if (this.record && this.record.links.length < MAX_ITEMS) {
+      this.record.links.push({ context: plain(context), attributes: copyInto({}, attributes) });
+    }
+    return this;
+  }
+
+  addLinks(links: Link[] | undefined): this {
+    for (const link of links ?? []) this.addLink(link);
+    return this;
+  }
+
+  setStatus({ code, message }: SpanStatus): this {
+    if (this.record) this.record.status = { code, message: message && text(message) };
+    return this;
+  }
+
+  updateName(name: string): this {
+    if (this.record) this.record.name = text(name);
+    return this;
+  }
+
+  recordException(exception: Exception, time?: TimeInput): void {
+    const { code, name, message, stack }: Partial<Error> & { code?: string | number } =
+      typeof exception === 'object' && exception !== null
+        ? exception
+        : { message: text(exception) };
+    const attributes = {
+      'exception.type': code?.toString() ?? name,
+      'exception.message': message,
+      'exception.stacktrace': stack,
+    };
+    this.addEvent('exception', attributes, time);
+  }
+
+  end(time?: TimeInput): void {
+    const { record } = this;
+    if (record === undefined) return;
+    this.record = undefined;
+    record.end = epochMs(time);
+    this.onEnd(record);
+  }
+}
