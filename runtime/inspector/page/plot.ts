@@ -1,0 +1,103 @@
+/** The page's module that draws one figure over time. */
+export const PLOT = String.raw`
+import { byId, clock, short, write } from './format.js';
+
+const SPANS_MS = [30_000, 60_000, 120_000];
+/** Across a longer silence the line is broken. */
+const GAP_MS = 10_000;
+const MARGIN = { left: 44, right: 6, top: 8, bottom: 20 };
+
+/** The least round number, with a round half, that is not below the value. */
+function ceiling(value) {
+  const power = 10 ** Math.floor(Math.log10(Math.max(value, 2)));
+  return power * [2, 3, 4, 6, 8, 10].find((step) => step * power >= value);
+}
+
+export class Plot {
+  points = [];
+  pointer = undefined;
+
+  constructor(id, format) {
+    this.canvas = byId(id);
+    this.reading = byId(id + '-reading');
+    this.format = format;
+    const point = (x) => {
+      this.pointer = x;
+      this.draw();
+    };
+    this.canvas.addEventListener('pointermove', (event) => point(event.offsetX));
+    this.canvas.addEventListener('pointerleave', () => point(undefined));
+    matchMedia('(prefers-color-scheme: dark)').addEventListener('change', () => this.draw());
+    new ResizeObserver(() => this.draw()).observe(this.canvas);
+  }
+
+  add(at, value) {
+    this.points = [...this.points.filter((point) => at - point.at <= SPANS_MS.at(-1)), { at, value }];
+    this.draw();
+  }
+
+  draw() {
+    const { canvas, points } = this;
+    const { clientWidth: width, clientHeight: height } = canvas;
+    if (points.length === 0 || width === 0) return;
+    canvas.width = width * devicePixelRatio;
+    canvas.height = height * devicePixelRatio;
+    const pen = canvas.getContext('2d');
+    pen.scale(devicePixelRatio, devicePixelRatio);
+
+    const now = points.at(-1).at;
+    const span = SPANS_MS.find((ms) => ms >= now - points[0].at);
+    const peak = Math.max(...points.map(({ value }) => value));
+    const top = ceiling(peak);
+    const right = width - MARGIN.right;
+    const bottom = height - MARGIN.bottom;
+    const x = (at) => right - ((now - at) / span) * (right - MARGIN.left);
+    const y = (value) => bottom - (value / top) * (bottom - MARGIN.top);
+    const style = getComputedStyle(canvas);
+
+    pen.font = '11px system-ui, sans-serif';
+    pen.textAlign = 'right';
+    for (const value of [0, top / 2, top]) {
+      pen.fillStyle = style.getPropertyValue('--line');
+      pen.fillRect(MARGIN.left, Math.round(y(value)), right - MARGIN.left, 1);
+      pen.fillStyle = style.getPropertyValue('--faint');
+      pen.fillText(short(value), MARGIN.left - 6, y(value) + 4);
+    }
+    for (const [ago, align] of [[span, 'left'], [span / 2, 'center'], [0, 'right']]) {
+      pen.textAlign = align;
+      pen.fillText(ago === 0 ? clock(now) : '\u2212' + ago / 1e3 + ' s', x(now - ago), height - 3);
+    }
+
+    pen.strokeStyle = pen.fillStyle = style.color;
+    pen.lineWidth = 2;
+    pen.lineJoin = 'round';
+    for (const run of this.runs()) {
+      pen.beginPath();
+      for (const { at, value } of run) pen.lineTo(x(at), y(value));
+      pen.stroke();
+      pen.lineTo(x(run.at(-1).at), bottom);
+      pen.lineTo(x(run[0].at), bottom);
+      pen.globalAlpha = 0.13;
+      pen.fill();
+      pen.globalAlpha = 1;
+    }
+
+    const distance = ({ at }) => Math.abs(x(at) - (this.pointer ?? right));
+    const chosen = points.reduce((best, point) => (distance(point) < distance(best) ? point : best));
+    pen.beginPath();
+    pen.arc(x(chosen.at), y(chosen.value), 3.5, 0, 2 * Math.PI);
+    pen.fill();
+    const pointed = this.format(chosen.value) + ' at ' + clock(chosen.at);
+    write(this.reading, this.pointer === undefined ? 'peak ' + this.format(peak) : pointed);
+  }
+
+  runs() {
+    const runs = [];
+    for (const [index, point] of this.points.entries()) {
+      if (index === 0 || point.at - this.points[index - 1].at > GAP_MS) runs.push([]);
+      runs.at(-1).push(point);
+    }
+    return runs;
+  }
+}
+`;

@@ -1,0 +1,87 @@
+import type { Subscription } from 'rxjs';
+import type { SystemEvent } from '../actor/events.ts';
+import type { Core } from '../system/core.ts';
+import { gatherStats, lookoutsOf, type SystemStats } from '../system/stats.ts';
+import type { ActorStats } from '../telemetry/census.ts';
+import { compareKeys, listFolios, PAGE_ROWS, type Page, shortened } from '../telemetry/listing.ts';
+import { LIST } from '../telemetry/observer.ts';
+import { type Incident, Incidents } from './incidents.ts';
+import type { List } from './query.ts';
+
+/** All that the page shows, but for the tree. */
+interface State {
+  readonly node: string | undefined;
+  readonly url: string | undefined;
+  readonly stats: SystemStats;
+  readonly failures: Incident[];
+  readonly deadLetters: Incident[];
+}
+
+const FAILURES = new Set<SystemEvent['type']>([
+  'restart',
+  'actor-failed',
+  'error',
+  'worker-died',
+  'store-failed',
+  'peer-down',
+]);
+
+const withShortNames = (actors: readonly ActorStats[]): ActorStats[] =>
+  actors.map((actor) => ({ ...actor, address: shortened(actor.address) }));
+
+/** What the inspector may know of a system. It looks at actors only when asked. */
+export class View {
+  private readonly core: Core;
+  private readonly failures = new Incidents();
+  private readonly deadLetters = new Incidents();
+  private readonly subscription: Subscription;
+
+  constructor(core: Core) {
+    this.core = core;
+    this.subscription = core.reporter.events.subscribe((event) => {
+      if (event.type === 'dead-letter') this.deadLetters.add(event);
+      else if (FAILURES.has(event.type)) this.failures.add(event);
+    });
+  }
+
+  async state(): Promise<State> {
+    const { node, url } = this.core.site.home;
+    const stats = await gatherStats(this.core);
+    const busiest = withShortNames(stats.busiest);
+    return {
+      node,
+      url,
+      stats: { ...stats, busiest, deepest: withShortNames(stats.deepest) },
+      failures: this.failures.latest,
+      deadLetters: this.deadLetters.latest,
+    };
+  }
+
+  /** A page for each list. A parent's children may be on any thread, so all are asked. */
+  async pages(lists: List[]): Promise<(Page & { readonly hasMore: boolean })[]> {
+    const { core } = this;
+    const { main, store, inquiry } = lookoutsOf(core);
+    const stored = lists.filter((list) => list.stored);
+    const others = lists.filter((list) => !list.stored);
+    const [ofStore, ...ofThreads] = await Promise.all([
+      store && listFolios(store, stored),
+      main.list(others),
+      ...core.workers.started.map((thread) => inquiry.ask(thread, LIST, others)),
+    ]);
+    return lists.map((list) => {
+      const parts = list.stored
+        ? [ofStore?.[stored.indexOf(list)]]
+        : ofThreads.map((pages) => pages?.[others.indexOf(list)]);
+      const rows = parts.flatMap((part) => part?.rows ?? []);
+      return {
+        total: parts.reduce((sum, part) => sum + (part?.total ?? 0), 0),
+        rows: rows.sort((a, b) => compareKeys(a.key, b.key)).slice(0, PAGE_ROWS),
+        hasMore: rows.length > PAGE_ROWS,
+      };
+    });
+  }
+
+  close(): void {
+    this.subscription.unsubscribe();
+  }
+}
