@@ -7,6 +7,7 @@ import { LocalMailbox } from '../actor/local-mailbox.ts';
 import { STOPPED } from '../actor/phase.ts';
 import type { Route } from '../actor/route.ts';
 import type { Site } from '../placement/site.ts';
+import { WaitFreeMailbox } from '../placement/wait-free-mailbox.ts';
 import { type Population, presentIn } from './population.ts';
 
 /** The actors of one thread, but for the recoverable ones, whose mail is with the store. */
@@ -52,8 +53,8 @@ export class Cells implements Population<Cell> {
   }
 
   describe(cell: Cell): { address: string; mailbox: string; thread: number } {
-    const { thread, residents } = this.site;
-    const other = residents.lodgers.has(cell) ? 'distributed' : 'waitFree';
+    const { thread } = this.site;
+    const other = cell.mailbox instanceof WaitFreeMailbox ? 'waitFree' : 'distributed';
     const mailbox = cell.mailbox instanceof LocalMailbox ? 'inMemory' : other;
     return { address: cell.address, mailbox, thread };
   }
