@@ -65,13 +65,19 @@ const lookouts = new WeakMap<Core, Lookouts>();
 /** Rates and ages count from the first call, which comes once the store has opened. */
 export function lookoutsOf(core: Core): Lookouts {
   const { site, recovery } = core;
-  const known = lookouts.get(core) ?? {
-    main: new Observer(site),
-    store: recovery && new Census(foliosOf(recovery), site.stage, true),
-    inquiry: new Inquiry(site.services),
-  };
-  lookouts.set(core, known);
-  return known;
+  const known = lookouts.get(core);
+  if (known) return known;
+  const main = new Observer(site);
+  const store = recovery && new Census(foliosOf(recovery), site.stage, true);
+  const made = { main, store, inquiry: new Inquiry(site.services) };
+  lookouts.set(core, made);
+  core.parts.push({
+    async close() {
+      main.census.close();
+      store?.close();
+    },
+  });
+  return made;
 }
 
 export async function gatherStats(core: Core): Promise<SystemStats> {

@@ -1,3 +1,5 @@
+import { performance } from 'node:perf_hooks';
+import { clearInterval, setInterval } from 'node:timers';
 import type { Stage } from '../actor/stage.ts';
 import { Ages } from './ages.ts';
 import { type Population, Shortlist, visitAll, visitFor } from './population.ts';
@@ -93,6 +95,10 @@ export class Census<Actor extends object> {
     };
   }
 
+  close(): void {
+    clearInterval(this.timer);
+  }
+
   private async walk(): Promise<Findings> {
     const { population, ages } = this;
     const { seconds } = this.window;
@@ -119,7 +125,6 @@ export class Census<Actor extends object> {
 
   private patrol(): void {
     const { stage, ages, population } = this;
-    if (stage.isClosed) clearInterval(this.timer);
     if (this.round === undefined) {
       const { turns } = stage.scheduler;
       const isAtRest = turns === this.turnsAtRound && stage.unfinished === 0 && ages.isEmpty;

@@ -1,3 +1,5 @@
+import { performance } from 'node:perf_hooks';
+import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 import type { Service, Services } from '../placement/services.ts';
 import { PING } from './observer.ts';
 

@@ -33,7 +33,7 @@ export class Rate {
 /** Answers the main thread's questions about the actors of one thread. */
 export class Observer {
   private readonly site: Site;
-  private readonly census: Census<Cell>;
+  readonly census: Census<Cell>;
   private readonly rate = new Rate();
 
   constructor(site: Site) {

@@ -1,3 +1,6 @@
+import { performance } from 'node:perf_hooks';
+import { setImmediate } from 'node:timers/promises';
+
 /** Where an actor's turns are counted. Both are 32-bit integers that wrap. */
 export interface Counter {
   readonly turns: number;
@@ -44,7 +47,7 @@ export async function visitAll<T>(members: Iterable<T>, visit: (actor: T) => voi
   // A question can arrive in the middle of an actor's batch, whose turns are not yet counted.
   await undefined;
   const actors = members[Symbol.iterator]();
-  while (!visitFor(SLICE_MS, actors, visit)) await new Promise(setImmediate);
+  while (!visitFor(SLICE_MS, actors, visit)) await setImmediate();
 }
 
 /** Keeps the first `limit` of the items offered, in the order that `compare` gives. */

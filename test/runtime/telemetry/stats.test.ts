@@ -129,8 +129,9 @@ describe('stats', () => {
       loops++;
       timer = setImmediate(count);
     });
-    const stage: any = { isClosed: true, scheduler: {} };
-    const { depth, busiest, deepest } = await new Census(population, stage, false).take();
+    const census = new Census(population, {} as any, false);
+    census.close();
+    const { depth, busiest, deepest } = await census.take();
     clearImmediate(timer);
     expect(loops).toBeGreaterThan(0);
     expect([depth, deepest.length]).toEqual([1_000, 10]);
