@@ -29,6 +29,7 @@ export type { KeptFailure } from './recovery/failures.ts';
 export { fileStore, recoverable, type StoreOptions, type StoreSpec } from './recovery/options.ts';
 export type { ShutdownReport } from './system/shutdown.ts';
 export type { SystemStats } from './system/stats.ts';
+export type { ActorStats } from './telemetry/census.ts';
 export type { System, SystemOptions };
 
 /** Starts a system. Call `shutdown` on it when the program is done. */

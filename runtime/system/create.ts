@@ -14,6 +14,7 @@ import { Names } from './names.ts';
 import { checkSystemOptions, listByName, type SystemOptions } from './options.ts';
 import { createLogger, Reporter } from './reporter.ts';
 import { shutDown } from './shutdown.ts';
+import { lookoutsOf } from './stats.ts';
 import { ActorSystem, type System } from './system.ts';
 
 /** Does the work of `createSystem`, with the clock that actors are to see. */
@@ -38,6 +39,11 @@ export async function openCore(
   checkSystemOptions(options);
   const core = createCore(options, clock, scheduler);
   try {
+    let offerMetrics: (() => void) | undefined;
+    if (options.telemetry) {
+      const { openTelemetry } = await import('../telemetry/open.ts');
+      offerMetrics = await openTelemetry(core, options.telemetry);
+    }
     let servePeers: (() => void) | undefined;
     if (options.node !== undefined) {
       const { openNode } = await import('../nodes/open.ts');
@@ -48,6 +54,8 @@ export async function openCore(
       core.recovery = await openRecovery(core, options.store);
       servePeers?.();
     }
+    lookoutsOf(core);
+    offerMetrics?.();
   } catch (error) {
     await shutDown(core, 0);
     throw error;

@@ -6,6 +6,7 @@ import type { NetworkOptions } from '../../transports/websocket/index.ts';
 import { type ActorDefinition, type Behavior, behaviorOf } from '../actor/definition.ts';
 import { quote } from '../actor/route.ts';
 import type { StoreSpec } from '../recovery/options.ts';
+import type { TelemetryOptions } from '../telemetry/options.ts';
 
 /** Options of `createSystem`. */
 export interface SystemOptions {
@@ -21,6 +22,8 @@ export interface SystemOptions {
   readonly store?: StoreSpec;
   /** Makes this system a node, which can reach the actors of others over WebSockets. */
   readonly node?: NetworkOptions;
+  /** Gives OpenTelemetry traces and metrics to the SDK that the main thread has registered. */
+  readonly telemetry?: boolean | TelemetryOptions;
   /** Copies payloads and replies even within one thread, so that tests catch shared objects. */
   readonly copyMessages?: boolean;
 }
@@ -39,6 +42,7 @@ const RULES: Record<keyof SystemOptions, is.Rule> = {
   ),
   // Checked by the network, whose errors do not show the secret.
   node: is.anything,
+  telemetry: is.either(is.flag, is.record),
   copyMessages: is.flag,
 };
 

@@ -54,7 +54,7 @@ export interface System extends AsyncDisposable {
   sync(): Promise<void>;
   /** The messages that failed with nobody waiting: those of one recoverable actor, or of all. */
   failures(ref?: ActorRef): AsyncIterable<KeptFailure>;
-  /** Counters of every thread. */
+  /** Depths, ages and rates: of the whole system, of each thread, and of its busiest actors. */
   stats(): Promise<SystemStats>;
   /**
    * Refuses new work from outside, lets actors finish theirs, then stops them, children first.
