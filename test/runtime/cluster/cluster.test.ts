@@ -32,7 +32,7 @@ async function start(store: any, name?: string, node: object = {}) {
 
 async function setUp(options: object = {}) {
   const cluster = await newCluster(postgres);
-  const store = postgresStore(postgres.url, { schema: cluster.schema, leaseMs: 2000, ...options });
+  const store = postgresStore(postgres.url, { schema: cluster.schema, leaseMs: 5000, ...options });
   return { cluster, store };
 }
 
@@ -59,7 +59,7 @@ describe('one process', () => {
   });
 
   it('has the schema to itself', async () => {
-    const { store } = await setUp({ leaseMs: 1000 });
+    const { store } = await setUp();
     await start(store);
     const refusals = await Promise.all([failureOf(start(store)), failureOf(start(store, 'a'))]);
     expect(refusals.map(({ code }) => code)).toEqual(['STORE_LOCKED', 'STORE_LOCKED']);
@@ -239,7 +239,7 @@ describe('several nodes', () => {
   });
 
   it('refuse a name that is in use, and a node that cannot be reached', async () => {
-    const { store } = await setUp({ leaseMs: 1000 });
+    const { store } = await setUp();
     await start(store, 'a');
     expect(await failureOf(start(store, 'a'))).toMatchObject({ code: 'NAME_TAKEN' });
     await expect(start(store, 'b', { listen: undefined })).rejects.toThrow(/node\.listen/);

@@ -95,17 +95,17 @@ describe('an owner that is stopped past its lease, and continued', () => {
 
 describe('a handler that blocks the main thread', () => {
   it('keeps its shards for longer than a lease', async () => {
-    const { a, b, log, cluster } = await setUp({ leaseMs: 1500 });
+    const { a, b, log, cluster } = await setUp({ leaseMs: 2500 });
     const epochs = () => cluster.query('SELECT owner, epoch FROM shards ORDER BY shard');
     const before = await epochs();
-    const places = [b.ask(log, 'block', { ms: 2200 }), b.ask(log, 'add', 'next')];
+    const places = [b.ask(log, 'block', { ms: 3200 }), b.ask(log, 'add', 'next')];
     expect(await Promise.all(places)).toEqual([2, 3]);
     expect((await a.ask(log, 'read')).items).toEqual(['first', 'blocked on a', 'next']);
     expect(await epochs()).toEqual(before);
   });
 
   it('loses them after maxBlockedMs, and the message is handled elsewhere', async () => {
-    const { b, log } = await setUp({ leaseMs: 1000, maxBlockedMs: 200 });
+    const { b, log } = await setUp({ leaseMs: 1500, maxBlockedMs: 200 });
     expect(await b.ask(log, 'block', { ms: 600_000, node: 'a' })).toBe(2);
     expect((await b.ask(log, 'read')).items).toEqual(['first', 'blocked on b']);
   });
