@@ -15,6 +15,7 @@ export default {
   order: 140,
   unit: 'µs',
   size: 1000,
+  warmUps: 2,
   targets: [{ peer: 'fdatasync', reach: 1 / 3, aim: 1 / 1.3 }],
   sides: {
     postlane: ({ size }) =>

@@ -31,6 +31,8 @@ export class Desk {
   readonly packer: Packer;
   /** The actor whose turn the calling code belongs to. Set once the thread hosts one. */
   runningRoute: () => StoredRoute | undefined = () => undefined;
+  /** Runs work so that nothing it starts belongs to that turn. */
+  outside: (work: () => void) => void = (work) => work();
   /** Main thread: told of each definition that is spawned. */
   onDefinition: (behavior: Behavior) => void = () => {};
   /** Main thread: why the store takes no more. */
@@ -70,8 +72,9 @@ export class Desk {
     );
   }
 
+  /** For a request that is not a message, and so may be made from within a turn. */
   submit(request: Request, caller: Reply | undefined): void {
-    this.ledger.submit(request, caller);
+    this.outside(() => this.ledger.submit(request, caller));
   }
 
   call<T>(request: Request): Promise<T> {

@@ -3,7 +3,7 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Store } from '../../mailboxes/recoverable/store.ts';
 import type { Behavior } from '../actor/definition.ts';
 import { quote, type Route } from '../actor/route.ts';
-import { loadBehavior } from '../placement/load.ts';
+import { loadBehavior, sourceOf } from '../placement/load.ts';
 import type { Source } from '../placement/notices.ts';
 import { moduleBeside } from '../placement/workers.ts';
 import type { Core, Part } from '../system/core.ts';
@@ -81,6 +81,8 @@ export class Recovery implements Part {
   }
 
   entity(behavior: Behavior, key: string): Route {
+    // Refused now, rather than after its mail has been stored.
+    if (behavior.place === 'worker' && behavior.module === undefined) sourceOf(behavior);
     this.learn(behavior);
     return this.desk.routeTo(`${behavior.name}/${key}`, undefined);
   }

@@ -215,7 +215,7 @@ export class StoredRoute extends Route {
     const { desk } = this;
     const answer = ask && new Answer(ask, desk);
     desk.charge(this, request.payload);
-    desk.submit(request, answer);
+    desk.ledger.submit(request, answer);
     if (answer && desk.site.thread !== 0) ask.onSettled(() => desk.ledger.forget(answer));
     return true;
   }

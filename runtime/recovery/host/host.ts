@@ -115,6 +115,7 @@ export class Host implements ThreadPort, Venue, Interceptor {
     stage.interceptWith(this);
     // A turn may wake the scheduler, whose other actors must not inherit it.
     stage.scheduler.detachWith(this.outside);
+    this.desk.outside = this.outside;
     this.desk.runningRoute = () => this.turn?.taker.route;
   }
 }

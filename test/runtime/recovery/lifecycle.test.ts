@@ -260,6 +260,8 @@ describe('the life of a recoverable actor', () => {
     expect(() => system.entity(defineActor({ name: 'Account', on: {} }), 'a')).toThrow(
       'Rename one',
     );
+    const Homeless = defineActor({ name: 'Homeless', place: 'worker', on: {} });
+    expect(() => system.entity(Homeless, 'a')).toThrow('module: import.meta.url');
     expect(() => fileStore('data', { durability: 'lax' } as any)).toThrow('durability must be');
     expect(() => recoverable({ capacity: 0 })).toThrow('capacity must be');
     await expect(createSystem({ store: './data' as any })).rejects.toThrow('what fileStore()');
