@@ -1,4 +1,5 @@
 import { createHistogram, type RecordableHistogram } from 'node:perf_hooks';
+import { setImmediate } from 'node:timers';
 import { PostlaneError } from '../errors.ts';
 import { Batch } from './batch.ts';
 import type { Entry, Extent, Key, Page, Store } from './store.ts';

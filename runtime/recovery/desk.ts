@@ -77,8 +77,13 @@ export class Desk {
     this.outside(() => this.ledger.submit(request, caller));
   }
 
-  call<T>(request: Request): Promise<T> {
-    return new Promise((resolve, reject) => this.submit(request, { resolve, reject } as Reply));
+  async call<T>(request: Request): Promise<T> {
+    const answer = await new Promise<T>((resolve, reject) =>
+      this.submit(request, { resolve, reject } as Reply),
+    );
+    // It may have been answered from memory, and a loop that polls must not starve the event loop.
+    await this.site.stage.scheduler.pace();
+    return answer;
   }
 
   checkStore(): void {

@@ -1,3 +1,4 @@
+import { clearTimeout, setTimeout } from 'node:timers';
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
 import { type Clock, realClock } from '../../actor/clock.ts';

@@ -1,3 +1,4 @@
+import { setImmediate as nextTurnOfLoop } from 'node:timers/promises';
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
 import type { Reply } from '../../actor/mailbox.ts';
@@ -131,7 +132,7 @@ export class Gate {
     if (this.isConfirming) return;
     this.isConfirming = true;
     while (this.unconfirmed.length > 0) {
-      await new Promise(setImmediate);
+      await nextTurnOfLoop();
       const count = this.unconfirmed.length;
       await this.writer.store.confirm?.().catch(this.onFailure);
       for (const each of this.unconfirmed.splice(0, count)) pass(each);

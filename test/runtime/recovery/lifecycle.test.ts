@@ -214,6 +214,14 @@ describe('the life of a recoverable actor', () => {
     expect(await stuck.outcome('b')).toEqual({ status: 'done', reply: undefined });
   });
 
+  it('gets on with its work while a caller polls for the outcome', async () => {
+    const alice = (await boot()).system.entity(Account, 'alice');
+    await alice.send('slow', 20, { id: 's' });
+    let outcome = await alice.outcome('s');
+    while (outcome.status === 'queued') outcome = await alice.outcome('s');
+    expect(outcome.status).toBe('done');
+  });
+
   it('loses no message when its worker dies', async () => {
     const { system, events } = await boot();
     const alice = system.entity(WorkerAccount, 'alice');
