@@ -98,7 +98,8 @@ describe('the cost of recovery', () => {
       for (let i = from; i < from + 2000; i++) first.system.entity(Idle, `${i}`).tell('add');
       await first.system.sync();
     }
-    expect(calls.handlers).toBe(100_000);
+    await expect.poll(() => calls.handlers).toBe(100_000);
+    await first.system.sync();
     await expect.poll(async () => (await first.system.stats()).actors).toBeLessThanOrEqual(1000);
 
     // Every state that is decoded under the new version goes through `migrate`.
