@@ -1,4 +1,5 @@
-import { stat } from 'node:fs/promises';
+import { isUtf8 } from 'node:buffer';
+import { readFile, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { importModule } from '../../transports/threads/launch.ts';
 import { type ActorDefinition, isBehavior } from '../actor/definition.ts';
@@ -15,7 +16,8 @@ export async function loadActorModule(file: string): Promise<ActorModule> {
   if (!(await stat(path).catch(() => undefined))?.isFile()) {
     throw new Error(`There is no file ${path}. Name the module that exports your actors.`);
   }
-  const namespace = await importModule(path).catch((error) => {
+  const namespace = await importModule(path).catch(async (error) => {
+    if (!isUtf8(await readFile(path))) throw new Error(`${path} is not UTF-8. Save it as that.`);
     throw new Error(`${path} could not be loaded. ${describeThrown(error)}`);
   });
   // What a CommonJS module exports is under `default`.

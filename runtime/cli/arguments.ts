@@ -71,6 +71,8 @@ export function wholeNumber(flag: string, text: string, max: number): number {
 /** Trimmed, because a value that was read from a file brings its line end or byte-order mark. */
 export function fromEnvironment(variable: string, what: string): string {
   const value = process.env[variable]?.trim();
+  // Node reads every stray byte as this one character, which would leave little of a binary secret.
+  if (value?.includes('\ufffd')) throw new UsageError(`${variable} must be text in UTF-8.`);
   if (value) return value;
   throw new UsageError(`Set the environment variable ${variable} to ${what}.`);
 }

@@ -1,9 +1,18 @@
 import type * as Cluster from '../cluster/index.ts';
+import { sourceOf } from '../cluster/options.ts';
 import { fromEnvironment, UsageError } from './arguments.ts';
+
+const URL_FORM = 'postgres://user:password@host:5432/name';
 
 /** The database that `--postgres` means, and the code for it, which needs the optional `pg`. */
 export async function reachPostgres(): Promise<{ url: string; cluster: typeof Cluster }> {
-  const url = fromEnvironment('POSTLANE_DATABASE_URL', 'postgres://user:password@host:5432/name');
+  const url = fromEnvironment('POSTLANE_DATABASE_URL', URL_FORM);
+  try {
+    sourceOf('--postgres', url);
+  } catch {
+    const text = `POSTLANE_DATABASE_URL must look like ${URL_FORM}, with special characters percent-encoded.`;
+    throw new UsageError(text);
+  }
   try {
     import.meta.resolve('pg');
   } catch {

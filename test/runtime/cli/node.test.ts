@@ -9,7 +9,7 @@ import { Clerk, Till } from './actors.js';
 import { ACTORS, manifest, postlane, refused, secret, startNode } from './command.ts';
 
 /** A file inside the package, from where 'postlane' resolves. */
-function written(name: string, text: string) {
+function written(name: string, text: string | Buffer) {
   mkdirSync('.tmp', { recursive: true });
   const directory = mkdtempSync(join('.tmp', 'module-'));
   onTestFinished(() => rmSync(directory, { recursive: true }));
@@ -49,6 +49,8 @@ it('refuses wrong usage with 2, and a bad module with 1', async () => {
     refused(['node', ACTORS, '--secret=hush'], 2, /Unknown option '--secret'. See/),
     refused(['node', ACTORS], 2, /POSTLANE_SECRET/, { POSTLANE_SECRET: '\n' }),
     refused(['node', ACTORS, '--listen', '70000'], 2, /--listen must be/),
+    refused(['node', ACTORS], 2, /UTF-8/, { POSTLANE_SECRET: 'caf\ufffd' }),
+    refused(['node', written('wide.js', Buffer.from('\ufeff;', 'utf16le'))], 1, /not UTF-8/),
     refused(['node', 'absent.js'], 1, /no file .*absent.js/),
     refused(['node', written('none.js', 'export const n = 1;')], 1, /exports no actor/),
     refused(['node', written('bad.js', '\nnull.x;')], 1, /TypeError.*bad.js:2/),

@@ -80,6 +80,9 @@ it('says when a directory is not a store, and leaves it untouched', async () => 
     refused(['store', 'resend', join(directory, HOSTILE), '--all'], 1, /\\u001b.*no such dir/),
     refused(['store', 'resend', directory], 2, /either ADDRESS or --all/),
     refused(['store', 'copy', directory, 'postgres://u:p@127.0.0.1/d'], 2, /DATABASE_URL/),
+    refused(['store', 'copy', directory, '--postgres'], 2, /^(?!.*hush).*DATABASE_URL must/, {
+      POSTLANE_DATABASE_URL: 'postgres://u:hush/@127.0.0.1/d',
+    }),
   ]);
   expect([readdirSync(directory), statSync(directory).mtimeMs]).toEqual([[], mtimeMs]);
 });

@@ -96,6 +96,17 @@ it('kills the whole system: no turn, hook, timer or answer follows', async () =>
   expect([ran, store.commits]).toEqual([[], commits]);
 });
 
+it('can crash in the middle of a shutdown', async () => {
+  const store = memoryStore();
+  const system = await steppedSystem({ store });
+  const deposit = system.entity(Account, 'a').ask('deposit', 1);
+  store.crashAt({ commit: 1 });
+  const [asked, shutdown] = await Promise.allSettled([deposit, system.shutdown()]);
+  expect([asked.status, shutdown.status, store.crashes]).toEqual(['rejected', 'fulfilled', 1]);
+  const next = await steppedSystem({ store, actors: [Account] });
+  expect(await next.entity(Account, 'a').ask('balance')).toBe(1);
+});
+
 it('serves, and kills, an ordinary system with real workers', async () => {
   const store = memoryStore();
   const { system } = await testSystem({ store, workers: 1 });
