@@ -90,6 +90,14 @@ export class Cell implements Runnable, Recipient {
     this.stage.scheduler.add(this);
   }
 
+  /** Has a new cell start. */
+  launch(): void {
+    if (this.flags !== 0) return;
+    this.flags |= QUEUED;
+    if (this.stage.current === undefined) this.stage.scheduler.add(this);
+    else this.stage.scheduler.addChild(this);
+  }
+
   /** Takes no message until `release`. */
   hold(): void {
     if (this.isHeld) return;

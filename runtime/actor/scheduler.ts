@@ -39,6 +39,9 @@ export class Scheduler {
   protected detach: ((work: () => void) => void) | undefined = undefined;
   private first: Runnable | undefined = undefined;
   private last: Runnable | undefined = undefined;
+  /** Children that have yet to start, the next one last. */
+  private readonly children: Runnable[] = [];
+  private isRunning = false;
   /** A call of `drain` is running or on its way. */
   private draining = false;
   private seeking = false;
@@ -51,7 +54,7 @@ export class Scheduler {
   private untilPause = MAX_TURNS_UNCHECKED;
 
   get isIdle(): boolean {
-    return this.first === undefined;
+    return this.first === undefined && this.children.length === 0;
   }
 
   /** From now on runnables start inside `leave`, which steps out of one kind of async context. */
@@ -67,6 +70,15 @@ export class Scheduler {
     if (this.draining) return;
     this.draining = true;
     this.soon(this.drain);
+  }
+
+  /**
+   * For a child of the running actor. It starts ahead of the queue, so a tree of actors grows depth
+   * first, and only a few of its branches are in memory at once. That lasts for one slice.
+   */
+  addChild(runnable: Runnable): void {
+    if (this.isRunning) this.children.push(runnable);
+    else this.add(runnable);
   }
 
   /** Lets the caller take one turn, in a microtask of its own, if nothing else waits to run. */
@@ -143,19 +155,33 @@ export class Scheduler {
   private readonly drain = (): void => {
     this.draining = true;
     if (!this.sliceOpen) this.openSlice();
+    const { children } = this;
     while (!this.sliceOver) {
-      const runnable = this.first;
+      const runnable = children.length > 0 ? children.pop() : this.shift();
       if (runnable === undefined) {
         this.draining = false;
         this.expectWork();
         return;
       }
-      this.first = runnable.next;
-      if (this.first === undefined) this.last = undefined;
-      else runnable.next = undefined;
+      const waiting = children.length;
+      this.isRunning = true;
       runnable.run();
+      this.isRunning = false;
+      // Siblings start in the order they were spawned.
+      if (children.length > waiting + 1)
+        for (const child of children.splice(waiting).reverse()) children.push(child);
     }
+    while (children.length > 0) this.add(children.pop() as Runnable);
   };
+
+  private shift(): Runnable | undefined {
+    const runnable = this.first;
+    if (runnable === undefined) return undefined;
+    this.first = runnable.next;
+    if (this.first === undefined) this.last = undefined;
+    else runnable.next = undefined;
+    return runnable;
+  }
 
   private readonly seekLater = (): void => process.nextTick(this.seek);
 

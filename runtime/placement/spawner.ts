@@ -159,7 +159,7 @@ export class Spawner {
     cell.label = label;
     cell.parent = parent;
     if (parent === undefined) cell.family = cell.stage.roots.add(cell.route);
-    cell.wake();
+    cell.launch();
   }
 
   private startHere(
