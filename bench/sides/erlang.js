@@ -3,6 +3,12 @@ import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 
+/** The release of Erlang/OTP, if it is installed. */
+export function erlangVersion() {
+  const print = 'io:put_chars(erlang:system_info(otp_release)), halt().';
+  return spawnSync('erl', ['-noshell', '-eval', print], { encoding: 'utf8' }).stdout || undefined;
+}
+
 /**
  * A side that runs one function of peer_bench.erl, in a VM that stays up between runs.
  * The function measures itself; `toValue` turns its measure into the workload's unit.
