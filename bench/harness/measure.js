@@ -41,16 +41,16 @@ function forkSide(name, scale) {
   return { name, request, close, runs: [] };
 }
 
-function median(values) {
+export function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
-function summarize({ skipped, runs }) {
+function summarize({ skipped, runs, peakBytes }) {
   if (skipped) return { skipped };
   const values = runs.map(({ value }) => value);
   const cpu = runs[0].cpu === undefined ? undefined : median(runs.map((run) => run.cpu));
-  return { median: median(values), values, cpu };
+  return { median: median(values), values, cpu, peakBytes };
 }
 
 /** Adds to a target what was `measured`, and whether its required figure is `met`. */
@@ -89,7 +89,10 @@ export async function measure(workload, { scale, runs }) {
         if (round >= 0) side.runs.push(run);
       }
     }
-    for (const side of sides) row.sides[side.name] = summarize(side);
+    for (const side of sides) {
+      side.peakBytes = await side.request({ type: 'peak' });
+      row.sides[side.name] = summarize(side);
+    }
     row.targets = workload.targets.map((target) => judge(target, unit, row.sides));
   } catch (error) {
     row.error = error.message;

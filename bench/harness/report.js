@@ -1,7 +1,7 @@
-const figure = (value) =>
+export const figure = (value) =>
   Number(value.toPrecision(3)).toLocaleString('en-US', { maximumFractionDigits: 4 });
 
-function amount(value, unit) {
+export function amount(value, unit) {
   if (unit !== '/s') return `${figure(value)} ${unit}`;
   if (value >= 1e6) return `${figure(value / 1e6)} M/s`;
   return value >= 1e3 ? `${figure(value / 1e3)} k/s` : `${figure(value)} /s`;
@@ -40,3 +40,13 @@ export function formatRow({ name, title, unit, size, sides, targets, error }) {
   const heading = `${name}: ${title} (size ${size.toLocaleString('en-US')})`;
   return `${[heading, ...lines.map((line) => `  ${line.trimEnd()}`)].join('\n')}\n`;
 }
+
+/** Lines up rows of cells: the first column to the left, and the others to the right. */
+export function columns(rows) {
+  const widths = rows[0].map((_, at) => Math.max(...rows.map((row) => row[at]?.length ?? 0)));
+  const pad = (cell, at) => (at === 0 ? cell.padEnd(widths[0]) : cell.padStart(widths[at]));
+  return rows.map((row) => row.map(pad).join('  ').trimEnd()).join('\n');
+}
+
+/** A title without its note on what the size counts. */
+export const shortTitle = (title) => title.split(';')[0];

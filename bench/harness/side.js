@@ -20,6 +20,8 @@ const requests = {
     await sleep(SWEEP_MS);
     return run;
   },
+  /** The most resident memory that this process has had. Processes that it started are not counted. */
+  peak: () => process.resourceUsage().maxRSS * 1024,
   async close() {
     await side?.close?.();
   },
