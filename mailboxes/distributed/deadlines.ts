@@ -2,6 +2,9 @@ import type { Clock } from './queue.ts';
 
 const BEATS = 4;
 
+/** The wait before a node is tried again, after it has been lost `failures` times in a row. */
+export const restMs = (failures: number): number => Math.min(50 * 2 ** failures, 1000);
+
 /**
  * Tells which of the things being waited for are late: after between three quarters of the deadline
  * and all of it. It counts beats, so a blocked event loop on this node makes nobody else late.

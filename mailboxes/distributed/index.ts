@@ -1,7 +1,6 @@
 export type { Message } from './messages.ts';
 export {
   type DistributedOptions,
-  distributedRules,
   type QueueSettings,
   queueSettings,
 } from './options.ts';

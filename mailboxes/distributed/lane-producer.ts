@@ -1,5 +1,6 @@
 import { Backlog, type Parts } from './backlog.ts';
 import { blocksPast, endOf } from './blocks.ts';
+import { restMs } from './deadlines.ts';
 import { ltqueue } from './ltqueue.ts';
 import { type Message, type MessageOf, refusal } from './messages.ts';
 import type { CloseReason, ProducerListener } from './queue.ts';
@@ -11,8 +12,6 @@ import {
   type Trips,
 } from './remote-memory.ts';
 import { slotqueue } from './slotqueue.ts';
-
-const REJOIN_MS = 100;
 
 /**
  * A lane on its sender's node. It runs one enqueue at a time, for everything then pending, and
@@ -32,6 +31,7 @@ export class LaneProducer extends Backlog {
   private announced = 0;
   private enqueue: Trips | undefined;
   private awaitedResults = 0;
+  private failures = 0;
   private cancelRest: (() => void) | undefined;
 
   constructor(parts: Parts<ProducerListener>, home: string) {
@@ -61,7 +61,7 @@ export class LaneProducer extends Backlog {
     this.enqueue = undefined;
     this.state = 'resting';
     this.cancelRest?.();
-    this.cancelRest = this.parts.surroundings.clock.after(REJOIN_MS, () => {
+    this.cancelRest = this.parts.surroundings.clock.after(restMs(++this.failures), () => {
       this.state = 'apart';
       this.work();
     });
@@ -126,6 +126,7 @@ export class LaneProducer extends Backlog {
     if (rank >= MAX_PRODUCERS || !isInOrder) throw refusal('indices that do not fit its lane');
     this.checked(first);
     this.state = 'joined';
+    this.failures = 0;
     this.rank = rank;
     this.merge = hasTree ? ltqueue : slotqueue;
     if (last === this.batch?.last) this.batch.stamp(drawn);

@@ -32,7 +32,7 @@ export interface DistributedOptions {
 
 export type QueueSettings = Required<DistributedOptions>;
 
-export const distributedRules: Readonly<Record<keyof DistributedOptions, Rule>> = {
+const distributedRules: Readonly<Record<keyof DistributedOptions, Rule>> = {
   algorithm: oneOf('slotqueue', 'ltqueue', 'quorum'),
   capacity: integer(1),
   capacityBytes: integer(1),

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { PostlaneError } from '../errors.ts';
-import { checkValue, rule, show } from '../options.ts';
+import { checkValue, MAX_DELAY_MS, rule, show } from '../options.ts';
 import type { Parts } from './backlog.ts';
 import { LaneConsumer } from './lane-consumer.ts';
 import { LaneProducer } from './lane-producer.ts';
@@ -108,9 +108,15 @@ export class QueueNode {
     for (const endpoint of this.endpoints()) endpoint.peerDown(node, isGone);
   }
 
-  /** Closes every consumer and producer. Once it resolves, no timer is left. */
-  async close(): Promise<void> {
-    await Promise.all(this.endpoints().map((endpoint) => endpoint.close()));
+  /** Closes every consumer and producer within `timeoutMs`. Once it resolves, no timer is left. */
+  async close(timeoutMs = Infinity): Promise<void> {
+    const closed = Promise.all(this.endpoints().map((endpoint) => endpoint.close()));
+    if (this.consumers.size === 0) return;
+    const cancel = this.surroundings.clock.after(Math.min(timeoutMs, MAX_DELAY_MS), () => {
+      for (const endpoint of this.endpoints()) endpoint.abandonClose?.();
+    });
+    await closed;
+    cancel();
   }
 
   private endpoints(): Endpoint[] {

@@ -28,6 +28,7 @@ interface Stream {
  */
 export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
   heldBytes = 0;
+  abandonClose?: () => void;
   private readonly parts: Parts<ConsumerListener>;
   private readonly replicas: Quorum<MessageOf<'found'>>;
   private readonly streams = new Map<string, Stream>();
@@ -106,6 +107,7 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
         this.parts.forget();
         resolve();
       };
+      this.abandonClose = finish;
       const cancel = surroundings.clock.after(2 * settings.deadlineMs, finish);
       if (discard) {
         for (const replica of settings.replicas) {

@@ -1,9 +1,7 @@
-import { Deadlines } from './deadlines.ts';
+import { Deadlines, restMs } from './deadlines.ts';
 import type { Message } from './messages.ts';
 import type { QueueSettings } from './options.ts';
 import type { Surroundings } from './queue.ts';
-
-const PROBE_MS = 100;
 
 export interface Question<Answer> {
   /** Asked first, if they are reachable. Others are drawn at random. */
@@ -38,6 +36,8 @@ export class Quorum<Answer> {
   private readonly calls = new Map<number, Call<Answer>>();
   private readonly suspects = new Set<string>();
   private readonly probes = new Map<string, () => void>();
+  /** How often each replica has been down since it last answered. */
+  private readonly failures = new Map<string, number>();
   private readonly deadlines: Deadlines<string>;
   private lastCall = 0;
 
@@ -68,6 +68,7 @@ export class Quorum<Answer> {
     for (const { awaited } of this.calls.values()) {
       if (awaited.has(replica)) this.deadlines.start(replica);
     }
+    this.failures.delete(replica);
     if (this.suspects.delete(replica)) this.listener.changed?.(replica, true);
     this.review();
   }
@@ -77,7 +78,11 @@ export class Quorum<Answer> {
     for (const { awaited } of this.calls.values()) awaited.delete(replica);
     this.deadlines.stop(replica);
     this.probes.get(replica)?.();
-    const cancel = this.surroundings.clock.after(PROBE_MS, () => this.listener.probe(replica));
+    const failures = (this.failures.get(replica) ?? 0) + 1;
+    this.failures.set(replica, failures);
+    const cancel = this.surroundings.clock.after(restMs(failures), () =>
+      this.listener.probe(replica),
+    );
     this.probes.set(replica, cancel);
     this.suspect(replica);
   }

@@ -10,6 +10,7 @@ import * as record from './record.ts';
 
 /** What a node does for its guests. Each method throws if the request breaks the rules. */
 export interface Host {
+  readonly name: string;
   readonly values: Values;
   /** False until the system's store, if it has one, is open. */
   readonly isOpen: boolean;
@@ -27,6 +28,7 @@ const COMMAND_RULES = {
 /** One speaker of another node, as this node serves it for the length of one session. */
 export class Guest implements Sender {
   readonly node: string;
+  readonly isOutsider: boolean;
   /** Each is called when the speaker has died, or its session has ended. */
   readonly onLeave = new Set<() => void>();
   private readonly speaker: number;
@@ -40,6 +42,7 @@ export class Guest implements Sender {
 
   constructor(node: string, speaker: number, wire: record.Wire, host: Host) {
     this.node = node;
+    this.isOutsider = node !== host.name;
     this.speaker = speaker;
     this.wire = wire;
     this.host = host;

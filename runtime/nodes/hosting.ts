@@ -1,7 +1,6 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
-import type { Behavior } from '../actor/definition.ts';
-import { LocalMailbox } from '../actor/local-mailbox.ts';
+import type { Behavior, SpawnOptions } from '../actor/definition.ts';
 import { inMemory, type MailboxSpec, waitFree } from '../actor/mailbox.ts';
 import { routeOf } from '../actor/ref.ts';
 import { quote } from '../actor/route.ts';
@@ -47,31 +46,39 @@ export function hostActors(core: Core, outpost: Outpost, reception: Reception): 
     throw new PostlaneError('DEFINITION_MISSING', text);
   };
 
+  const optionsFor = (behavior: Behavior, wish: Wish): SpawnOptions<unknown> => ({
+    args: wish.args,
+    place: outpost.placeFor(behavior),
+    mailbox: mailboxFor(wish),
+  });
+
   reception.provide(SPAWN, (wish, caller) => {
-    const options = { name: wish.name, args: wish.args, mailbox: mailboxFor(wish) };
-    const spawned = names.spawn(behaviorFor(wish, caller), options).then(({ ref }) => ref);
+    const behavior = behaviorFor(wish, caller);
+    const options = { ...optionsFor(behavior, wish), name: wish.name };
+    const spawned = names.spawn(behavior, options).then(({ ref }) => ref);
     return options.mailbox?.kind === 'recoverable' ? spawned.finally(reception.sync) : spawned;
   });
 
   reception.provide(SPAWN_CHILD, (wish, caller) => {
-    const { token, address, args } = wish;
+    const { token, address } = wish;
     if (!CHILD_MAILBOXES.accepts(wish.mailbox?.kind)) throw breach('A child has a bad mailbox');
     if (children.has(token)) throw breach('A child’s token was used twice');
     try {
-      const options = { args, mailbox: mailboxFor(wish) };
-      // A root of this node, so that its shutdown stops the child.
-      const request = spawner.request(behaviorFor(wish, caller), options, undefined, undefined);
-      const child = spawner.spawn({ ...request, label: address });
-      const locator = outpost.refs.seal(child.locate());
-      const cell =
-        child instanceof LocalMailbox ? child.cell : site.residents.find(locator.id ?? 0)?.cell;
-      if (cell) cell.parent = routeOf('spawn', wish.parent);
+      const behavior = behaviorFor(wish, caller);
+      const request = spawner.request(behavior, optionsFor(behavior, wish), undefined, undefined);
+      const parent = { route: routeOf('spawn', wish.parent) };
+      const child = spawner.spawn({ ...request, label: address, parent });
       children.add(token, child);
+      // A root of this node all the same, so that its shutdown stops the child.
+      stage.roots.add(child);
       // Its parent has lost it or died, so nobody else would stop it.
       const orphan = (): void => void child.halt(ORPHAN_STOP_MS).catch(() => {});
       caller.onLeave.add(orphan);
-      child.watch(() => caller.onLeave.delete(orphan));
-      return locator;
+      child.watch(() => {
+        stage.roots.delete(child);
+        caller.onLeave.delete(orphan);
+      });
+      return outpost.refs.seal(child.locate());
     } catch (error) {
       children.end(token, 'failed');
       throw error;

@@ -7,6 +7,8 @@ import * as record from './record.ts';
 
 /** The speaker to which an inlet answers. */
 export interface Sender {
+  /** False for this node's own workers, whose work goes on while it shuts down. */
+  readonly isOutsider: boolean;
   /** Has `settle` called soon. */
   owe(inlet: Inlet): void;
   giveCredit(channel: number, count: number, bytes: number): void;
@@ -24,6 +26,12 @@ export interface Target {
   readonly sync: (() => Promise<void>) | undefined;
 }
 
+/**
+ * How many of one channel's messages may wait for room in the actor's route. The others wait in
+ * their inlet: all senders share that route, and together have more credit than it lets wait.
+ */
+const MAX_FORWARDED = 128;
+
 /** The receiving end of a channel: it hands messages to one actor here, and counts their credit. */
 export class Inlet implements Origin {
   readonly sender: Sender;
@@ -39,6 +47,12 @@ export class Inlet implements Origin {
   /** The part of that which the actor has taken. */
   private takenCount = 0;
   private takenBytes = 0;
+  /** Handed to the route, and not yet known to have found room. */
+  private forwarded = 0;
+  /** What is held back from the route, in order, from `nextHeld` on. */
+  private readonly held: (() => void)[] = [];
+  private nextHeld = 0;
+  private isStopHeld = false;
   private unwatch: (() => void) | undefined = undefined;
 
   constructor(sender: Sender, channel: number, { route, window, sync }: Target) {
@@ -93,6 +107,7 @@ export class Inlet implements Origin {
     this.bytes -= takenBytes;
     this.takenCount = this.takenBytes = 0;
     this.sender.giveCredit(this.channel, takenCount, takenBytes);
+    if (this.held.length > 0) this.release(MAX_FORWARDED);
   }
 
   watch(): void {
@@ -105,12 +120,25 @@ export class Inlet implements Origin {
 
   command(command: Command): void {
     const { route } = this;
-    if (command.type !== 'stop' || !route.waiting) route.command(command);
-    else route.waiting.whenPassed(() => route.command(command));
+    const stop = (): void => {
+      if (route.waiting) route.waiting.whenPassed(() => route.command(command));
+      else route.command(command);
+    };
+    if (command.type !== 'stop') route.command(command);
+    else if (this.held.length === 0) stop();
+    else if (!this.isStopHeld) {
+      this.isStopHeld = true;
+      this.held.push(() => {
+        this.isStopHeld = false;
+        stop();
+      });
+    }
   }
 
+  /** Holds nothing back any more, or the sender's next channel could overtake this one. */
   close(): void {
     this.unwatch?.();
+    this.release(Infinity);
   }
 
   private charge(bytes: number): void {
@@ -125,7 +153,7 @@ export class Inlet implements Origin {
   private turnAway(name: string, payload: unknown, origin: Origin, bytes: number): boolean {
     const { route } = this;
     const { stage, address } = route;
-    if (!stage.draining || stage.unfinished > 0) return false;
+    if (!stage.draining || stage.unfinished > 0 || !this.sender.isOutsider) return false;
     const reply = origin.taken(bytes);
     if (reply === undefined) stage.bury(address, name, payload, undefined);
     else {
@@ -135,8 +163,25 @@ export class Inlet implements Origin {
     return true;
   }
 
+  private forward(...message: Parameters<Inlet['submit']>): void {
+    if (this.held.length === 0 && this.mayForward(MAX_FORWARDED)) this.submit(...message);
+    else this.held.push(() => this.submit(...message));
+  }
+
+  private mayForward(limit: number): boolean {
+    return this.route.waiting === undefined || this.forwarded < limit;
+  }
+
+  private release(limit: number): void {
+    const { held } = this;
+    while (this.nextHeld < held.length && this.mayForward(limit)) held[this.nextHeld++]();
+    if (this.nextHeld * 2 < held.length) return;
+    held.splice(0, this.nextHeld);
+    this.nextHeld = 0;
+  }
+
   /** Sends a message on as this thread's own. Its credit is due once it has found room there. */
-  private forward(
+  private submit(
     name: string,
     payload: unknown,
     id: unknown,
@@ -146,9 +191,12 @@ export class Inlet implements Origin {
   ): void {
     const { route } = this;
     let isDue = true;
+    this.forwarded++;
     const credit = (): void => {
-      if (isDue) this.taken(bytes);
+      if (!isDue) return;
       isDue = false;
+      this.forwarded--;
+      this.taken(bytes);
     };
     let result: Promise<unknown>;
     try {

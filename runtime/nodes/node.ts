@@ -42,22 +42,20 @@ export const nodeOf = ({ neighbours }: Core): Node | undefined => neighbours as 
 export class Node implements Part, Neighbours {
   readonly name: string;
   readonly outpost: Outpost;
-  /** Each is called when a session has come up, before any of its records. */
-  readonly onUp: ((node: string) => void)[] = [];
   /** Each is called when a session has ended, also one that never came up. */
   readonly onDown: ((node: string, parting: Parting) => void)[] = [];
   private readonly core: Core;
   private readonly reception: Reception;
   private readonly relay: Relay;
   private readonly sessions = new Map<string, Session>();
-  /** The nodes whose last session has ended, with no other up since. */
+  /** The nodes that have left or could not be reached, and have not been up since. Oldest first. */
   private readonly departed = new Set<string>();
   /** Peers that left before this node was ready, believing that it had their last messages. */
   private readonly stranded: Session[] = [];
   private network = undefined as unknown as Network;
   private isClosing = false;
 
-  constructor(core: Core, name: string) {
+  constructor(core: Core, { name, unreachableMs }: NetworkOptions) {
     const { site, workers } = core;
     this.core = core;
     this.name = name;
@@ -69,7 +67,7 @@ export class Node implements Part, Neighbours {
     this.relay = new Relay(site, (node, url) => this.sessionWith(node, url).wire);
     hostActors(core, this.outpost, this.reception);
     const speakers = new Uint32Array(new SharedArrayBuffer(4));
-    const options: RelaySetup = { name, key: KEY, speakers };
+    const options: RelaySetup = { name, key: KEY, speakers, unreachableMs };
     workers.attachments.push({ module: moduleBeside(import.meta.url, './worker').href, options });
     workers.onStart.push((thread) => site.services.notify(thread, LEARN, this.outpost.urls));
   }
@@ -160,14 +158,9 @@ export class Node implements Part, Neighbours {
     return [...this.sessions.values()].every(({ conversation }) => conversation.isIdle);
   }
 
-  async close(): Promise<void> {
+  async close(timeoutMs: number): Promise<void> {
     this.isClosing = true;
-    const closed = this.network.close();
-    // Closing waits for what was sent to be read, which is pointless for a node known to be gone.
-    for (const [node, { wire }] of this.sessions) {
-      if (this.departed.has(node)) wire.reject('it has not come back');
-    }
-    await closed;
+    await this.network.close({ timeoutMs });
     (this.sessions.get(this.name)?.wire as Loopback | undefined)?.end(CLOSED);
   }
 
@@ -181,7 +174,7 @@ export class Node implements Part, Neighbours {
       else queueMicrotask(() => session.down(CLOSED));
       return session;
     }
-    this.network.link(node, url ?? this.outpost.urls.get(node));
+    this.network.link(node, url ?? this.outpost.urls.get(node), this.departed.has(node));
     return this.sessions.get(node) as Session;
   }
 
@@ -197,15 +190,21 @@ export class Node implements Part, Neighbours {
     return session;
   }
 
+  private noteDeparture(node: string): void {
+    const departed = this.departed.add(node);
+    if (departed.size > MAX_DEPARTED) departed.delete(departed.keys().next().value as string);
+  }
+
   private listenTo(link: Link): LinkListener {
     const { world } = this.core.site.stage;
     const node = link.peer;
     let wasUp = false;
     const session = this.begin(node, link, ({ reason, detail }) => {
       if (reason === 'closed') return;
-      if (this.departed.size < MAX_DEPARTED) this.departed.add(node);
+      const wasKnown = this.departed.has(node);
+      if (reason === 'left' || reason === 'unreachable') this.noteDeparture(node);
       if (wasUp) world.report({ type: 'peer-down', node, reason });
-      if (reason === 'left') return;
+      if (reason === 'left' || wasKnown) return;
       const text = wasUp ? 'A link has ended' : 'A node could not be reached';
       world.logger.warn({ node, reason, detail }, text);
     });
@@ -215,7 +214,6 @@ export class Node implements Part, Neighbours {
         this.departed.delete(node);
         if (link.url !== undefined) this.learn(node, link.url);
         world.report({ type: 'peer-up', node });
-        for (const listener of this.onUp) listener(node);
       },
       receive: session.receive.bind(session),
       drain: () => session.drain(),

@@ -16,7 +16,7 @@ export async function openNode(
   store?: StoreSpec,
 ): Promise<() => void> {
   is.checkValue('createSystem', 'node', options, is.record);
-  const node = new Node(core, options.name);
+  const node = new Node(core, options);
   await node.open(options);
   core.parts.push(node, new Queues(node, options.unreachableMs));
   core.neighbours = node;

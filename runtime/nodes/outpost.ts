@@ -3,6 +3,7 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import { nodeName } from '../../transports/websocket/options.ts';
 import type { Ask } from '../actor/ask.ts';
+import type { Behavior } from '../actor/definition.ts';
 import type { Reply } from '../actor/mailbox.ts';
 import { quote, type Route } from '../actor/route.ts';
 import { WeakTable } from '../actor/weak-table.ts';
@@ -93,6 +94,11 @@ export class Outpost implements AddressBook {
     return this.routes.get(identity) ?? this.routes.set(identity, new Kind(this, node, locator));
   }
 
+  /** Where an actor goes that was placed on this node, and on no thread in particular. */
+  placeFor({ place }: Behavior): Behavior['place'] {
+    return this.site.port.fabric.threads > 1 ? place : 'here';
+  }
+
   private resolve(locator: Whereabouts): Route | undefined {
     const { home, kind } = locator;
     // Distributed queues are worked by each node's main thread, wherever their actor is.
@@ -102,17 +108,12 @@ export class Outpost implements AddressBook {
   }
 
   private place(request: SpawnRequest): Route | undefined {
-    const { place, mailbox, behavior } = request;
-    if (typeof place !== 'object' || !('node' in place)) {
-      if (mailbox.kind !== 'distributed' || (place === 'here' && this.site.thread === 0)) {
-        return undefined;
-      }
-      const text = `spawn: ${quote(behavior.name)} cannot have a distributed() mailbox on a worker. Start it on a node's main thread, and have it pass heavy work to workers.`;
-      throw new PostlaneError('NOT_ALLOWED', text);
-    }
+    const { site } = this;
+    const { place, behavior } = request;
+    if (typeof place !== 'object' || !('node' in place)) return undefined;
     is.checkValue('spawn', 'place.node', place.node, nodeName);
-    if (place.node === this.name) return this.site.spawner.spawn({ ...request, place: 'here' });
-    return this.spawnChild(request, place.node);
+    if (place.node !== this.name) return this.spawnChild(request, place.node);
+    return site.spawner.spawn({ ...request, place: this.placeFor(behavior) });
   }
 
   private spawnChild(

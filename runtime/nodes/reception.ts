@@ -20,6 +20,7 @@ const MAX_CALLS = 2 ** 20;
 
 /** On the main thread: finds the actors, and runs the procedures, that other nodes ask for. */
 export class Reception implements Host {
+  readonly name: string;
   readonly values: Values;
   isOpen = false;
   /** Set for a buffered store, none of whose answers may cross a link before this resolves. */
@@ -30,6 +31,7 @@ export class Reception implements Host {
 
   constructor(outpost: Outpost) {
     this.outpost = outpost;
+    this.name = outpost.name;
     this.values = outpost.values;
   }
 

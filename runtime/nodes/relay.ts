@@ -10,6 +10,7 @@ export interface RelaySetup {
   readonly key: Uint8Array;
   /** Holds the last speaker's number. */
   readonly speakers: Uint32Array;
+  readonly unreachableMs: number | undefined;
 }
 
 // From a worker.

@@ -1,6 +1,8 @@
 import { memoryOf } from '../../mailboxes/memory.ts';
 import type { Site } from '../placement/site.ts';
 import { Conversation } from './conversation.ts';
+import { feedMailboxes } from './distributed/feed.ts';
+import { placeOnWorkers } from './distributed/placing.ts';
 import { Outpost } from './outpost.ts';
 import { messageOf, type Wire } from './record.ts';
 import * as relay from './relay.ts';
@@ -34,7 +36,8 @@ class RelayWire extends Scratch implements Wire {
 }
 
 /** Lets a worker's actors reach other nodes. */
-export function attach(site: Site, { name, key, speakers }: relay.RelaySetup): void {
+export function attach(site: Site, setup: relay.RelaySetup): void {
+  const { name, key, speakers, unreachableMs } = setup;
   const { services } = site;
   const conversations = new Map<number, Conversation>();
   const outpost: Outpost = new Outpost(site, name, key, (node, url) => {
@@ -46,6 +49,8 @@ export function attach(site: Site, { name, key, speakers }: relay.RelaySetup): v
     services.notify(0, relay.JOIN, { speaker, node, url });
     return conversation;
   });
+  feedMailboxes(outpost);
+  placeOnWorkers(outpost, unreachableMs);
   services.provide(relay.HEAR, (bytes) => {
     const conversation = conversations.get(relay.speakerOf(bytes));
     try {

@@ -65,7 +65,8 @@ export class Acceptor {
     if ('server' in this.listen) return;
     const { port, host = '127.0.0.1' } = this.listen;
     try {
-      await once(this.server.listen(port, host), 'listening');
+      // Otherwise the workers of node:cluster share one port, and each answers for the others.
+      await once(this.server.listen({ port, host, exclusive: true }), 'listening');
     } catch (cause) {
       throw new PostlaneError(
         'LISTEN_FAILED',

@@ -113,7 +113,7 @@ export class FrameReader {
     this.whole = undefined;
   }
 
-  readRecords(memory: Memory, sink: { receive: RecordVisitor }): void {
+  private readRecords(memory: Memory, sink: { receive: RecordVisitor }): void {
     const { view } = memory;
     const end = view.byteLength;
     let offset = HEADER_BYTES;

@@ -7,4 +7,4 @@ export type {
   RecordVisitor,
 } from './link.ts';
 export { type Network, openNetwork } from './network.ts';
-export { type Listen, type NetworkOptions, networkRules, nodeName, nodeUrl } from './options.ts';
+export { type Listen, type NetworkOptions, nodeName, nodeUrl } from './options.ts';

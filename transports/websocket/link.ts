@@ -35,14 +35,12 @@ export interface Link {
   reserve(minBytes: number): number;
   /** Sends the `length` bytes at the reserved offset, by the end of this turn of the event loop. */
   publish(length: number): void;
-  /** Hands what is published to the socket now. */
-  flush(): void;
   /** Ends the session because the peer broke the rules of the layer above. */
   reject(reason: string): void;
 }
 
 export type EndReason =
-  /** Nothing was heard of the peer for `unreachableMs`. */
+  /** Nothing was heard of the peer for `unreachableMs`, or one presumed gone did not answer. */
   | 'unreachable'
   /** Another incarnation has taken the peer's name. */
   | 'restarted'
@@ -66,7 +64,6 @@ export interface LinkEnd {
   readonly unacknowledged: number;
   /** Their fate: `'not-sent'` if the link never came up. */
   readonly delivery: Delivery;
-  visitUnacknowledged(visit: RecordVisitor): void;
 }
 
 /** Hears one session: `up` at most once, before any record; `down` exactly once, last. */

@@ -18,7 +18,10 @@ import {
 import { type Outcome, Peer, type PeerHost } from './peer.ts';
 import { reasonOf } from './session.ts';
 
-const DEFAULT_CLOSE_MS = 2000;
+/** Closing stops waiting for peers once they have read nothing for this long. */
+const STALL_MS = 2000;
+/** What a goodbye gets to leave, past the deadline if need be. */
+const GOODBYE_MS = 50;
 const OUT_OF_TIME: Failure = { kind: 'lost', reason: 'there was no answer' };
 
 /** Starts a node's network, listening if `options` say so. Errors call the options `where`. */
@@ -92,9 +95,10 @@ export class Network {
 
   /**
    * The session with `name`: the current one, or a new one that can be written to at once. It
-   * dials `url` or the address last known; with neither, it waits for the peer to dial.
+   * dials `url` or the address last known; with neither, it waits for the peer to dial. A new
+   * session with a peer that `isPresumedGone` ends with its first failed dial, or after a second.
    */
-  link(name: string, url?: string): Link {
+  link(name: string, url?: string, isPresumedGone = false): Link {
     const known = this.peers.get(name)?.session;
     if (known?.connected) return known;
     if (!known) this.checkOpen();
@@ -103,7 +107,7 @@ export class Network {
     if (name === this.name) {
       throw new PostlaneError('BAD_OPTION', `link: ${show(name)} is this node's own name.`);
     }
-    return this.peerNamed(name).link(url);
+    return this.peerNamed(name).link(url, isPresumedGone);
   }
 
   /**
@@ -154,33 +158,20 @@ export class Network {
   }
 
   /**
-   * Gives each peer up to `timeoutMs` to acknowledge what it was sent, says goodbye, and resolves
-   * when every socket and timer is gone.
+   * Lets peers read what they were sent for as long as they keep reading, says goodbye, and resolves
+   * when every socket and timer is gone. It waits for none of that past `timeoutMs`.
    */
-  close({ timeoutMs = DEFAULT_CLOSE_MS }: { timeoutMs?: number } = {}): Promise<void> {
+  close({ timeoutMs = Infinity }: { timeoutMs?: number } = {}): Promise<void> {
     if (!this.closed) {
       this.stopping.abort();
       // Deferred, so that a `receive` that closes the network has its frame acknowledged.
-      this.closed = Promise.resolve().then(() => this.finish(timeoutMs));
+      this.closed = Promise.resolve().then(() => this.finish(performance.now() + timeoutMs));
     }
     return this.closed;
   }
 
-  private async finish(timeoutMs: number): Promise<void> {
-    let deadline: NodeJS.Timeout | undefined;
-    await new Promise<void>((resolve) => {
-      if (timeoutMs !== Infinity) deadline = setTimeout(resolve, timeoutMs);
-      this.peerForgotten = () => {
-        if (![...this.peers.values()].some((peer) => peer.session)) resolve();
-      };
-      for (const peer of [...this.peers.values()]) {
-        peer.keep(undefined);
-        peer.session?.finish();
-        peer.review();
-      }
-      this.peerForgotten();
-    });
-    clearTimeout(deadline);
+  private async finish(deadline: number): Promise<void> {
+    await this.finishSessions(deadline);
     this.acceptor?.close();
     for (const peer of [...this.peers.values()]) {
       peer.session?.end('closed', `this node closed before ${show(peer.name)} had read everything`);
@@ -189,7 +180,31 @@ export class Network {
     for (const connection of this.connections) {
       if (connection.reader) connection.fail({ kind: 'lost', reason: 'this node has closed' });
     }
+    const graceMs = Math.min(Math.max(deadline - performance.now(), GOODBYE_MS), STALL_MS);
+    const timer = setTimeout(() => {
+      for (const connection of this.connections) connection.destroy();
+    }, graceMs);
     await Promise.all([...this.connections].map(({ released }) => released));
+    clearTimeout(timer);
+  }
+
+  /** Has each session end once it is acknowledged, and waits for that while there is progress. */
+  private async finishSessions(deadline: number): Promise<void> {
+    const sessions = (): Link[] => [...this.peers.values()].flatMap(({ session }) => session ?? []);
+    for (const peer of [...this.peers.values()]) {
+      peer.keep(undefined);
+      peer.session?.finish();
+      peer.review();
+    }
+    const allEnded = new AbortController();
+    this.peerForgotten = () => sessions().length === 0 && allEnded.abort();
+    for (let before = Infinity; sessions().length > 0; ) {
+      const unread = sessions().reduce((sum, { bufferedBytes }) => sum + bufferedBytes, 0);
+      const leftMs = deadline - performance.now();
+      if (unread >= before || leftMs <= 0) return;
+      before = unread;
+      await sleep(Math.min(leftMs, STALL_MS), undefined, allEnded).catch(ignore);
+    }
   }
 
   private checkOpen(): void {

@@ -64,7 +64,7 @@ export const nodeUrl = rule(
 
 const period = integer(1, MAX_DELAY_MS);
 
-export const networkRules: Readonly<Record<keyof NetworkOptions, Rule>> = {
+const networkRules: Readonly<Record<keyof NetworkOptions, Rule>> = {
   name: nodeName,
   secret: text,
   listen: record,

@@ -20,6 +20,11 @@ export interface PeerHost {
   forget(peer: Peer): void;
 }
 
+/** A peer that is presumed gone is dialled after at most this pause, which paces eager callers. */
+const TRIAL_PAUSE_MS = 50;
+/** How long it has to answer that dial, or to dial this node. */
+const TRIAL_MS = 1000;
+
 const SUPERSEDED: Failure = { kind: 'lost', reason: 'a newer socket took its place' };
 
 /**
@@ -41,6 +46,8 @@ export class Peer implements SessionOwner {
   private offered: Connection | undefined;
   private lastOffer = { incarnation: '', turn: 0 };
   private redial: NodeJS.Timeout | undefined;
+  /** Set while a session with a peer that is presumed gone has yet to come up. */
+  private trial: NodeJS.Timeout | undefined;
   private dialling = false;
   /** Proven sockets that do not carry the session yet. */
   private joining = 0;
@@ -51,12 +58,17 @@ export class Peer implements SessionOwner {
     this.host = host;
   }
 
-  /** The current session, or a new one that dials at once. */
-  link(url: string | undefined): Session {
+  /** The current session, or a new one that dials: only once, if the peer `isPresumedGone`. */
+  link(url: string | undefined, isPresumedGone: boolean): Session {
+    if (isPresumedGone && this.session === undefined) {
+      this.trial = setTimeout(() => this.giveUp(), TRIAL_MS);
+      clearTimeout(this.redial);
+      this.redial = undefined;
+    }
     const hadNoAddress = this.session === undefined || this.knownUrl === undefined;
     if (hadNoAddress) this.knownUrl = url ?? this.knownUrl;
     const session = this.currentSession();
-    if (hadNoAddress && this.failures === 0) this.dialNow();
+    if (hadNoAddress && this.failures === 0 && !this.trial) this.dialNow();
     else this.review();
     return session;
   }
@@ -91,6 +103,7 @@ export class Peer implements SessionOwner {
       this.joining--;
       this.offered = this.lastFailure = undefined;
       this.failures = 0;
+      this.endTrial();
       this.knownUrl = identity.url ?? this.knownUrl;
       connection.established();
       outcome();
@@ -123,6 +136,7 @@ export class Peer implements SessionOwner {
 
   ended(): void {
     this.session = undefined;
+    this.endTrial();
     this.review();
   }
 
@@ -132,7 +146,10 @@ export class Peer implements SessionOwner {
       clearTimeout(this.redial);
       this.redial = undefined;
     } else if (!this.dialling) {
-      const delayMs = redialDelayMs(this.host.settings, this.failures);
+      const { settings } = this.host;
+      const delayMs = this.trial
+        ? Math.min(settings.minRedialMs, TRIAL_PAUSE_MS)
+        : redialDelayMs(settings, this.failures);
       this.redial ??= setTimeout(() => this.dialNow(), delayMs);
     }
     if (!this.session && !this.keptUrl && this.joining === 0) this.host.forget(this);
@@ -195,6 +212,19 @@ export class Peer implements SessionOwner {
     } else session.end('restarted', `${show(this.name)} has restarted`);
   }
 
+  private giveUp(): void {
+    this.endTrial();
+    // A socket has proved itself, so the peer is back.
+    if (this.joining > 0) return;
+    const cause = this.lastFailure ? ` (last dial: ${this.lastFailure})` : '';
+    this.session?.end('unreachable', `${show(this.name)} has not come back${cause}`);
+  }
+
+  private endTrial(): void {
+    clearTimeout(this.trial);
+    this.trial = undefined;
+  }
+
   private urlToDial(): string | undefined {
     if (this.offered || this.session?.connected) return undefined;
     if (this.session) return this.keptUrl ?? this.knownUrl;
@@ -206,6 +236,7 @@ export class Peer implements SessionOwner {
     this.redial = undefined;
     const url = this.urlToDial();
     if (!url || this.dialling) return;
+    const { trial } = this;
     this.dialling = true;
     this.host.dial(url, this.name, (failure) => {
       this.dialling = false;
@@ -216,6 +247,7 @@ export class Peer implements SessionOwner {
       }
       this.lastFailure = failure.reason;
       this.failures++;
+      if (trial && trial === this.trial) this.giveUp();
       this.review();
     });
   }

@@ -1,6 +1,5 @@
 import { type Memory, memoryOf } from '../../mailboxes/memory.ts';
 import {
-  FrameReader,
   HEADER_BYTES,
   LENGTH_BYTES,
   MAX_FRAME_BYTES,
@@ -9,7 +8,6 @@ import {
   RECORDS,
   writeHeader,
 } from './frames.ts';
-import type { RecordVisitor } from './link.ts';
 
 const RECORD_AT = HEADER_BYTES + LENGTH_BYTES;
 /** The most that one frame carries of one record. */
@@ -111,19 +109,10 @@ export class ResendBuffer {
     this.sent = this.acknowledged;
   }
 
-  /** Empties the buffer for good, and returns a way to read what was in it. */
-  abandon(): (visit: RecordVisitor) => void {
-    this.seal();
+  /** Empties the buffer for good. */
+  abandon(): void {
     this.use(NO_MEMORY);
-    this.sealedBytes = 0;
-    const frames = this.frames.splice(0);
-    return (receive) => {
-      const reader = new FrameReader();
-      for (const { bytes, records, whole } of frames) {
-        if (!whole) reader.readRecords(memoryOf(bytes), { receive });
-        else if (records > 0) receive(memoryOf(whole), 0, whole.length);
-      }
-    };
+    this.frames.length = this.sealedBytes = this.openRecords = 0;
   }
 
   private use(memory: Memory): void {

@@ -110,7 +110,7 @@ export class Session implements Link, Reader {
     if (!this.flushIsScheduled) this.scheduleFlush();
   }
 
-  flush(): void {
+  private flush(): void {
     const { connection, outgoing } = this;
     while (connection && (outgoing.hasUnsent || this.ackIsDue) && connection.writable) {
       const { received } = this;
@@ -168,10 +168,10 @@ export class Session implements Link, Reader {
     this.connection?.close();
     this.connection = undefined;
     const unacknowledged = this.outgoing.records;
-    const visitUnacknowledged = this.outgoing.abandon();
+    this.outgoing.abandon();
     const delivery = this.partner === undefined ? 'not-sent' : 'unknown';
     this.owner.ended();
-    this.listener.down({ reason, detail, unacknowledged, delivery, visitUnacknowledged });
+    this.listener.down({ reason, detail, unacknowledged, delivery });
   }
 
   frame(frame: Buffer): void {

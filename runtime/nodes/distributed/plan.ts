@@ -28,21 +28,6 @@ export interface Plan {
   readonly urls: readonly (readonly [node: string, url: string])[];
 }
 
-/** Leaves the queue's own messages room to wrap a record within the codec's limit. */
-export const MAX_RECORD_BYTES = 63 * 2 ** 20;
-
-// A record in the queue is a byte with its kind, then:
-//   TELL   name, payload
-//   ASK    ticket, name, payload, return address
-//   STOP   like TELL, with `lifeOf` the actor that it is meant for in place of a name
-export const TELL = 1;
-export const ASK = 2;
-export const STOP = 3;
-
-export const TICKET = 1;
-export const TELL_HEADER_BYTES = 1;
-export const ASK_HEADER_BYTES = 9;
-
 const PLAN_RULES = {
   options: is.record,
   isLasting: is.flag,

@@ -4,21 +4,25 @@ import {
   type ProducerListener,
   QueueNode,
 } from '../../../mailboxes/distributed/index.ts';
-import { queueSettings } from '../../../mailboxes/distributed/options.ts';
 import * as is from '../../../mailboxes/options.ts';
 import { Cell } from '../../actor/cell.ts';
 import { DeadRoute } from '../../actor/dead-route.ts';
 import type { Route } from '../../actor/route.ts';
 import type { Stage } from '../../actor/stage.ts';
 import { WeakTable } from '../../actor/weak-table.ts';
+import type { ThreadLocator } from '../../placement/notices.ts';
 import type { SpawnRequest } from '../../placement/spawner.ts';
 import type { Values } from '../../placement/values.ts';
 import type { Part } from '../../system/core.ts';
 import { identityOf } from '../locators.ts';
 import type { Node } from '../node.ts';
 import { procedure } from '../procedures.ts';
+import { WANT } from './feed.ts';
+import { Feeder } from './feeder.ts';
+import { Intake, type Taker } from './intake.ts';
 import { QueueMailbox } from './mailbox.ts';
-import { type Plan, type planOf, type QueueLocator, queueOf } from './plan.ts';
+import { locatorFor, placeOnWorkers } from './placing.ts';
+import { type planOf, type QueueLocator, queueOf } from './plan.ts';
 import { Replies } from './replies.ts';
 import { type Control, QueueRoute } from './route.ts';
 
@@ -31,14 +35,16 @@ const SWEEP_MS = 5_000;
 export class Queues implements Part {
   readonly stage: Stage;
   readonly values: Values;
-  readonly host: QueueNode;
   readonly replies: Replies;
   /** The routes that have a producer. */
   readonly producing = new Set<QueueRoute>();
   private readonly node: Node;
+  private readonly host: QueueNode;
   private readonly unreachableMs: number | undefined;
   /** The actors that live here, by number. */
   private readonly residents = new Map<number, QueueRoute>();
+  /** For those of them that are on workers. */
+  private readonly feeders = new Map<number, Feeder>();
   private readonly routes = new WeakTable<string, Route>();
   private sweeper: NodeJS.Timeout | undefined = undefined;
 
@@ -62,9 +68,21 @@ export class Queues implements Part {
     site.directory.resolvers.unshift((locator) =>
       locator.kind === 'distributed' ? this.resolve(locator as QueueLocator) : undefined,
     );
+    placeOnWorkers(node.outpost, unreachableMs);
     site.spawner.placers.push((request) =>
       request.mailbox.kind === 'distributed' ? this.start(request) : undefined,
     );
+    site.births.listeners.push((notice) => {
+      if (notice.type !== 'born' || notice.birth.front?.kind !== 'distributed') return;
+      this.feed(notice.birth.front as QueueLocator, notice.birth.locator);
+    });
+    site.services.provide(WANT, ({ id, wish }) => {
+      if (!this.feeders.has(id)) site.bulletin.catchUp();
+      this.feeders.get(id)?.hear(wish);
+    });
+    site.peers.onDeath.push(({ thread }) => {
+      for (const feeder of this.feeders.values()) if (feeder.thread === thread) feeder.survive();
+    });
   }
 
   produce(
@@ -90,15 +108,18 @@ export class Queues implements Part {
     return [...this.producing].every((route) => route.isIdle);
   }
 
-  async close(): Promise<void> {
-    await this.host.close();
+  async close(timeoutMs: number): Promise<void> {
+    await this.host.close(timeoutMs);
     clearInterval(this.sweeper);
   }
 
   private resolve(locator: QueueLocator): Route {
     const { outpost } = this.node;
     const { home, id } = locator;
-    const resident = home.system === outpost.site.home.system ? this.residents.get(id) : undefined;
+    const isOurs = home.system === outpost.site.home.system;
+    // A ref can overtake the notice of its actor's birth.
+    if (isOurs && !this.residents.has(id)) outpost.site.bulletin.catchUp();
+    const resident = isOurs ? this.residents.get(id) : undefined;
     if (resident) return resident;
     const identity = identityOf(outpost.refs.seal(locator));
     const known = this.routes.get(identity);
@@ -110,59 +131,69 @@ export class Queues implements Part {
     return this.routes.set(identity, new QueueRoute(this, locator, control));
   }
 
+  /** Starts an actor on this thread. */
   private start(request: SpawnRequest): Route {
     const { behavior, label, parent, started } = request;
-    const { site, refs } = this.node.outpost;
-    const args = site.values.copy(request.args, 'args');
-    const id = site.spawner.nextId();
-    const plan = this.planFor(request);
-    const locator: QueueLocator = {
-      kind: 'distributed',
-      address: label ?? `${behavior.name}#${id}`,
-      home: site.home as QueueLocator['home'],
-      id,
-      capacity: queueSettings('distributed', plan.options).capacity,
-      plan: JSON.stringify(plan),
-    };
-    const mailbox = new QueueMailbox(this, locator);
-    const route = new QueueRoute(this, locator, controlOf(mailbox));
-    mailbox.cell = new Cell(id, behavior, args, route, mailbox);
-    mailbox.cell.awaited = started;
-    site.spawner.enrol(mailbox.cell, label, parent?.route);
-    this.residents.set(id, route);
-    this.routes.set(identityOf(refs.seal(locator)), route);
-    site.residents.lodgers.add(mailbox.cell);
-    mailbox.cell.watch(() => {
-      this.residents.delete(id);
-      site.residents.lodgers.delete(mailbox.cell);
+    const { outpost } = this.node;
+    const { values, spawner, residents } = outpost.site;
+    const args = values.copy(request.args, 'args');
+    const locator = locatorFor(outpost, request, spawner.nextId(), this.unreachableMs);
+    const mailbox = new QueueMailbox(outpost, locator, (taker) => this.intakeOf(locator, taker));
+    const route = this.admit(locator, mailbox.supply, () => cell);
+    const cell: Cell = new Cell(locator.id, behavior, args, route, mailbox);
+    mailbox.cell = cell;
+    cell.awaited = started;
+    spawner.enrol(cell, label, parent?.route);
+    residents.lodgers.add(cell);
+    cell.watch(() => {
+      this.residents.delete(locator.id);
+      residents.lodgers.delete(cell);
     });
     return route;
   }
 
-  private planFor({ mailbox, label }: SpawnRequest): Plan {
-    const { kind: _, ...given } = mailbox;
-    const { algorithm, replicas } = queueSettings('distributed', given);
-    const { urls, name } = this.node.outpost;
-    const isQuorum = algorithm === 'quorum';
-    return {
-      options: isQuorum ? given : { deadlineMs: this.unreachableMs, ...given },
-      isLasting: isQuorum && label !== undefined,
-      urls: replicas.flatMap((replica) => {
-        const url = replica === name ? this.node.url : urls.get(replica);
-        return url === undefined ? [] : [[replica, url] as const];
-      }),
-    };
+  /** Opens the queue of an actor that has been announced for a worker. */
+  private feed(locator: QueueLocator, placed: ThreadLocator): void {
+    const { outpost } = this.node;
+    const { id, address } = locator;
+    const actor = outpost.site.directory.resolve(placed);
+    let feeder: Feeder;
+    try {
+      const open = (taker: Taker): Intake => this.intakeOf(locator, taker);
+      feeder = new Feeder(outpost, locator, placed.thread, actor, open);
+    } catch (error) {
+      this.stage.world.report({ type: 'actor-failed', address, error });
+      actor.command({ type: 'kill' });
+      return;
+    }
+    this.feeders.set(id, feeder);
+    actor.watch(() => {
+      feeder.intake.close();
+      this.feeders.delete(id);
+      this.residents.delete(id);
+    });
+    this.admit(locator, feeder.intake, () => actor);
+  }
+
+  private intakeOf(locator: QueueLocator, taker: Taker): Intake {
+    return new Intake(this.host, this.stage, locator, taker);
+  }
+
+  private admit(locator: QueueLocator, intake: Intake, actor: () => Control): QueueRoute {
+    const route = new QueueRoute(this, locator, controlOf(intake, actor));
+    this.residents.set(locator.id, route);
+    return this.routes.set(identityOf(this.node.outpost.refs.seal(locator)), route);
   }
 }
 
 /** Watchers hear only once the queue is closed, so that one of them may start a successor. */
-function controlOf(mailbox: QueueMailbox): Control {
+function controlOf(intake: Intake, actor: () => Control): Control {
   return {
-    command: (command) => mailbox.cell.command(command),
+    command: (command) => actor().command(command),
     watch(watcher) {
       let isWanted = true;
-      const unwatch = mailbox.cell.watch((reason) => {
-        mailbox.closed?.then(() => isWanted && watcher(reason));
+      const unwatch = actor().watch((reason) => {
+        intake.closed?.then(() => isWanted && watcher(reason));
       });
       return () => {
         isWanted = false;

@@ -3,6 +3,7 @@ import { nodeName, nodeUrl } from '../../../transports/websocket/options.ts';
 import type { Ask } from '../../actor/ask.ts';
 import type { Reply } from '../../actor/mailbox.ts';
 import type { Node } from '../node.ts';
+import type { Outpost } from '../outpost.ts';
 import { procedure } from '../procedures.ts';
 
 const ANSWER = procedure<{ system: string; ticket: number; isError: boolean; value: Uint8Array }>(
@@ -21,13 +22,11 @@ const ADDRESS_RULES = { system: is.text, node: nodeName, url: nodeUrl };
 export class Replies {
   /** Follows the payload of each of this node's asks. */
   readonly returnAddress: Uint8Array;
-  private readonly node: Node;
   private readonly asks = new Map<number, Ask>();
   private lastTicket = 0;
 
   constructor(node: Node) {
     const { values, site } = node.outpost;
-    this.node = node;
     this.returnAddress = values.encoder.encode(site.home, 'home');
     node.provide(ANSWER, ({ system, ticket, isError, value }) => {
       const ask = system === site.home.system ? this.asks.get(ticket) : undefined;
@@ -45,27 +44,26 @@ export class Replies {
   forget(ask: Ask): void {
     this.asks.delete(ask.ticket);
   }
+}
 
-  /** Where the answer goes to an ask that was taken from a queue. Throws for a bad address. */
-  replyTo(address: unknown, ticket: number): Reply {
-    is.checkOptions('A return address', address ?? null, ADDRESS_RULES, ['system', 'node']);
-    const { system, node, url } = address as { system: string; node: string; url?: string };
-    const { outpost } = this.node;
-    const { values } = outpost;
-    const send = (isError: boolean, answer: unknown): void => {
-      const value = values.encoder.encode(answer, 'reply');
-      outpost.notify(node, ANSWER, { system, ticket, isError, value }, url);
-    };
-    const reject = (error: unknown): void => send(true, values.portable(error));
-    return {
-      reject,
-      resolve(value) {
-        try {
-          send(false, value);
-        } catch (error) {
-          reject(error);
-        }
-      },
-    };
-  }
+/** Where the answer goes to an ask that was taken from a queue. Throws for a bad address. */
+export function replyTo(outpost: Outpost, address: unknown, ticket: number): Reply {
+  is.checkOptions('A return address', address ?? null, ADDRESS_RULES, ['system', 'node']);
+  const { system, node, url } = address as { system: string; node: string; url?: string };
+  const { values } = outpost;
+  const send = (isError: boolean, answer: unknown): void => {
+    const value = values.encoder.encode(answer, 'reply');
+    outpost.notify(node, ANSWER, { system, ticket, isError, value }, url);
+  };
+  const reject = (error: unknown): void => send(true, values.portable(error));
+  return {
+    reject,
+    resolve(value) {
+      try {
+        send(false, value);
+      } catch (error) {
+        reject(error);
+      }
+    },
+  };
 }

@@ -7,8 +7,9 @@ import { type Command, quote, Route } from '../../actor/route.ts';
 import type { Encoded } from '../../placement/values.ts';
 import { type Parting, unreachable } from '../conversation.ts';
 import { expect, Receipt, rejectWaiting } from '../receipt.ts';
-import * as layout from './plan.ts';
+import { lifeOf, planOf, type QueueLocator } from './plan.ts';
 import type { Queues } from './queues.ts';
+import * as layout from './record.ts';
 import { Sending } from './sending.ts';
 
 /** The way to the actor itself, past its queue. */
@@ -22,22 +23,23 @@ const EVERYTHING = { first: 0, records: Infinity };
 
 /** On the main thread, the route to a `distributed` actor: this node's producer for its queue. */
 export class QueueRoute extends Route {
-  readonly locator: layout.QueueLocator;
+  readonly locator: QueueLocator;
   private readonly queues: Queues;
   private readonly control: Control;
-  private readonly plan: ReturnType<typeof layout.planOf>;
+  private readonly plan: ReturnType<typeof planOf>;
   private sending: Sending | undefined = undefined;
+  private unwatch: (() => void) | undefined = undefined;
   private hasEnded = false;
   private isCutOff = false;
   /** While a stop has yet to leave: how many records must be enqueued first. */
   private stopAfter: number | undefined = undefined;
 
-  constructor(queues: Queues, locator: layout.QueueLocator, control: Control) {
+  constructor(queues: Queues, locator: QueueLocator, control: Control) {
     super(queues.stage);
     this.queues = queues;
     this.locator = locator;
     this.control = control;
-    this.plan = layout.planOf(locator);
+    this.plan = planOf(locator);
   }
 
   get address(): string {
@@ -57,7 +59,7 @@ export class QueueRoute extends Route {
     return this.load === 0 || this.isCutOff;
   }
 
-  locate(): layout.QueueLocator {
+  locate(): QueueLocator {
     return this.locator;
   }
 
@@ -194,21 +196,17 @@ export class QueueRoute extends Route {
     const producer = this.sending?.producer;
     if (stopAfter === undefined || (producer && producer.enqueued < stopAfter)) return;
     if (!producer || this.plan.settings.allowLoss) this.control.command({ type: 'stop' });
-    else if (!this.write(layout.STOP, layout.lifeOf(this.locator), undefined)) return;
+    else if (!this.write(layout.STOP, lifeOf(this.locator), undefined)) return;
     this.stopAfter = undefined;
   }
 
   private join(): Sending {
     const { plan, queues } = this;
-    const { settings, isLasting } = plan;
-    // Replicas never tell a producer that its consumer is gone.
-    const unwatch =
-      settings.algorithm === 'quorum' && !isLasting
-        ? this.watch((reason) => reason === 'unreachable' || this.end())
-        : undefined;
+    this.keepWatch();
     const sending: Sending = new Sending((listener) => queues.produce(this, plan, listener), {
       progress: () => {
         this.isCutOff = false;
+        this.keepWatch();
         this.sendStop();
       },
       room: () => {
@@ -217,7 +215,8 @@ export class QueueRoute extends Route {
       },
       lost: (loss) => this.lose(sending, loss),
       closed: (reason) => {
-        unwatch?.();
+        this.unwatch?.();
+        this.unwatch = undefined;
         queues.producing.delete(this);
         this.leave(reason);
       },
@@ -226,9 +225,21 @@ export class QueueRoute extends Route {
     return sending;
   }
 
-  private end(): void {
-    this.hasEnded = true;
-    this.sending?.producer.close();
+  /** Replicas never tell a producer that its consumer is gone. A watch does, while its session lasts. */
+  private keepWatch(): void {
+    const { settings, isLasting } = this.plan;
+    if (settings.algorithm !== 'quorum' || isLasting || this.hasEnded) return;
+    this.unwatch ??= this.watch((reason) => {
+      this.unwatch = undefined;
+      if (reason === 'unreachable') return;
+      this.hasEnded = true;
+      const { sending } = this;
+      sending?.producer.close();
+      // Those that were on replicas already. An answer that was given is ahead of this news.
+      queueMicrotask(() => {
+        for (const ask of [...(sending?.asks ?? [])]) ask.reject(this.errorFor(ask, 'unknown'));
+      });
+    });
   }
 
   private lose(sending: Sending, loss: Loss): void {

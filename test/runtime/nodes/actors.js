@@ -1,12 +1,11 @@
 import { threadId } from 'node:worker_threads';
-import { defineActor, inMemory, waitFree } from 'postlane';
+import { defineActor, distributed, inMemory, waitFree } from 'postlane';
 
 const module = import.meta.url;
-const mailboxes = { inMemory, waitFree };
+const mailboxes = { inMemory, waitFree, distributed };
 
 /** Keeps what it is told, and counts the numbers that did not come in order. */
-export const Log = defineActor({
-  name: 'Log',
+const log = {
   module,
   state: (start) => {
     if (start === 'refuse') throw new RangeError('no start');
@@ -47,8 +46,15 @@ export const Log = defineActor({
       await new Promise((resolve) => setTimeout(resolve, ms));
       return { n, pid: process.pid };
     },
+    later(item) {
+      this.after(1, 'add', item);
+    },
+    die: () => process.exit(1),
   },
-});
+};
+
+export const Log = defineActor({ ...log, name: 'Log' });
+export const WorkerLog = defineActor({ ...log, name: 'WorkerLog', place: 'worker' });
 
 export const Gate = defineActor({
   name: 'Gate',
@@ -77,6 +83,10 @@ export const Agent = defineActor({
   },
   on: {
     relay: ({ ref, name, payload }) => ref.ask(name, payload),
+    async addAfter({ gate, ref, item }) {
+      await gate.ask('wait');
+      await ref.send('add', item);
+    },
     /** Mixes tell, send and ask, and awaits none of them until all are made. */
     async mix({ ref, count, thenStop }) {
       const calls = [];
@@ -106,8 +116,8 @@ export const Agent = defineActor({
         }
       }
     },
-    spawn({ place, mailbox, options, name, unlisted, early }) {
-      const child = this.spawn(unlisted ? Unlisted : Log, {
+    spawn({ place, mailbox, options, name, unlisted, onWorker, early }) {
+      const child = this.spawn(unlisted ? Unlisted : onWorker ? WorkerLog : Log, {
         name,
         place,
         mailbox: mailbox && mailboxes[mailbox](options),
@@ -160,4 +170,4 @@ export const Account = defineActor({
   },
 });
 
-export const actors = [Log, Gate, Agent, Account];
+export const actors = [Log, WorkerLog, Gate, Agent, Account];

@@ -1,7 +1,18 @@
 import { createSystem, distributed, inMemory, waitFree } from 'postlane';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
-import { Agent, failureOf, Gate, Log, on, startNode, startPair, Unlisted } from './nodes.ts';
+import { mutant } from '../../support/mutant.ts';
+import {
+  Agent,
+  failureOf,
+  Gate,
+  Log,
+  on,
+  startNode,
+  startPair,
+  Unlisted,
+  WorkerLog,
+} from './nodes.ts';
 
 describe('an actor on another node', () => {
   it('is spawned, found, told, asked and stopped', async () => {
@@ -129,6 +140,27 @@ describe('an actor on another node', () => {
     expect(await slow.ask('items')).toEqual([1, 2, 3, 4]);
   });
 
+  it('loses nothing when its senders together have more waiting than one thread may', async () => {
+    const { load } = mutant({
+      file: 'runtime/actor/route.js',
+      find: 'MAX_WAITING = 1_000_000',
+      replace: 'MAX_WAITING = 1000',
+    });
+    const b = await startNode('b', {}, {}, await load('runtime/index.js'));
+    const a = await startNode('a');
+    await a.connect(b.url);
+    const gate = await a.spawn(Gate);
+    const log = await a.spawn(Log, on('b', { mailbox: waitFree({ laneBytes: 1024 }) }));
+    log.tell('block', gate);
+    for (let n = 0; n < 5000; n++) log.tell('count', n);
+    const counted = log.ask('counted');
+    const stopped = log.stop();
+    await a.lookup(Log, 'all of that has arrived', { node: 'b' });
+    gate.tell('open');
+    expect(await counted).toEqual({ next: 5000, faults: 0 });
+    await stopped;
+  });
+
   it('is watched from any thread', async () => {
     const { a } = await startPair();
     for (const place of ['here', 'worker']) {
@@ -203,6 +235,36 @@ describe('an actor on another node', () => {
     const pool = await a.pool(Log, { size: 4, place: { nodes: ['a', 'b'] } });
     expect(await pool.broadcast('echo', 1)).toEqual([1, 1, 1, 1]);
     expect([(await a.stats()).actors, (await b.stats()).actors]).toEqual([2, 2]);
+  });
+
+  it('runs on that node’s workers if its definition says so, and the node has any', async () => {
+    const [a, b] = await Promise.all([
+      startNode('a', {}, { workers: 0 }),
+      startNode('b', {}, { workers: 2 }),
+    ]);
+    await a.connect(b.url);
+    const threadsOf = async (node: any) => {
+      const pool = await node.pool(WorkerLog, { size: 4, place: { nodes: ['a', 'b'] } });
+      const [a1, b1, a2, b2] = (await pool.broadcast('where')).map(({ threadId }: any) => threadId);
+      await pool.stop();
+      return [a1, a2, new Set([0, b1, b2]).size - 1];
+    };
+    expect([await threadsOf(a), await threadsOf(b)]).toEqual([
+      [0, 0, 2],
+      [0, 0, 2],
+    ]);
+
+    const parent = await a.spawn(Agent);
+    const spawn = () => parent.ask('spawn', { place: { node: 'b' }, onWorker: true, early: 1 });
+    const [one, two] = [await spawn(), await spawn()];
+    expect((await one.ask('where')).threadId).not.toBe(0);
+    expect(await parent.ask('childKnowsItself')).toBe(true);
+    one.tell('fail', 'restart');
+    await expect.poll(() => two.ask('items')).toEqual([]);
+    expect(await b.shutdown()).toEqual({ unfinished: [] });
+    await expect
+      .poll(async () => (await parent.ask('ended')).map(([, reason]: string[]) => reason))
+      .toEqual(['stopped', 'stopped']);
   });
 });
 

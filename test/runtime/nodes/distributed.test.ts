@@ -1,7 +1,17 @@
 import { distributed } from 'postlane';
 import { describe, expect, it } from 'vitest';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
-import { Agent, failureOf, forkNode, Gate, Log, on, startNode, startPair } from './nodes.ts';
+import {
+  Agent,
+  failureOf,
+  forkNode,
+  Gate,
+  Log,
+  on,
+  startNode,
+  startPair,
+  WorkerLog,
+} from './nodes.ts';
 
 const replicas = ['a', 'b', 'c'];
 
@@ -23,9 +33,9 @@ describe.each([
       await a.spawn(Agent, { place: 'worker' }),
       await a.spawn(Agent, on('b')),
     ];
-    for (const agent of agents) {
+    for (const [index, agent] of [...agents, agents[1]].entries()) {
       const ref = await a.spawn(
-        Log,
+        index < 3 ? Log : WorkerLog,
         on('b', { mailbox: distributed({ ...options, capacity: 50 }) }),
       );
       expect(await ref.ask('self')).toBe(ref);
@@ -128,6 +138,40 @@ describe('a sender to a distributed mailbox', () => {
     expect(await log.ask('items')).toEqual([1, 2, 3, 4]);
   });
 
+  it('may be a worker that is finishing its turn while its node shuts down', async () => {
+    const { a, b } = await startPair();
+    const gate = await b.spawn(Gate, { name: 'gate' });
+    const log = await b.spawn(Log, { name: 'log', mailbox: distributed() });
+    const agent = await a.spawn(Agent, { place: 'worker' });
+    agent.tell('addAfter', {
+      gate: await a.lookup(Gate, 'gate', { node: 'b' }),
+      ref: await a.lookup(Log, 'log', { node: 'b' }),
+      item: 'last',
+    });
+    const shutdown = a.shutdown();
+    gate.tell('open');
+    expect(await shutdown).toEqual({ unfinished: [] });
+    expect(await log.ask('items')).toEqual(['last']);
+  });
+
+  it('learns that a quorum’s actor has stopped, also after it had lost that node', async () => {
+    const proxy = await faultyProxy();
+    const a = await startNode('a', { listen: undefined, unreachableMs: 600 });
+    proxy.retarget((await startNode('b')).url);
+    await a.connect(proxy.url);
+    const mailbox = distributed({ algorithm: 'quorum', replicas: ['a'] });
+    const log = await a.spawn(Log, on('b', { mailbox }));
+    await log.ask('add', 1);
+    proxy.refuse();
+    proxy.cut();
+    await expect.poll(() => a.seen('peer-down')).toHaveLength(1);
+    proxy.heal();
+    await expect.poll(() => a.seen('peer-up')).toHaveLength(2);
+    log.tell('fail', 'stop');
+    const failure = await failureOf(log.ask('items', undefined, { timeoutMs: 5000 }));
+    expect(failure).toMatchObject({ code: 'ACTOR_STOPPED' });
+  });
+
   it('waits at shutdown until its messages have been taken', async () => {
     const { a, b } = await startPair();
     const log = await a.spawn(Log, on('b', { name: 'log', mailbox: distributed() }));
@@ -162,7 +206,7 @@ describe('a named actor with a quorum mailbox', () => {
 
   it('gives way to a namesake, and can be spawned again at once after a stop', async () => {
     const { a, b } = await startThree();
-    const first = await b.spawn(Log, { name: 'log', mailbox });
+    const first = await b.spawn(Log, { name: 'log', mailbox, place: 'worker' });
     await first.ask('add', 1);
     const second = await a.spawn(Log, { name: 'log', mailbox });
     await second.ask('add', 2);
@@ -196,8 +240,44 @@ describe('a quorum below a majority', () => {
   });
 });
 
-it('refuses a distributed mailbox on a worker, and says where it can be', async () => {
-  const a = await startNode('a');
-  const spawned = a.spawn(Log, { place: 'worker', mailbox: distributed() });
-  await expect(spawned).rejects.toThrow(/main thread/);
+describe('a distributed mailbox on a worker', () => {
+  it('keeps all but the message in hand when the worker dies', async () => {
+    const { a, b } = await startPair();
+    const log = await a.spawn(WorkerLog, on('b', { mailbox: distributed() }));
+    expect((await log.ask('where')).threadId).not.toBe(0);
+    log.tell('add', 'forgotten');
+    const died = failureOf(log.ask('die'));
+    log.tell('add', 'kept');
+    expect(await log.ask('items')).toEqual(['kept']);
+    expect(await died).toMatchObject({ code: 'WORKER_DIED', delivery: 'unknown' });
+    expect(b.seen('dead-letter')).toMatchObject([{ name: 'die', reason: 'worker-died' }]);
+    log.tell('later', 'timer');
+    await expect.poll(() => log.ask('items')).toEqual(['kept', 'timer']);
+
+    log.tell('fail', 'stop');
+    const left = await failureOf(log.ask('items'));
+    expect(left).toMatchObject({ code: 'ACTOR_STOPPED', delivery: 'not-sent' });
+  });
+
+  it('can be a child’s, and stops with its parent and at shutdown', async () => {
+    const a = await startNode('a');
+    for (const [from, place] of [
+      ['here', 'worker'],
+      ['worker', 'here'],
+    ]) {
+      const parent = await a.spawn(Agent, { place: from });
+      const child = await parent.ask('spawn', { place, mailbox: 'distributed', early: 1 });
+      expect(await child.ask('items')).toEqual([1]);
+      expect((await child.ask('where')).threadId).not.toBe(0);
+      expect(await parent.ask('childKnowsItself')).toBe(true);
+      await parent.stop();
+    }
+    expect((await a.stats()).actors).toBe(0);
+    const options = { place: 'worker', mailbox: distributed() };
+    await expect(a.spawn(Log, { ...options, args: 'refuse' })).rejects.toThrow(RangeError);
+    const [sink, agent] = [await a.spawn(Log), await a.spawn(Agent, options)];
+    for (let n = 0; n < 100; n++) agent.tell('relay', { ref: sink, name: 'add', payload: n });
+    expect(await a.shutdown()).toEqual({ unfinished: [] });
+    expect(a.seen('dead-letter')).toEqual([]);
+  });
 });

@@ -1,4 +1,4 @@
-import { fanOut, inMemory } from 'postlane';
+import { distributed, fanOut, inMemory } from 'postlane';
 import { describe, expect, it } from 'vitest';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
 import { seeded } from '../../support/random.ts';
@@ -94,6 +94,69 @@ describe('a node restarted under its old name and port', () => {
     await expect(old.ask('items')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
     await old.stop();
     expect(await fresh.ask('items')).toEqual([]);
+  });
+});
+
+describe('a node that is known to be gone', () => {
+  const patient = { unreachableMs: 600_000 };
+
+  it('fails each call after one dial, and is reached as soon as it is back', async () => {
+    const proxy = await faultyProxy();
+    const a = await startNode('a', { ...patient, minRedialMs: 60_000, maxRedialMs: 60_000 });
+    const b = await startNode('b');
+    proxy.retarget(b.url);
+    await a.connect(proxy.url);
+    const log = await a.spawn(Log, on('b'));
+    const agent = await a.spawn(Agent, { place: 'worker' });
+    await b.shutdown();
+    await expect.poll(() => a.seen('peer-down')).toHaveLength(1);
+
+    proxy.refuse();
+    const calls = [
+      () => log.ask('items', undefined, { timeoutMs: 5000 }),
+      () => agent.ask('relay', { ref: log, name: 'items' }),
+      () => a.spawn(Log, on('b')),
+    ];
+    for (const call of calls) {
+      expect(await failureOf(call())).toMatchObject({ code: 'UNREACHABLE', delivery: 'not-sent' });
+    }
+    expect(proxy.accepted).toBeLessThanOrEqual(1 + calls.length);
+
+    proxy.retarget((await startNode('b')).url);
+    proxy.heal();
+    expect(await (await a.spawn(Log, on('b'))).ask('echo', 1)).toBe(1);
+  });
+
+  it('fails a call soon if there is nowhere to dial', async () => {
+    const [a, b] = await Promise.all([
+      startNode('a', patient),
+      startNode('b', { listen: undefined }),
+    ]);
+    await b.connect(a.url);
+    const log = await a.spawn(Log, on('b'));
+    await b.shutdown();
+    await expect.poll(() => a.seen('peer-down')).toHaveLength(1);
+    const failure = await failureOf(log.ask('items', undefined, { timeoutMs: 5000 }));
+    expect(failure).toMatchObject({ code: 'UNREACHABLE', delivery: 'not-sent' });
+  });
+});
+
+describe('shutdown', () => {
+  it('keeps to its timeout when a peer and replica has gone silent', async () => {
+    const proxy = await faultyProxy();
+    const a = await startNode('a', { listen: undefined });
+    proxy.retarget((await startNode('b')).url);
+    await a.connect(proxy.url);
+    const log = await a.spawn(Log, on('b'));
+    const mailbox = distributed({ algorithm: 'quorum', replicas: ['b'], deadlineMs: 5000 });
+    await (await a.spawn(Log, { name: 'log', mailbox })).ask('items');
+    proxy.freeze();
+    log.tell('add', 1);
+    const start = performance.now();
+    await a.shutdown({ timeoutMs: 50 });
+    // Left to themselves, the link would wait 2 s and the mailbox 10.
+    expect(performance.now() - start).toBeLessThan(1900);
+    expect(a.seen('unconfirmed')).toMatchObject([{ address: log.address, count: 1 }]);
   });
 });
 

@@ -1,11 +1,15 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { pino } from 'pino';
-import { createSystem, type SystemEvent } from 'postlane';
+import type { SystemEvent } from 'postlane';
+import * as postlane from 'postlane';
 import { onTestFinished } from 'vitest';
 import * as fixtures from './actors.js';
 
-export const { Account, Log, Gate, Agent, Unlisted, actors } = fixtures as Record<string, any>;
+export const { Account, Log, WorkerLog, Gate, Agent, Unlisted, actors } = fixtures as Record<
+  string,
+  any
+>;
 export const secret = 'only for tests';
 const defaults = { secret, listen: { port: 0 }, minRedialMs: 2, maxRedialMs: 50 };
 
@@ -25,11 +29,16 @@ function forThisTest() {
 }
 
 /** A node in this process, with its events and warnings. */
-export async function startNode(name: string, node: object = {}, options: object = {}) {
+export async function startNode(
+  name: string,
+  node: object = {},
+  options: object = {},
+  build = postlane,
+) {
   const logs: any[] = [];
   const events: SystemEvent[] = [];
   const logger = pino({ level: 'warn' }, { write: (line) => logs.push(JSON.parse(line)) });
-  const system: any = await createSystem({
+  const system: any = await build.createSystem({
     workers: 1,
     logger,
     actors,

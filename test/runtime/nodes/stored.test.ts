@@ -112,10 +112,11 @@ describe('a node whose store is still opening', () => {
     await first.shutdown();
     await expect.poll(() => [a, leaver].flatMap((each) => each.seen('peer-down'))).toHaveLength(2);
 
-    const asked = alice.ask('books');
+    let asked: Promise<unknown> | undefined;
     const open = async (core: any) => {
       proxy.retarget(core.neighbours.url);
       await expect.poll(() => [a, leaver].flatMap((each) => each.seen('peer-up'))).toHaveLength(4);
+      asked = alice.ask('books');
       same.tell('deposit', { amount: 1 });
       await leaver.shutdown();
       await expect.poll(() => core.reporter.counts.get('peer-down')).toBe(1);

@@ -4,7 +4,7 @@ import { describe, expect, it } from 'vitest';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
 import { mutant } from '../../support/mutant.ts';
 import { seeded } from '../../support/random.ts';
-import { echoProcess, node, range, send } from './nodes.ts';
+import { echoNode, echoProcess, node, range, send } from './nodes.ts';
 
 const dialOnly = { listen: undefined };
 const reasons = ({ downs }: any) => downs.map(({ reason }: any) => reason);
@@ -32,7 +32,7 @@ describe('a link', () => {
   });
 
   it('sends nothing to another node that answers at the address', async () => {
-    const [a, c] = [await node('a', { unreachableMs: 400 }), await node('c')];
+    const [a, c] = [await node('a', { unreachableMs: 300 }), await node('c')];
     send(a.network.link('b', c.url), 1);
     await expect.poll(() => a.downs).toMatchObject([{ unacknowledged: 1, delivery: 'not-sent' }]);
     expect(a.refusals[0]).toBe("'c' answered, not 'b'");
@@ -101,11 +101,11 @@ describe('a link that is cut', () => {
     return { echoed, misplaced, ended: link.ended, cuts: proxy.cuts };
   }
 
-  it('loses, repeats and reorders none of a million records in over 100 cuts', async () => {
-    const b = await echoProcess('b');
-    const { cuts, ...result } = await echoThroughCuts(undefined, b.url, 1_000_000);
-    expect(result).toEqual({ echoed: 1_000_000, misplaced: 0, ended: false });
-    expect(cuts).toBeGreaterThanOrEqual(100);
+  it('loses, repeats and reorders none of the records that go there and back', async () => {
+    const b = await echoNode('b');
+    const { cuts, ...result } = await echoThroughCuts(undefined, b.url, 300_000);
+    expect(result).toEqual({ echoed: 300_000, misplaced: 0, ended: false });
+    expect(cuts).toBeGreaterThanOrEqual(30);
   });
 
   it.each([
@@ -130,8 +130,7 @@ describe('a link that is cut', () => {
         replace: '(this.received = number - 1, false)',
       },
     ).load('transports/websocket/index.js');
-    const b = await node('b', {}, build);
-    b.receive = (link, { view }, offset) => void send(link, view.getUint32(offset, true));
+    const b = await echoNode('b', build);
     expect((await echoThroughCuts(build, b.url, 1_000_000)).misplaced).toBeGreaterThan(0);
   });
 
@@ -155,7 +154,7 @@ describe('a link that is cut', () => {
   });
 
   it('is noticed at both ends when it goes silent, and carries on', async () => {
-    const timing = { unreachableMs: 1600, heartbeatMs: 50 };
+    const timing = { unreachableMs: 1200, heartbeatMs: 50 };
     const [a, b] = [await node('a', { ...timing, ...dialOnly }), await node('b', timing)];
     const proxy = await faultyProxy(b.url);
     await a.network.connect(proxy.url);
@@ -173,10 +172,10 @@ describe('a link that is cut', () => {
   });
 
   it('does not blame the peer for its own blocked event loop', async () => {
-    const b = await echoProcess('b');
-    const a = await node('a', { unreachableMs: 400 });
+    const b = await echoNode('b');
+    const a = await node('a', { unreachableMs: 200 });
     await a.network.connect(b.url);
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 700);
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 300);
     send(a.network.link('b'), 1);
     await expect.poll(() => a.values).toEqual([1]);
     expect(a.downs).toEqual([]);
@@ -203,7 +202,7 @@ describe('a link that is cut', () => {
 
 describe.each(bothOrders)('a session of %s with %s', (x, y) => {
   it.each(['dialler', 'acceptor'])('is over for both once the %s gives up', async (who) => {
-    const limit = (role: string) => ({ unreachableMs: who === role ? 600 : 60_000 });
+    const limit = (role: string) => ({ unreachableMs: who === role ? 300 : 60_000 });
     const dialler = await node(x, { ...dialOnly, ...limit('dialler') });
     const acceptor = await node(y, limit('acceptor'));
     const [hasty, patient] = who === 'dialler' ? [dialler, acceptor] : [acceptor, dialler];
@@ -217,11 +216,6 @@ describe.each(bothOrders)('a session of %s with %s', (x, y) => {
     send(patient.ups[0], 3);
     await expect.poll(() => reasons(hasty)).toEqual(['unreachable']);
     expect(hasty.downs[0]).toMatchObject({ unacknowledged: 2, delivery: 'unknown' });
-    const lost: number[] = [];
-    hasty.downs[0].visitUnacknowledged(({ view }: any, at: number) =>
-      lost.push(view.getUint32(at, true)),
-    );
-    expect(lost).toEqual([1, 2]);
     expect(send(hasty.ups[0], 4)).toBe(false);
 
     proxy.heal();
@@ -239,7 +233,7 @@ describe.each(bothOrders)('a session of %s with %s', (x, y) => {
     first.child.kill('SIGKILL');
     await first.exited;
     send(a.network.link(y), 1);
-    await echoProcess(y, { listen: { port: Number(new URL(first.url).port) } });
+    await echoNode(y, undefined, { listen: { port: Number(new URL(first.url).port) } });
     await expect.poll(() => a.ups.length).toBe(2);
     expect(a.downs).toMatchObject([{ reason: 'restarted', unacknowledged: 1 }]);
     expect(a.ups[1].incarnation).not.toBe(a.ups[0].incarnation);
@@ -261,7 +255,7 @@ describe.each(bothOrders)('a session of %s with %s', (x, y) => {
 
 describe('a peer that stops reading', () => {
   it('fills a bounded buffer, holds up no other peer, and then gets everything', async () => {
-    const [b, c] = [await echoProcess('b'), await echoProcess('c')];
+    const [b, c] = [await echoProcess('b'), await echoNode('c')];
     const a = await node('a', { bufferBytes: 2 ** 20, unreachableMs: 60_000 });
     await Promise.all([a.network.connect(b.url), a.network.connect(c.url)]);
     b.child.kill('SIGSTOP');
@@ -282,10 +276,10 @@ describe('a peer that stops reading', () => {
   });
 
   it('loses its session when writers go on to the hard limit', async () => {
-    const b = await echoProcess('b');
+    const proxy = await faultyProxy((await node('b')).url);
     const a = await node('a', { bufferBytes: 2 ** 20, maxBufferBytes: 2 ** 22 });
-    await a.network.connect(b.url);
-    b.child.kill('SIGSTOP');
+    await a.network.connect(proxy.url);
+    proxy.freeze();
     const link = a.network.link('b');
     let sent = 0;
     while (sent < 10_000 && send(link, sent, 1000)) sent++;

@@ -45,6 +45,13 @@ export async function node(name: string, options: any = {}, { openNetwork }: any
   return Object.assign(heard, { network, url: network.url as string });
 }
 
+/** A node that sends the first word of every record back. */
+export async function echoNode(name: string, build?: any, options?: any) {
+  const echo = await node(name, options, build);
+  echo.receive = (link, { view }, offset) => void send(link, view.getUint32(offset, true));
+  return echo;
+}
+
 /** A node in a process of its own, which sends every record back. */
 export async function echoProcess(name: string, options: any = {}) {
   const child = fork(

@@ -1,8 +1,11 @@
+import { execFile } from 'node:child_process';
 import { createHmac, randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer as createHttpServer } from 'node:http';
 import { createServer as createHttpsServer } from 'node:https';
 import { connect } from 'node:net';
+import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { loopbackCertificate } from '../../support/certificate.ts';
@@ -279,6 +282,12 @@ describe('listening', () => {
     expect((await once(new WebSocket(`${b.url}/chat`), 'close'))[0]).toBe(1000);
     await b.network.close();
     expect(await (await fetch(b.url.replace('ws', 'http'))).text()).toBe('page');
+  });
+
+  it('has a port of its own in each worker of node:cluster', async () => {
+    const script = fileURLToPath(new URL('./clustered.js', import.meta.url));
+    const { stdout } = await promisify(execFile)(process.execPath, [script]);
+    expect(new Set(JSON.parse(stdout)).size).toBe(2);
   });
 
   it('says when its port is taken, and when nothing listens at an address', async () => {
