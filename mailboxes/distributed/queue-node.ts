@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
+import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 import { PostlaneError } from '../errors.ts';
-import { checkValue, MAX_DELAY_MS, rule, show } from '../options.ts';
+import { checkValue, rule, show } from '../options.ts';
 import type { Parts } from './backlog.ts';
 import { LaneConsumer } from './lane-consumer.ts';
 import { LaneProducer } from './lane-producer.ts';
@@ -110,13 +111,9 @@ export class QueueNode {
 
   /** Closes every consumer and producer within `timeoutMs`. Once it resolves, no timer is left. */
   async close(timeoutMs = Infinity): Promise<void> {
-    const closed = Promise.all(this.endpoints().map((endpoint) => endpoint.close()));
-    if (this.consumers.size === 0) return;
-    const cancel = this.surroundings.clock.after(Math.min(timeoutMs, MAX_DELAY_MS), () => {
-      for (const endpoint of this.endpoints()) endpoint.abandonClose?.();
-    });
-    await closed;
-    cancel();
+    const closed = this.endpoints().map((endpoint) => endpoint.close());
+    for (const endpoint of this.endpoints()) endpoint.hurry?.(timeoutMs);
+    await Promise.all(closed);
   }
 
   private endpoints(): Endpoint[] {

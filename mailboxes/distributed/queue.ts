@@ -131,6 +131,6 @@ export interface Endpoint {
   receive(from: string, message: Message): void;
   peerDown(node: string, isGone: boolean): void;
   close(): unknown;
-  /** Cuts short a `close` that waits for other nodes. */
-  abandonClose?(): void;
+  /** Limits the time that a `close` still waits for other nodes. */
+  hurry?(timeoutMs: number): void;
 }

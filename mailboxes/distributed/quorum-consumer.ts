@@ -1,3 +1,4 @@
+import { MAX_DELAY_MS } from '../options.ts';
 import type { Parts } from './backlog.ts';
 import { type Block, BlockCursor, endOf, sizeOf } from './blocks.ts';
 import { type Message, type MessageOf, refusal } from './messages.ts';
@@ -28,7 +29,7 @@ interface Stream {
  */
 export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
   heldBytes = 0;
-  abandonClose?: () => void;
+  hurry?: (timeoutMs: number) => void;
   private readonly parts: Parts<ConsumerListener>;
   private readonly replicas: Quorum<MessageOf<'found'>>;
   private readonly streams = new Map<string, Stream>();
@@ -107,8 +108,13 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
         this.parts.forget();
         resolve();
       };
-      this.abandonClose = finish;
-      const cancel = surroundings.clock.after(2 * settings.deadlineMs, finish);
+      const limitMs = Math.min(2 * settings.deadlineMs, MAX_DELAY_MS);
+      let cancel = surroundings.clock.after(limitMs, finish);
+      this.hurry = (timeoutMs) => {
+        if (timeoutMs >= limitMs) return;
+        cancel();
+        cancel = surroundings.clock.after(timeoutMs, finish);
+      };
       if (discard) {
         for (const replica of settings.replicas) {
           surroundings.send(replica, { kind: 'discard', queue, consumer });

@@ -1,3 +1,4 @@
+import { clearInterval, setInterval } from 'node:timers';
 import { type Delivery, PostlaneError } from '../../mailboxes/errors.ts';
 import type { Memory } from '../../mailboxes/memory.ts';
 import type { LinkEnd } from '../../transports/websocket/index.ts';

@@ -153,7 +153,7 @@ export class Inlet implements Origin {
   private turnAway(name: string, payload: unknown, origin: Origin, bytes: number): boolean {
     const { route } = this;
     const { stage, address } = route;
-    if (!stage.draining || stage.unfinished > 0 || !this.sender.isOutsider) return false;
+    if (!stage.draining || stage.door.unmarked > 0 || !this.sender.isOutsider) return false;
     const reply = origin.taken(bytes);
     if (reply === undefined) stage.bury(address, name, payload, undefined);
     else {

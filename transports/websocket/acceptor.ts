@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { createServer, type IncomingMessage, type Server } from 'node:http';
 import { isIPv6, type Socket } from 'node:net';
 import { hostname } from 'node:os';
+import { clearTimeout, setTimeout } from 'node:timers';
 import { Server as TlsServer } from 'node:tls';
 import { WebSocketServer } from 'ws';
 import { PostlaneError } from '../../mailboxes/errors.ts';

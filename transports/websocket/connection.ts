@@ -1,3 +1,4 @@
+import { clearTimeout, setTimeout } from 'node:timers';
 import { type ClientOptions, WebSocket } from 'ws';
 import { show } from '../../mailboxes/options.ts';
 import { MAX_FRAME_BYTES } from './frames.ts';

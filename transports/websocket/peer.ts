@@ -1,3 +1,4 @@
+import { clearTimeout, setTimeout } from 'node:timers';
 import { show } from '../../mailboxes/options.ts';
 import type { Connection, Failure } from './connection.ts';
 import { ACCEPT, type Join, joinFrame, OFFER, readJoin, STALE } from './frames.ts';

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } from 'node:timers';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Memory } from '../../mailboxes/memory.ts';
 import { show } from '../../mailboxes/options.ts';

@@ -83,7 +83,7 @@ export class QueueRoute extends Route {
   ): Promise<unknown> {
     const isPlain = !wantsReply && options === undefined && this.waiting === undefined;
     if (isPlain && this.offer(name, payload)) {
-      return this.sending?.shareEnqueue(name, this.beginSend) ?? Promise.resolve();
+      return this.sending?.shareEnqueue(name, this.beginSend) ?? this.stage.scheduler.pace();
     }
     const held = this.hold(name, payload);
     const ask = expect(this, name, options, wantsReply);
@@ -92,7 +92,7 @@ export class QueueRoute extends Route {
     } catch (error) {
       ask.reject(error);
     }
-    return ask.promise;
+    return ask.settled ? this.stage.scheduler.pace().then(() => ask.promise) : ask.promise;
   }
 
   override forget(ask: Ask): void {

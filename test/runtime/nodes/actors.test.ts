@@ -1,5 +1,5 @@
 import { createSystem, distributed, inMemory, waitFree } from 'postlane';
-import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
 import { mutant } from '../../support/mutant.ts';
 import {
@@ -190,9 +190,17 @@ describe('an actor on another node', () => {
   });
 
   it('is let go of when idle, unless it is watched, and reached again', async () => {
-    vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
-    onTestFinished(() => void vi.useRealTimers());
-    const { a } = await startPair({ unreachableMs: 600_000 });
+    const { load } = mutant(
+      ...['conversation', 'distributed/queues'].map((name) => {
+        return {
+          file: `runtime/nodes/${name}.js`,
+          find: 'SWEEP_MS = 5_000',
+          replace: 'SWEEP_MS = 10',
+        };
+      }),
+    );
+    const a = await startNode('a', {}, {}, await load('runtime/index.js'));
+    await a.connect((await startNode('b')).url);
     const agent = await a.spawn(Agent);
     const watched = await a.spawn(Log, on('b'));
     await agent.ask('watch', watched);
@@ -203,7 +211,6 @@ describe('an actor on another node', () => {
     };
     const refs = [await use('pushed', inMemory()), await use('pulled', distributed())];
     const isCollected = () => {
-      vi.advanceTimersByTime(5000);
       globalThis.gc?.();
       return refs.every((ref) => ref.deref() === undefined);
     };
