@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import * as is from '../../mailboxes/options.ts';
 import {
   type Link,
@@ -20,13 +21,14 @@ import { Outpost } from './outpost.ts';
 import { LOOKUP, type Procedure, SPAWN } from './procedures.ts';
 import { type Caller, Reception } from './reception.ts';
 import { breach, type Wire } from './record.ts';
-import { LEARN, Relay, type RelaySetup } from './relay.ts';
+import { IS_IDLE, LEARN, Relay, type RelaySetup } from './relay.ts';
 import { Session } from './session.ts';
 
 /** Seals refs. One for the process, since systems that share it can pass each other's refs on. */
 const KEY = new Uint8Array(randomBytes(32));
 
 const MAX_DEPARTED = 4096;
+const POLL_MS = 5;
 
 const CLOSED: Parting = {
   reason: 'closed',
@@ -44,6 +46,8 @@ export class Node implements Part, Neighbours {
   readonly outpost: Outpost;
   /** Each is called when a session has ended, also one that never came up. */
   readonly onDown: ((node: string, parting: Parting) => void)[] = [];
+  /** Each is false while there are messages that would be lost with this node. */
+  readonly idleChecks: (() => boolean)[] = [];
   private readonly core: Core;
   private readonly reception: Reception;
   private readonly relay: Relay;
@@ -155,7 +159,20 @@ export class Node implements Part, Neighbours {
   }
 
   isIdle(): boolean {
-    return [...this.sessions.values()].every(({ conversation }) => conversation.isIdle);
+    const conversations = [...this.outpost.conversations.values()];
+    return conversations.every(({ isIdle }) => isIdle) && this.idleChecks.every((check) => check());
+  }
+
+  /** Waits for the messages of actors that have stopped, their `stopped` hooks' among them. */
+  async stop(): Promise<void> {
+    const { site, workers } = this.core;
+    const ask = (thread: number): Promise<boolean> =>
+      site.services.call(thread, IS_IDLE, undefined).catch(() => true);
+    while (!this.isClosing) {
+      const answers = await Promise.all(workers.listening.map(ask));
+      if (!answers.includes(false) && this.isIdle()) return;
+      await sleep(POLL_MS);
+    }
   }
 
   async close(timeoutMs: number): Promise<void> {

@@ -23,6 +23,7 @@ export const REJECT = service<{ speaker: number; reason: string }>('node-reject'
 export const HEAR = service<Uint8Array>('node-hear');
 export const ROOM = service<{ speaker: number; bytes: number }>('node-room');
 export const PART = service<{ speaker: number; parting: Parting }>('node-part');
+export const IS_IDLE = service<undefined, boolean>('node-is-idle');
 export const LEARN = service<Map<string, string>>('node-learn');
 
 /** What a worker may have on its way to one link, or written there past the link's soft limit. */

@@ -70,6 +70,7 @@ export function attach(site: Site, setup: relay.RelaySetup): void {
     conversations.delete(speaker);
     if (conversation) outpost.part(conversation, parting);
   });
+  services.provide(relay.IS_IDLE, () => [...conversations.values()].every(({ isIdle }) => isIdle));
   services.provide(relay.LEARN, (urls) => {
     for (const [node, url] of urls) outpost.learn(node, url);
   });

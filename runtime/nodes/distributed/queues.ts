@@ -61,6 +61,7 @@ export class Queues implements Part {
       send: (peer, message) => node.notify(peer, QUEUE, { message }),
     });
     node.provide(QUEUE, ({ message }, caller) => this.host.receive(caller.node, message));
+    node.idleChecks.push(() => [...this.producing].every((route) => route.isIdle));
     node.onDown.push((peer, parting) => {
       if (peer === node.name) return;
       for (const route of this.producing) if (route.locator.home.node === peer) route.cut(parting);
@@ -103,10 +104,6 @@ export class Queues implements Part {
       for (const each of this.producing) each.rest();
     }, SWEEP_MS).unref();
     return this.host.produce(home.node, queueOf(locator, plan), plan.settings, listener);
-  }
-
-  isIdle(): boolean {
-    return [...this.producing].every((route) => route.isIdle);
   }
 
   async close(timeoutMs: number): Promise<void> {

@@ -78,11 +78,18 @@ export const Agent = defineActor({
   module,
   state: () => ({ ended: [], kept: undefined }),
   supervise: { children: 'one-for-all', onError: (error) => (error.directive ? 'stop' : 'resume') },
+  stopped() {
+    for (let n = 0; this.state.heir && n < 100; n++)
+      this.state.heir.send('count', n).catch(() => {});
+  },
   terminated({ ref, reason }) {
     this.state.ended.push([ref.address, reason]);
   },
   on: {
     relay: ({ ref, name, payload }) => ref.ask(name, payload),
+    bequeath(ref) {
+      this.state.heir = ref;
+    },
     async addAfter({ gate, ref, item }) {
       await gate.ask('wait');
       await ref.send('add', item);

@@ -189,6 +189,22 @@ describe('an actor on another node', () => {
     expect(a.logs).toEqual([]);
   });
 
+  it('gets what a `stopped` hook sent during shutdown, from any thread', async () => {
+    const { a, b } = await startPair();
+    const names: string[] = [];
+    for (const place of ['here', 'worker']) {
+      for (const mailbox of [inMemory({ capacity: 5 }), distributed({ capacity: 5 })]) {
+        const name = `${place} ${mailbox.kind}`;
+        const agent = await a.spawn(Agent, { place });
+        await agent.ask('bequeath', await a.spawn(Log, on('b', { name, mailbox })));
+        names.push(name);
+      }
+    }
+    expect(await a.shutdown()).toEqual({ unfinished: [] });
+    const counted = names.map(async (name) => (await b.lookup(Log, name)).ask('counted'));
+    expect(await Promise.all(counted)).toEqual(names.map(() => ({ next: 100, faults: 0 })));
+  });
+
   it('is let go of when idle, unless it is watched, and reached again', async () => {
     const { load } = mutant(
       ...['conversation', 'distributed/queues'].map((name) => {
