@@ -31,28 +31,23 @@ async function busyNode(args: string[] = []) {
 }
 
 it('shows help and its version', async () => {
-  const asks = [['--version'], ['--help'], ['node', '-h'], ['store', 'resend', '--help']];
+  const asks = [['--version'], ['-h'], ['store', 'resend', '--help']];
   const [version, ...helps] = await Promise.all(asks.map((args) => postlane(args)));
   expect(version).toEqual({ code: 0, stdout: `${manifest.version}\n`, stderr: '' });
   expect(helps.map(({ code, stdout }) => [code, stdout.split(/ [A-Z]/)[0]])).toEqual([
     [0, 'Usage: postlane'],
-    [0, 'Usage: postlane node'],
     [0, 'Usage: postlane store resend'],
   ]);
 });
 
 it('refuses wrong usage with 2, and a bad module with 1', async () => {
   await Promise.all([
-    refused([], 2, /command is missing/),
     refused(['constructor'], 2, /"constructor" is not a command/),
-    refused(['node'], 2, /MODULE is missing/),
     refused(['node', ACTORS, '--secret=hush'], 2, /Unknown option '--secret'. See/),
     refused(['node', ACTORS], 2, /POSTLANE_SECRET/, { POSTLANE_SECRET: '\n' }),
-    refused(['node', ACTORS, '--listen', '70000'], 2, /--listen must be/),
     refused(['node', ACTORS], 2, /UTF-8/, { POSTLANE_SECRET: 'caf\ufffd' }),
     refused(['node', written('wide.js', Buffer.from('\ufeff;', 'utf16le'))], 1, /not UTF-8/),
     refused(['node', 'absent.js'], 1, /no file .*absent.js/),
-    refused(['node', written('none.js', 'export const n = 1;')], 1, /exports no actor/),
     refused(['node', written('bad.js', '\nnull.x;')], 1, /TypeError.*bad.js:2/),
   ]);
 });

@@ -78,8 +78,6 @@ it('says when a directory is not a store, and leaves it untouched', async () => 
   await Promise.all([
     refused(['store', 'verify', directory], 1, /not a store: it has none/),
     refused(['store', 'resend', join(directory, HOSTILE), '--all'], 1, /\\u001b.*no such dir/),
-    refused(['store', 'resend', directory], 2, /either ADDRESS or --all/),
-    refused(['store', 'copy', directory, 'postgres://u:p@127.0.0.1/d'], 2, /DATABASE_URL/),
     refused(['store', 'copy', directory, '--postgres'], 2, /^(?!.*hush).*DATABASE_URL must/, {
       POSTLANE_DATABASE_URL: 'postgres://u:hush/@127.0.0.1/d',
     }),

@@ -1,6 +1,6 @@
 import { threadId } from 'node:worker_threads';
 import { defineActor, fileStore, waitFree } from 'postlane';
-import { createProbe, createTestSystem, manualClock, memoryStore } from 'postlane/testing';
+import { createTestSystem, manualClock, memoryStore } from 'postlane/testing';
 import { expect, it } from 'vitest';
 import { Account, Relay } from './actors.js';
 import { steppedSystem } from './systems.ts';
@@ -34,15 +34,18 @@ it('fires timers in order at their own times, also those set on the way', async 
 
 it('times asks out, even one that is made just before time passes', async () => {
   const system = await steppedSystem();
-  const probe = createProbe(system);
+  const relay = await system.spawn(Relay);
+  relay.tell('hang');
+  await system.settle();
   let code;
-  probe.ref.ask('never').catch((error) => {
+  relay.ask('thread').catch((error: any) => {
     code = error.code;
   });
   await system.clock.advance(29_999);
   expect(code).toBeUndefined();
   await system.clock.advance(1);
   expect(code).toBe('ASK_TIMEOUT');
+  await system.shutdown({ timeoutMs: 0 });
 });
 
 it.each(['retry', 'restart'] as const)('backs off before a %s', async (onError) => {
