@@ -2,7 +2,9 @@
 export const PLOT = String.raw`
 import { byId, clock, short, write } from './format.js';
 
-const SPANS_MS = [30_000, 60_000, 120_000];
+const MIN_SPAN_MS = 30_000;
+const MAX_SPAN_MS = 120_000;
+const SPAN_STEP_MS = 10_000;
 /** Across a longer silence the line is broken. */
 const GAP_MS = 10_000;
 const MARGIN = { left: 44, right: 6, top: 8, bottom: 20 };
@@ -10,7 +12,7 @@ const MARGIN = { left: 44, right: 6, top: 8, bottom: 20 };
 /** The least round number, with a round half, that is not below the value. */
 function ceiling(value) {
   const power = 10 ** Math.floor(Math.log10(Math.max(value, 2)));
-  return power * [2, 3, 4, 6, 8, 10].find((step) => step * power >= value);
+  return power * [1.2, 1.6, 2, 3, 4, 6, 8, 10].find((step) => step * power >= Math.max(value, 2));
 }
 
 export class Plot {
@@ -32,7 +34,7 @@ export class Plot {
   }
 
   add(at, value) {
-    this.points = [...this.points.filter((point) => at - point.at <= SPANS_MS.at(-1)), { at, value }];
+    this.points = [...this.points.filter((point) => at - point.at <= MAX_SPAN_MS), { at, value }];
     this.draw();
   }
 
@@ -46,7 +48,7 @@ export class Plot {
     pen.scale(devicePixelRatio, devicePixelRatio);
 
     const now = points.at(-1).at;
-    const span = SPANS_MS.find((ms) => ms >= now - points[0].at);
+    const span = Math.max(MIN_SPAN_MS, Math.ceil((now - points[0].at) / SPAN_STEP_MS) * SPAN_STEP_MS);
     const peak = Math.max(...points.map(({ value }) => value));
     const top = ceiling(peak);
     const right = width - MARGIN.right;
