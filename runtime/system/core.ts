@@ -16,6 +16,8 @@ export interface Part {
   isIdle?(): boolean;
   /** The threads' own actors have stopped, and the workers still run. The deadline may cut it short. */
   stop?(): Promise<void>;
+  /** The addresses of its actors that have not stopped. */
+  unfinished?(): string[];
   /** The workers have exited. Lets go of everything, waiting at most `timeoutMs` for other nodes. */
   close(timeoutMs: number): Promise<void>;
 }

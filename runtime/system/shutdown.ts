@@ -95,10 +95,11 @@ async function drain({ site, workers, parts }: Core, signal: AbortSignal): Promi
   }
 }
 
-function nameUnfinished({ site, workers }: Core, timeoutMs: number): string[] {
+function nameUnfinished({ site, workers, parts }: Core, timeoutMs: number): string[] {
   const locators = workers.keeper.births().map(({ locator }) => locator);
   const here = Array.from(site.stage.roots, (root) => root.address);
-  const unfinished = [...new Set([...here, ...locators.map(({ address }) => address)])];
+  const kept = parts.flatMap((part) => part.unfinished?.() ?? []);
+  const unfinished = [...new Set([...here, ...locators.map(({ address }) => address), ...kept])];
   const running = workers.started.flatMap((thread) => {
     const [id] = runningOf(site.port.fabric, thread);
     return id === 0 ? [] : [locators.find((locator) => locator.id === id)?.address ?? `#${id}`];
