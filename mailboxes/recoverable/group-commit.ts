@@ -1,6 +1,7 @@
-import { createHistogram, type RecordableHistogram } from 'node:perf_hooks';
-import { setImmediate } from 'node:timers';
+import { createHistogram, performance, type RecordableHistogram } from 'node:perf_hooks';
+import { clearInterval, setImmediate, setInterval } from 'node:timers';
 import { PostlaneError } from '../errors.ts';
+import { MAX_DELAY_MS } from '../options.ts';
 import { Batch } from './batch.ts';
 import type { Entry, Extent, Key, Page, Store } from './store.ts';
 
@@ -148,8 +149,34 @@ export class GroupCommit {
     yield* this.store.owners(space);
   }
 
-  /** Commits what is left and closes the store. It closes it after a failure too, and then rejects. */
-  async close(): Promise<void> {
+  /**
+   * Commits what is left and closes the store. It closes it after a failure too, and then rejects.
+   * So it does once the store has done no I/O for `stallMs`, leaving it to close when it can.
+   */
+  close(stallMs = MAX_DELAY_MS): Promise<void> {
+    const { counters } = this.store;
+    const progress = (): number => counters.writes + counters.reads + counters.upkeepSyncs;
+    return new Promise((resolve, reject) => {
+      let seen = progress();
+      const check = (): void => {
+        if (seen !== progress()) {
+          seen = progress();
+          return;
+        }
+        const text = `The store has not answered for ${Math.round(stallMs)} ms, and could not be closed. What it acknowledged is kept. Check the disk or database; a directory stays locked until it answers or this process ends.`;
+        const error = new PostlaneError('STORE_FAILED', text);
+        clearInterval(timer);
+        this.fail(error);
+        reject(error);
+      };
+      const timer = setInterval(check, Math.min(stallMs, MAX_DELAY_MS));
+      this.finish()
+        .finally(() => clearInterval(timer))
+        .then(resolve, reject);
+    });
+  }
+
+  private async finish(): Promise<void> {
     try {
       do await this.sync();
       while (this.written > this.durable);

@@ -32,7 +32,7 @@ export class Desk {
   /** The actor whose turn the calling code belongs to. Set once the thread hosts one. */
   runningRoute: () => StoredRoute | undefined = () => undefined;
   /** Runs work so that nothing it starts belongs to that turn. */
-  outside: (work: () => void) => void = (work) => work();
+  outside: <T>(work: () => T) => T = (work) => work();
   /** Main thread: told of each definition that is spawned. */
   onDefinition: (behavior: Behavior) => void = () => {};
   /** Main thread: why the store takes no more. */
@@ -82,8 +82,13 @@ export class Desk {
       this.submit(request, { resolve, reject } as Reply),
     );
     // It may have been answered from memory, and a loop that polls must not starve the event loop.
-    await this.site.stage.scheduler.pace();
+    await this.pace();
     return answer;
+  }
+
+  /** The scheduler's `pace`. That may begin a slice, whose actors must not inherit the caller's turn. */
+  pace(): Promise<void> {
+    return this.outside(() => this.site.stage.scheduler.pace());
   }
 
   checkStore(): void {

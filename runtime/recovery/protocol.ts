@@ -111,10 +111,10 @@ export interface Delivery {
   readonly attempt: number;
 }
 
-/** Why an actor left its thread: the ledger asked, it called `stop`, or it failed. */
+/** Why an actor left its thread: the ledger asked, it called `stop`, it did so in `started`, or it failed. */
 export interface Departure {
   readonly lease: number;
-  readonly reason: 'unloaded' | 'stopped' | 'failed';
+  readonly reason: 'unloaded' | 'stopped' | 'declined' | 'failed';
   readonly error?: unknown;
 }
 

@@ -20,6 +20,9 @@ import { StoredRoute } from './stored-route.ts';
 import { Switchboard } from './switchboard.ts';
 import { reachWorker, serveWorkers } from './threads.ts';
 
+/** However little time shutdown has left, the store gets this long for each step of closing. */
+const STALL_MS = 2_000;
+
 /** Opens a system's store, and adds the result to its parts. */
 export async function openRecovery(core: Core, spec: StoreSpec): Promise<Recovery> {
   const opened = (await spec.open(core as never)) as OpenedStore;
@@ -130,15 +133,23 @@ export class Recovery implements Part {
     await this.ledger.sync().catch(() => {});
   }
 
-  async close(): Promise<void> {
+  unfinished(): string[] {
+    return Array.from(this.ledger.tenancy.tenants.values(), ({ address }) => address);
+  }
+
+  async close(timeoutMs: number): Promise<void> {
     const { ledger } = this;
     const hadFailed = ledger.failure !== undefined;
     const text = 'The system has shut down. Stored mail is handled when it next starts.';
     this.isClosed = true;
     ledger.end(new PostlaneError('SYSTEM_STOPPED', text));
     this.host.close();
-    // An earlier failure has been reported already.
-    await ledger.books.writer.close().catch((error) => hadFailed || Promise.reject(error));
+    try {
+      await ledger.books.writer.close(Math.max(timeoutMs, STALL_MS));
+    } catch (error) {
+      // An earlier failure has been reported already.
+      if (!hadFailed) throw error;
+    }
   }
 
   private connect(thread: number): ThreadPort {

@@ -6,7 +6,7 @@ import type { CallOptions, EndReason, MessageId, Outcome } from '../actor/protoc
 import { type Command, quote, Route } from '../actor/route.ts';
 import type { Desk } from './desk.ts';
 import { checkId, idOf } from './ids.ts';
-import { locatorOf, type Request, requestFor, type StoredLocator } from './protocol.ts';
+import { isMessage, locatorOf, type Request, requestFor, type StoredLocator } from './protocol.ts';
 
 /** A caller's wait for the ledger, which gives an ask's reply as bytes. */
 class Answer implements Reply {
@@ -119,7 +119,7 @@ export class StoredRoute extends Route {
     } catch (error) {
       ask.reject(error);
     }
-    return ask.promise;
+    return ask.settled ? this.desk.pace().then(() => ask.promise) : ask.promise;
   }
 
   /** As the base class's, except that a send goes on waiting, for the store. */
@@ -132,14 +132,13 @@ export class StoredRoute extends Route {
     // The ledger may give room back from within an offer.
     if (waiting === undefined || this.isAdmitting) return;
     this.isAdmitting = true;
-    for (
-      let parcel = waiting.first;
-      parcel !== undefined && this.hasRoom();
-      parcel = waiting.first
-    ) {
-      const { ask, held } = parcel;
+    for (let parcel = waiting.first; parcel !== undefined; parcel = waiting.first) {
+      const { ask } = parcel;
+      const request = parcel.held as Request;
+      if (isMessage(request) && !this.hasRoom()) break;
       ask.parcel = undefined;
-      this.offerHeld(held as Request, ask.name, ask);
+      if (isMessage(request)) this.offerHeld(request, ask.name, ask);
+      else this.desk.submit(request, ask);
       waiting.remove(parcel);
     }
     this.isAdmitting = false;
@@ -153,8 +152,8 @@ export class StoredRoute extends Route {
 
   /** For a turn's send, already counted in `reserved`. Resolves once the mailbox has room for it. */
   awaitRoom(name: string, options: CallOptions | undefined): Promise<unknown> {
-    if (!this.isOverdrawn) return Promise.resolve();
-    const ask = this.begin(name, options, false);
+    if (!this.isOverdrawn) return this.desk.pace();
+    const ask = this.desk.outside(() => this.begin(name, options, false));
     this.overdrawn ??= new Set();
     const overdrawn = this.overdrawn.add(ask);
     ask.onSettled(() => overdrawn.delete(ask));
@@ -180,10 +179,23 @@ export class StoredRoute extends Route {
 
   override async delete(): Promise<void> {
     this.checkNotOwn('delete');
-    // Behind the calls that wait for room, as they were made first.
-    while (this.waiting?.first) await this.waiting.first.ask.promise.catch(() => {});
-    const cancel = this.stage.clock.after(DEFAULT_TIMEOUT_MS, () => this.command({ type: 'kill' }));
-    await this.desk.call(requestFor('delete', this.to)).finally(cancel);
+    const { clock } = this.stage;
+    // The first kill may only make room for the calls that are ahead of the delete.
+    const kill = (): void => {
+      cancel = clock.after(DEFAULT_TIMEOUT_MS, kill);
+      this.command({ type: 'kill' });
+    };
+    let cancel = clock.after(DEFAULT_TIMEOUT_MS, kill);
+    try {
+      await this.desk.outside(() => {
+        const ask = this.begin('delete', undefined, false);
+        // It needs no room, but keeps its place among the calls that wait for some.
+        this.wait(requestFor('delete', this.to), ask);
+        return ask.promise;
+      });
+    } finally {
+      cancel();
+    }
   }
 
   /** A turn cannot wait for its own actor. */

@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Store } from '../../mailboxes/recoverable/store.ts';
@@ -45,7 +46,7 @@ export class Switchboard {
     return {
       submit: (request, caller) => this.submit(request, caller, thread),
       forget() {},
-      commit: (report) => this.ledger.commit(report),
+      commit: (report) => this.ledger.commit(report, thread),
       settle: (lease, target) => this.ledger.settle(lease, target),
       depart: (departure) => this.ledger.depart(departure),
     };

@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers';
 import type { Disk, DiskFile, OpenMode } from '../../mailboxes/recoverable/file/disk.ts';
 import { seeded } from './random.ts';
 

@@ -2,7 +2,7 @@ import { constants, write } from 'node:fs';
 import { type FileHandle, mkdir, open, readdir, unlink } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import type { Disk, DiskFile, OpenMode } from './disk.ts';
-import { lockDirectory } from './lock.ts';
+import { hasCode, lockDirectory } from './lock.ts';
 
 const { O_RDONLY, O_RDWR, O_WRONLY, O_CREAT, O_TRUNC, O_DSYNC } = constants;
 const FLAGS = { read: O_RDONLY, write: O_RDWR, create: O_RDWR | O_CREAT | O_TRUNC };
@@ -22,9 +22,8 @@ export function realDisk(path: string): Disk {
       // Also when it was there: whoever made it may have been killed before syncing.
       for (let child = directory; child.length >= top.length; child = dirname(child)) {
         await syncDirectory(dirname(child)).catch((error) => {
-          if (error.code !== 'EACCES' && error.code !== 'EROFS' && error.code !== 'EINVAL') {
-            throw error;
-          }
+          // A parent may be closed to this user, or to this application on macOS.
+          if (!hasCode(error, 'EACCES', 'EPERM', 'EROFS', 'EINVAL')) throw error;
         });
         if (child === dirname(child)) break;
       }

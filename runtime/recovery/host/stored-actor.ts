@@ -115,6 +115,7 @@ export class StoredActor implements Runnable, Subject {
     if (this.phase === 'gone') return;
     this.phase = 'gone';
     this.cancelDelay?.();
+    this.turn?.abandon();
     this.resume();
     this.route.stage.actors--;
     this.venue.vacate(this.lease);
@@ -254,7 +255,7 @@ export class StoredActor implements Runnable, Subject {
       return;
     }
     if (turn.postponed !== undefined) this.release(turn.postponed);
-    if (turn.quits) this.leave('stopped');
+    if (turn.quits) this.leave(phase === 'starting' ? 'declined' : 'stopped');
     if (this.phase === 'starting') {
       this.phase = 'live';
       this.image = undefined;
@@ -263,7 +264,7 @@ export class StoredActor implements Runnable, Subject {
 
   private fail(turn: Turn, error: unknown): void {
     if (!this.close(turn)) return;
-    for (const route of turn.sends?.values() ?? []) route.admit();
+    turn.abandon();
     this.contents.undo();
     if (this.phase === 'starting') this.leave('failed', error);
     else if (this.phase === 'live') this.supervise(turn, error);

@@ -4,6 +4,7 @@ import type { Table } from '../../actor/definition.ts';
 import { Ref } from '../../actor/ref.ts';
 import type { Packer } from '../packer.ts';
 import { NO_BYTES, type Row } from '../protocol.ts';
+import { MAX_TURN_BYTES } from './turn.ts';
 
 const STRING_KEY = 's';
 const OTHER_KEY = 'v';
@@ -34,11 +35,17 @@ export class StoredTable implements Table<unknown, unknown> {
   /** The rows that differ from the committed ones. Throws if a value cannot be encoded. */
   static changes(table: StoredTable): Row[] | undefined {
     let changes: Row[] | undefined;
+    let bytes = 0;
     for (const [key, { before, value }] of table.#touched) {
       const root = key[0] === STRING_KEY ? `table.get(${show(key.slice(1))})` : 'A value in table';
       const after = table.#rows.has(key) ? table.#packer.pack(value, root, before) : undefined;
       if (after === before || (after && before && table.#packer.isEquivalent(after, before)))
         continue;
+      bytes += key.length + (after?.length ?? 0);
+      if (bytes > MAX_TURN_BYTES) {
+        const text = `One turn changed more than ${MAX_TURN_BYTES} bytes of \`this.table\`, which is the limit. Change the rest in a later turn.`;
+        throw new PostlaneError('MESSAGE_TOO_LARGE', text);
+      }
       changes ??= [];
       changes.push([key, after]);
     }

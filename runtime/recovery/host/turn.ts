@@ -1,4 +1,5 @@
 import { MailboxFullError, PostlaneError } from '../../../mailboxes/errors.ts';
+import { Ask, DEFAULT_TIMEOUT_MS } from '../../actor/ask.ts';
 import type { CallOptions } from '../../actor/protocol.ts';
 import { quote, type Route } from '../../actor/route.ts';
 import type { Desk } from '../desk.ts';
@@ -22,7 +23,33 @@ export interface Taker {
   readonly released: Promise<void> | undefined;
 }
 
-const MAX_TURN_BYTES = 256 * 2 ** 20;
+/** Of a turn's sends and timers, and again of its rows. Both together fit in one commit. */
+export const MAX_TURN_BYTES = 256 * 2 ** 20;
+
+/** Waits for `cleared` under an ask's timeout and signal. Resolves to the options for the time left. */
+async function whenCleared(
+  cleared: Promise<unknown>,
+  route: Route,
+  name: string,
+  { signal, timeoutMs = DEFAULT_TIMEOUT_MS }: CallOptions = {},
+): Promise<CallOptions> {
+  const { clock, deadlines } = route.stage;
+  const began = clock.now();
+  const wait = new Ask(route, name, timeoutMs, true);
+  deadlines.add(wait);
+  if (signal !== undefined) wait.abortOn(signal);
+  cleared.then(
+    () => wait.resolve(undefined),
+    (error) => wait.reject(error),
+  );
+  try {
+    await wait.promise;
+  } catch (error) {
+    const { code, message, cause } = error as PostlaneError;
+    throw new PostlaneError(code, message, { delivery: 'not-sent', ...(cause ? { cause } : {}) });
+  }
+  return { signal, timeoutMs: Math.max(1, Math.ceil(timeoutMs - (clock.now() - began))) };
+}
 
 /** The sends and timers of one run of a handler or hook, held until it ends. */
 export class Turn {
@@ -41,6 +68,7 @@ export class Turn {
   private ordinals: Map<string, number> | undefined = undefined;
   private targets: Set<Route> | undefined = undefined;
   private bytes = 0;
+  private holdsRoom = true;
 
   constructor(
     taker: Taker,
@@ -73,9 +101,9 @@ export class Turn {
     const id = options?.id === undefined ? undefined : idOf(options.id);
     const send = this.add(route, name, payload, id);
     // Its own mailbox cannot drain while this turn waits.
-    if (send === undefined || route === this.taker.route) return Promise.resolve();
+    if (send === undefined || route === this.taker.route) return this.taker.desk.pace();
     return (route as StoredRoute).awaitRoom(name, options).catch((error) => {
-      if (!this.isOpen) throw error;
+      if (!this.holdsRoom) throw error;
       this.sends?.delete(send);
       (route as StoredRoute).reserved--;
       throw Object.assign(error, { delivery: 'not-sent' });
@@ -103,16 +131,10 @@ export class Turn {
     let id = options?.id === undefined ? undefined : idOf(options.id);
     if (stored && !this.isReadOnly) id ??= turnId(this.derive(`ask ${fullAddress(stored.to)}`));
     return async () => {
-      await Promise.all([desk.ledger.settle(lease, stored?.to), released]);
-      if (options?.signal?.aborted) {
-        const text = `${route.describe(name)} was aborted by its signal.`;
-        throw new PostlaneError('ABORTED', text, {
-          delivery: 'not-sent',
-          cause: options.signal.reason,
-        });
-      }
-      if (stored) return stored.post(name, payload, id, options, true);
-      return route.submit(name, desk.packer.unpack(payload), options, true);
+      const cleared = Promise.all([desk.ledger.settle(lease, stored?.to), released]);
+      const rest = await whenCleared(cleared, route, name, options);
+      if (stored) return stored.post(name, payload, id, rest, true);
+      return route.submit(name, desk.packer.unpack(payload), rest, true);
     };
   }
 
@@ -134,6 +156,18 @@ export class Turn {
   /** Ends the turn, and gives back the room that its sends had reserved. */
   close(): void {
     this.isOpen = false;
+    this.unreserve();
+  }
+
+  /** None of its sends will leave, so others may have their room. Its handler may still be running. */
+  abandon(): void {
+    this.unreserve();
+    for (const route of this.sends?.values() ?? []) route.admit();
+  }
+
+  private unreserve(): void {
+    if (!this.holdsRoom) return;
+    this.holdsRoom = false;
     if (this.sends !== undefined) for (const route of this.sends.values()) route.reserved--;
   }
 
@@ -158,7 +192,7 @@ export class Turn {
     const send = { to, name, payload, id, stamp: this.derive(`send ${fullAddress(to)}`) };
     this.sends ??= new Map();
     this.sends.set(send, route);
-    route.reserved++;
+    if (this.holdsRoom) route.reserved++;
     return send;
   }
 

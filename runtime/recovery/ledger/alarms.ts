@@ -77,9 +77,11 @@ export class Alarms {
   }
 
   /** A tick has been handled. Ticks that were missed meanwhile are not made up for. */
-  ticked(key: string): void {
+  ticked(key: string, stamp: string): void {
     const alarm = this.armed.get(key)?.alarm;
-    if (alarm?.everyMs === undefined) {
+    // A hook that ran ahead of the tick may have set another timer under its key.
+    if (alarm?.stamp !== stamp) return;
+    if (alarm.everyMs === undefined) {
       this.change(key, undefined);
       return;
     }

@@ -48,7 +48,14 @@ export interface Books {
 /** The time as it is stored. Unlike the real clock's `now`, it means the same after a restart. */
 export const wallTime = (clock: Clock): number => (clock === realClock ? Date.now() : clock.now());
 
-/** Like `clock.after`, for housekeeping that must not keep the process alive. */
+/** Like `clock.after`, for the ledger's own waits. A test's fake timers do not hold them up. */
+export function later(clock: Clock, ms: number, callback: () => void): () => void {
+  if (clock !== realClock) return clock.after(ms, callback);
+  const timer = setTimeout(callback, ms);
+  return () => clearTimeout(timer);
+}
+
+/** Like `later`, for housekeeping that must not keep the process alive. */
 export function inBackground(clock: Clock, ms: number, callback: () => void): () => void {
   if (clock !== realClock || ms === Infinity) return clock.after(ms, callback);
   const timer = setTimeout(callback, ms).unref();

@@ -134,7 +134,7 @@ export class Folio {
 
   /** It has work that it is able to get on with. */
   get isBusy(): boolean {
-    if (this.intake !== undefined || !this.isOpen) return true;
+    if (this.intake !== undefined || !this.isOpen || this.outbox?.isBusy) return true;
     if (this.stay !== 'away' && this.stay !== 'running') return true;
     return !this.mail.isEmpty && !this.isHalted;
   }

@@ -80,9 +80,12 @@ export class Ledger implements FolioListener {
     } else this.intake.take(this.folioOf(to.address), request, caller, thread);
   }
 
-  commit(report: TurnReport): void {
+  commit(report: TurnReport, thread: number): void {
     const folio = this.tenancy.tenants.get(report.lease);
-    if (folio === undefined) return;
+    if (folio === undefined) {
+      for (const { to } of report.sends ?? []) this.credit(thread, to);
+      return;
+    }
     commitTurn(this, folio, report);
     this.tenancy.advance(folio);
   }

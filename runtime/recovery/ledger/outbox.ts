@@ -10,7 +10,7 @@ import {
   type StoredLocator,
   weightOf,
 } from '../protocol.ts';
-import type { Books } from './books.ts';
+import { type Books, later } from './books.ts';
 import { NO_THREAD } from './mail.ts';
 import {
   CORE,
@@ -65,6 +65,14 @@ export class Outbox {
 
   get isEmpty(): boolean {
     return this.lanes.size === 0;
+  }
+
+  /** It has parcels for this ledger's own actors, and nothing has refused them. */
+  get isBusy(): boolean {
+    for (const { to, cancelRetry } of this.lanes.values()) {
+      if (cancelRetry === undefined && this.books.premises.isOwn(to)) return true;
+    }
+    return false;
   }
 
   get isFull(): boolean {
@@ -144,6 +152,7 @@ export class Outbox {
     }
     if (this.isClosed) return;
     for (const { seq } of parcels) writer.delete(this.address, OUTBOX, seq);
+    lane.cancelRetry = undefined;
     this.remove(lane, parcels.length);
     if (lane.parcels.length > 0) this.carry(lane, 0);
     this.onProgress();
@@ -163,7 +172,7 @@ export class Outbox {
         'Stored messages cannot reach their target, and are kept until they do',
       );
     }
-    lane.cancelRetry = clock.after(backoffMs(RETRY, failures), () => this.carry(lane, failures));
+    lane.cancelRetry = later(clock, backoffMs(RETRY, failures), () => this.carry(lane, failures));
   }
 
   private remove(lane: Lane, count: number): void {

@@ -24,6 +24,10 @@ export class Shelf {
     this.ledger = ledger;
   }
 
+  private get maxLoaded(): number {
+    return this.ledger.books.premises.options.maxLoaded ?? DEFAULT_MAX_LOADED;
+  }
+
   /** The actor must have no stored mail, unless `adopt` is about to say so. */
   add(address: string): Folio {
     const folio = new Folio(this.ledger.books, address, this.ledger);
@@ -32,6 +36,8 @@ export class Shelf {
     this.sleepers.delete(address);
     folio.isRecovered = sleeper?.isRecovered ?? false;
     this.folios.set(address, folio);
+    // `trim` follows a commit, and a lookup would cause none.
+    if (this.folios.size > this.maxLoaded) this.ledger.books.writer.request();
     return folio;
   }
 
@@ -97,7 +103,7 @@ export class Shelf {
   /** Unloads idle actors while there are too many. Busy ones go to the back. */
   trim(): void {
     const { folios } = this;
-    let excess = folios.size - (this.ledger.books.premises.options.maxLoaded ?? DEFAULT_MAX_LOADED);
+    let excess = folios.size - this.maxLoaded;
     if (excess <= 0) return;
     const busy: Folio[] = [];
     for (const folio of folios.values()) {

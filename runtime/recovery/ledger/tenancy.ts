@@ -8,7 +8,7 @@ import { type Departure, locatorOf, NO_BYTES, type Request, type Row } from '../
 import type { Folio } from './folio.ts';
 import type { Caller } from './gate.ts';
 import type { Ledger } from './ledger.ts';
-import { DELETE, type Letter, MESSAGE, QUERY, STOP, TICK, VOID } from './mail.ts';
+import { DELETE, type Letter, MESSAGE, NO_THREAD, QUERY, STOP, TICK, VOID } from './mail.ts';
 import { pagesOf, parse, TABLE } from './records.ts';
 import { failLetter, skipResult } from './turns.ts';
 
@@ -149,8 +149,10 @@ export class Tenancy {
   departed(folio: Folio, { reason, error }: Departure): void {
     this.vacate(folio, false);
     if (reason === 'failed') this.fail(folio, error);
+    // Loading it again for the same mail would go on for ever.
+    else if (reason === 'declined' && !folio.mail.isEmpty) this.kill(folio);
     else {
-      if (reason === 'stopped') this.ledger.announceEnd(folio, 'stopped');
+      if (reason !== 'unloaded') this.ledger.announceEnd(folio, 'stopped');
       this.advance(folio);
       if (folio.spawners && folio.stay === 'away' && !this.isClosing) this.load(folio);
     }
@@ -176,16 +178,16 @@ export class Tenancy {
       this.ledger.books.premises.stage.world.report({ type: 'actor-failed', address, error });
     }
     this.refuseSpawners(folio, error);
-    this.halt(folio, error);
     this.ledger.announceEnd(folio, 'failed');
+    this.halt(folio, error);
   }
 
   /** Ends the actor where it stands. */
   kill(folio: Folio): void {
     this.abandon(folio);
     this.refuseSpawners(folio, halted(folio, undefined));
-    this.halt(folio, undefined);
     this.ledger.announceEnd(folio, 'stopped');
+    this.halt(folio, undefined);
   }
 
   /** Rejects all who wait for the actor's mail, and takes out the letters that are not stored. */
@@ -208,9 +210,11 @@ export class Tenancy {
     if (isDeleted) {
       folio.mail.clear();
       this.erase(folio);
-      this.ledger.forgive(folio);
     }
-    while (folio.mail.first?.kind === VOID) this.ledger.credit(folio.mail.shift().thread, folio);
+    while (folio.mail.first?.kind === VOID) folio.mail.shift();
+    // Only another message starts it again, so the mail that stays must not keep that out.
+    for (const letter of folio.mail.letters()) letter.thread = NO_THREAD;
+    this.ledger.forgive(folio);
   }
 
   private refuseSpawners(folio: Folio, error: unknown): void {
@@ -241,7 +245,8 @@ export class Tenancy {
       else if (kind === DELETE) {
         this.erase(folio);
         letter.caller?.resolve(undefined);
-      } else ledger.credit(letter.thread, folio);
+      } else if (kind === TICK) ledger.trials.concluded(folio, letter);
+      else ledger.credit(letter.thread, folio);
     }
     return true;
   }

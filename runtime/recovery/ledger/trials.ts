@@ -1,6 +1,7 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { quote } from '../../actor/route.ts';
 import { DEFAULT_MAX_ATTEMPTS } from '../../actor/supervision.ts';
+import { later } from './books.ts';
 import type { Folio } from './folio.ts';
 import type { Ledger } from './ledger.ts';
 import { type Letter, QUERY } from './mail.ts';
@@ -162,7 +163,7 @@ export class Trials {
   }
 
   private patiently(action: () => void): () => void {
-    return this.ledger.books.premises.stage.clock.after(PATIENCE_MS, action);
+    return later(this.ledger.books.premises.stage.clock, PATIENCE_MS, action);
   }
 
   private whenDurable(action: () => void): void {

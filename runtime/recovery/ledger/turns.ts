@@ -13,10 +13,12 @@ import { FAILURES, type FailureFields, TABLE } from './records.ts';
 export function commitTurn(ledger: Ledger, folio: Folio, report: TurnReport): void {
   const { of, failed, value, state, rows, sends, timers } = report;
   const letter = of === 'message' ? ledger.tenancy.shift(folio) : undefined;
-  if (letter?.kind === TICK) folio.alarms.ticked(letter.id as string);
+  if (letter?.kind === TICK) folio.alarms.ticked(letter.id as string, letter.stamp);
   if (letter ? letter.kind !== QUERY : state || rows || sends || timers) {
     let bytes = value.length + (state?.length ?? 0);
     ledger.touch(folio);
+    // Ahead of the sends: one to the actor itself has its next letter looked at.
+    if (letter?.isResult && !failed) folio.setMerged(letter.id as string);
     if (state !== undefined) folio.setState(state);
     if (rows !== undefined) {
       const { records, writer } = ledger.books;
@@ -39,7 +41,7 @@ export function commitTurn(ledger: Ledger, folio: Folio, report: TurnReport): vo
 export function failLetter(ledger: Ledger, folio: Folio, error: unknown): void {
   const letter = folio.mail.shift();
   ledger.touch(folio);
-  if (letter.kind === TICK) folio.alarms.ticked(letter.id as string);
+  if (letter.kind === TICK) folio.alarms.ticked(letter.id as string, letter.stamp);
   concludeLetter(ledger, folio, letter, true, ledger.books.premises.packer.packError(error));
 }
 
@@ -62,9 +64,7 @@ function concludeLetter(
   const { kind, name, payload, id, caller } = letter;
   const answer = failed ? books.premises.packer.unpack(value) : value;
   let isAwaited = isWaiting(caller);
-  if (letter.isResult) {
-    if (!failed) folio.setMerged(id as string);
-  } else if (kind === MESSAGE && id !== undefined) {
+  if (kind === MESSAGE && id !== undefined && !letter.isResult) {
     const { receipts } = folio;
     receipts.set(id, {
       status: failed ? 'failed' : 'done',
