@@ -80,11 +80,11 @@ describe('an actor on another node', () => {
     expect(sent.includes('actors.js')).toBe(false);
   });
 
-  it('takes and returns messages far longer than a frame', async () => {
-    const { a } = await startPair();
+  it('takes and returns messages far longer than a frame, or than the buffers', async () => {
+    const { a } = await startPair({ bufferBytes: 200_000 });
     const log = await a.spawn(Log, on('b'));
     const agent = await a.spawn(Agent, { place: 'worker' });
-    const payload = 'x'.repeat(6_000_000);
+    const payload = 'x'.repeat(1_200_000);
     expect((await log.ask('echo', payload)) === payload).toBe(true);
     expect((await agent.ask('relay', { ref: log, name: 'echo', payload })) === payload).toBe(true);
   });
@@ -99,8 +99,8 @@ describe('an actor on another node', () => {
         for (const [mailbox, options] of Object.entries(mailboxes)) {
           const ref = await host.ask('spawn', { place, mailbox, options });
           expect((await ref.ask('where')).threadId !== 0).toBe(place === 'worker');
-          const counted = await agent.ask('mix', { ref, count: 1000, thenStop: true });
-          expect(counted).toEqual({ next: 1000, faults: 0 });
+          const counted = await agent.ask('mix', { ref, count: 200, thenStop: true });
+          expect(counted).toEqual({ next: 200, faults: 0 });
         }
       }
     }

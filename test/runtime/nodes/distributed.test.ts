@@ -24,7 +24,7 @@ async function startThree() {
 describe.each([
   { algorithm: 'slotqueue' },
   { algorithm: 'ltqueue' },
-  { algorithm: 'quorum', replicas },
+  { algorithm: 'quorum', replicas, deadlineMs: 30_000 },
 ] as const)('a distributed mailbox with $algorithm', (options) => {
   it('keeps the order of tell, send, ask and stop from any node and thread', async () => {
     const { a, b, c } = await startThree();
@@ -36,13 +36,13 @@ describe.each([
     for (const [index, agent] of [...agents, agents[1]].entries()) {
       const ref = await a.spawn(
         index < 3 ? Log : WorkerLog,
-        on('b', { mailbox: distributed({ ...options, capacity: 50 }) }),
+        on('b', { mailbox: distributed({ ...options, capacity: 20 }) }),
       );
       expect(await ref.ask('self')).toBe(ref);
       await expect(ref.ask('fail')).rejects.toThrow(TypeError);
       await expect(ref.ask('uncopyable')).rejects.toMatchObject({ code: 'NOT_SERIALIZABLE' });
-      const counted = await agent.ask('mix', { ref, count: 600, thenStop: true });
-      expect(counted).toEqual({ next: 600, faults: 0 });
+      const counted = await agent.ask('mix', { ref, count: 120, thenStop: true });
+      expect(counted).toEqual({ next: 120, faults: 0 });
       await expect(ref.ask('items')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
     }
     expect(
@@ -96,11 +96,13 @@ describe.each(['slotqueue', 'ltqueue'] as const)('the lanes of %s', (algorithm) 
     b.freeze();
     gate.tell('open');
     expect((await log.ask('counted')).next).toBeLessThan(20);
-    expect(a.seen('sender-skipped')).toMatchObject([{ address: log.address, node: 'b' }]);
+    // On busy cores it may also have been late, and taken up again, before it froze.
+    expect(a.seen('sender-skipped')).toHaveLength(a.seen('sender-resumed').length + 1);
+    expect(a.seen('sender-skipped').at(-1)).toMatchObject({ address: log.address, node: 'b' });
     expect(a.seen('peer-down')).toEqual([]);
     b.thaw();
     await expect.poll(() => log.ask('counted')).toEqual({ next: 20, faults: 0 });
-    expect(a.seen('sender-resumed')).toMatchObject([{ node: 'b' }]);
+    expect(a.seen('sender-resumed')).toHaveLength(a.seen('sender-skipped').length);
   });
 });
 

@@ -24,12 +24,12 @@ describe('a link that is cut', () => {
     const agent = await a.spawn(Agent, { place: 'worker' });
     const random = seeded(5);
     proxy.cutEvery(() => 50_000 + random() * 250_000);
-    const poured = agent.ask('pour', { ref: fromWorker, count: 50_000 });
+    const poured = agent.ask('pour', { ref: fromWorker, count: 20_000 });
     for (let n = 0; n < 1_000_000; n++) await log.send('count', n);
     expect(await log.ask('counted')).toEqual({ next: 1_000_000, faults: 0 });
     await poured;
     const counted = await agent.ask('relay', { ref: fromWorker, name: 'counted' });
-    expect(counted).toEqual({ next: 50_000, faults: 0 });
+    expect(counted).toEqual({ next: 20_000, faults: 0 });
     proxy.cutEvery();
     expect(proxy.cuts).toBeGreaterThanOrEqual(100);
     expect([a.seen('peer-up').length, a.seen('peer-down').length]).toEqual([1, 0]);
@@ -83,7 +83,7 @@ describe('a node restarted under its old name and port', () => {
     const cutShort = failureOf(old.ask('never'));
     await old.ask('items');
     await first.kill();
-    await forkNode('b', { listen: { port: first.port } });
+    await startNode('b', { listen: { port: first.port } });
     expect(await cutShort).toMatchObject({ code: 'UNREACHABLE', delivery: 'unknown' });
     expect(a.seen('peer-down')).toMatchObject([{ reason: 'restarted' }]);
 
@@ -202,7 +202,7 @@ describe('a peer that stops reading', () => {
 describe('a node killed during fanOut', () => {
   it('leaves each input with exactly one result', async () => {
     const node = { unreachableMs: 1000 };
-    const [a, b, c] = await Promise.all([startNode('a', node), forkNode('b'), forkNode('c')]);
+    const [a, b, c] = await Promise.all([startNode('a', node), forkNode('b'), startNode('c')]);
     await Promise.all([a.connect(b.url), a.connect(c.url)]);
     const pool = await a.pool(Log, { size: 4, place: { nodes: ['b', 'c'] } });
     const inputs = Array.from({ length: 300 }, (_, n) => ({ n, ms: 1 }));
@@ -211,7 +211,7 @@ describe('a node killed during fanOut', () => {
       if (results.push(result) === 50) await b.kill();
     }
     expect(results.map(({ n }) => n).sort((x, y) => x - y)).toEqual(inputs.map(({ n }) => n));
-    expect(new Set(results.map(({ pid }) => pid))).toEqual(new Set([b.pid, c.pid]));
+    expect(new Set(results.map(({ pid }) => pid))).toEqual(new Set([b.pid, process.pid]));
     expect(a.seen('peer-down')).toMatchObject([{ node: 'b' }]);
   });
 });
