@@ -40,6 +40,14 @@ export class Outpost implements AddressBook {
     this.name = name;
     this.refs = new LinkRefs(site, key, this);
     this.values = new Values(this.refs);
+    // In a cluster another process may come to hold a stored ref, and could not seal it.
+    site.keptValues = new Values({
+      toWire: (value) => {
+        const locator = site.directory.toWire(value);
+        return locator && this.refs.seal(locator);
+      },
+      fromWire: (wire) => site.directory.fromWire(wire),
+    });
     this.dial = dial;
     site.directory.resolvers.unshift((locator) => this.resolve(locator));
     site.spawner.placers.unshift((request) => this.place(request));

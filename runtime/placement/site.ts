@@ -49,6 +49,8 @@ export class Site {
   readonly bulletin: Bulletin<Notice>;
   readonly directory: Directory;
   readonly values: Values;
+  /** For values that go into a store. A node replaces it, before a store opens. */
+  keptValues: Values;
   readonly peers: Peers;
   readonly dispatch: Dispatch;
   readonly pump: Pump;
@@ -80,7 +82,7 @@ export class Site {
     this.port = new Port(charter.fabric, thread);
     this.bulletin = bulletin;
     this.directory = new Directory(this);
-    this.values = new Values(this.directory);
+    this.values = this.keptValues = new Values(this.directory);
     this.peers = new Peers(this.port, this.values, generations);
     this.dispatch = new Dispatch(this);
     this.pump = new Pump(this.port, this.stage.scheduler, this.dispatch);

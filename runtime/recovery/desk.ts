@@ -48,7 +48,7 @@ export class Desk {
     this.site = site;
     this.ledger = ledger;
     this.isClustered = isClustered;
-    this.packer = new Packer(site.values);
+    this.packer = new Packer(site.keptValues);
     site.directory.resolvers.unshift((locator) => this.resolve(locator));
     site.spawner.placers.push((request) => this.place(request));
   }

@@ -54,7 +54,7 @@ export class Recovery implements Part {
     };
     this.core = core;
     this.definitions = new Map(core.listed);
-    const packer = new Packer(site.values);
+    const packer = new Packer(site.keptValues);
     this.switchboard = new Switchboard(
       store,
       {
