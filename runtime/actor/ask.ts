@@ -79,6 +79,9 @@ export class Ask implements Reply {
   }
 
   timeOut(): void {
+    // There may be room that a deep mailbox has not yet given out.
+    if (!this.wantsReply) this.route.admit();
+    if (this.settled) return;
     const advice = this.parcel
       ? 'while waiting for room. Slow the sender, or raise the capacity or timeoutMs'
       : 'without a reply. Raise timeoutMs; if actors ask each other in a cycle, have one ' +

@@ -2,7 +2,7 @@ import type { Delivery } from '../../mailboxes/errors.ts';
 import type { EndReason } from './protocol.ts';
 
 /** Why a message was not handled. */
-export type DeadLetterReason = 'actor-stopped' | 'worker-died' | 'unreachable';
+export type DeadLetterReason = 'actor-stopped' | 'worker-died';
 
 /** What `system.events` emits. `address` is an actor's, and `name` a message's. */
 export type SystemEvent =

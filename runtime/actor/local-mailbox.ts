@@ -36,7 +36,7 @@ let spareSlots = 0;
 
 /** Below this many messages a waiting sender gets room at once, and otherwise after this long. */
 const SHALLOW = 1024;
-const MAX_DRAIN_MS = 25;
+const MAX_DRAIN_MS = 250;
 /** A refill this large is worth a collection beforehand. */
 const VERY_DEEP = 32_768;
 

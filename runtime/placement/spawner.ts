@@ -60,7 +60,7 @@ const SPAWN_RULES = {
       hasOnly(value, 'node', is.text),
   ),
   mailbox: is.rule(
-    'what inMemory(), waitFree(), distributed() or recoverable() returned',
+    'what inMemory(), waitFree(), distributed() or recoverable() returned, and not a copy of that',
     (value) => is.record.accepts(value) && Object.isFrozen(value) && 'kind' in (value as object),
   ),
 };

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { pino } from 'pino';
 import { defineActor, inMemory, MailboxFullError, PostlaneError, waitFree } from 'postlane';
 import { describe, expect, it } from 'vitest';
@@ -328,6 +329,17 @@ describe('room', () => {
     const { system } = await testSystem();
     const actor: any = await system.spawn(Recorder, { mailbox: waitFree({ laneBytes: 1024 }) });
     expect(() => actor.tell('note', 'x'.repeat(2_000))).toThrow(/Use `send` or `ask`/);
+  });
+
+  it('that a slow actor has freed goes to a waiting send, however deep the mailbox', async () => {
+    const { system } = await testSystem();
+    let isSlow = true;
+    const Slow = defineActor({ name: 'Slow', on: { work: () => isSlow && sleep(10) } });
+    const slow = await system.spawn(Slow, { mailbox: inMemory({ capacity: 100_000 }) });
+    for (const _ of upTo(100_000)) slow.tell('work');
+    await slow.send('work', undefined, { timeoutMs: 50 });
+    await expect(slow.send('work')).resolves.toBeUndefined();
+    isSlow = false;
   });
 
   it('of one actor does not hold up another on the same worker', async () => {
