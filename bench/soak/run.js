@@ -10,6 +10,7 @@ const USAGE = `Usage: npm run soak -- [--minutes N]
 Mixes all four mailboxes, spawning, stopping, pipelines and kills for N minutes (default 10).
 ${RULE}`;
 const STALL_MS = 60_000;
+const EXIT_MS = 5000;
 const PROGRESS_MS = 30_000;
 
 /** Runs `work`, and names it if it fails or never ends. */
@@ -104,6 +105,10 @@ try {
   const { help, minutes } = readOptions();
   if (help) console.log(USAGE);
   else process.exitCode = await soak(minutes);
+  setTimeout(() => {
+    console.error('Something keeps the process alive after shutdown.');
+    process.exit(1);
+  }, EXIT_MS).unref();
 } catch (error) {
   console.error(error.cause ? error : error.message);
   process.exit(2);
