@@ -40,7 +40,8 @@ export class Dispatch implements Receiver {
     offset: number,
     end: number,
   ): void {
-    const { decoder } = this.site.values;
+    const { values } = this.site;
+    const { decoder } = actor === record.SERVICES ? values.envelopes : values;
     const ticket = kind === record.ASK ? memory.view.getFloat64(offset + record.TICKET, true) : 0;
     const name = decoder.readString(memory, offset + headerBytes(kind), end);
     const payload = decoder.read(memory, decoder.end, end);
@@ -90,7 +91,8 @@ export class Dispatch implements Receiver {
     const reply = isCall ? peer.calls.get(ticket) : this.site.peers.asks.get(ticket);
     if (reply === undefined && (isCall || kind === record.REPLY)) return;
     if (isCall) peer.calls.delete(ticket);
-    const value = this.site.values.decoder.read(memory, offset + record.REPLY_HEADER_BYTES, end);
+    const { decoder } = isCall ? this.site.values.envelopes : this.site.values;
+    const value = decoder.read(memory, offset + record.REPLY_HEADER_BYTES, end);
     if (reply === undefined) this.reportUnheard(actor, value);
     else if (kind === record.REPLY) reply.resolve(value);
     else reply.reject(value);

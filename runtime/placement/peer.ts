@@ -45,13 +45,14 @@ export class Peer {
 
   /** Sends a message, as an ask if `ticket` is not 0. Returns its size. */
   send(actor: number, ticket: number, name: string, payload: unknown): number {
-    const offset = this.values.write(this.outlet, headerBytes(ticket), name, payload, 'payload');
-    return this.publishMessage(offset, actor, ticket);
+    const values = this.valuesFor(actor);
+    const offset = values.write(this.outlet, headerBytes(ticket), name, payload, 'payload');
+    return this.publishMessage(offset, values.length, actor, ticket);
   }
 
   sendEncoded(actor: number, ticket: number, message: Encoded): number {
     const offset = this.values.writeEncoded(this.outlet, headerBytes(ticket), message);
-    return this.publishMessage(offset, actor, ticket);
+    return this.publishMessage(offset, this.values.length, actor, ticket);
   }
 
   /** Where the answer goes to an ask that holds no credit: to a service, or a `waitFree` actor. */
@@ -60,14 +61,15 @@ export class Peer {
   }
 
   answer(ticket: number, credit: Credit, value: unknown): void {
+    const values = this.valuesFor(credit.actor);
     let offset: number;
     try {
-      offset = this.values.write(this.outlet, record.REPLY_HEADER_BYTES, undefined, value, 'reply');
+      offset = values.write(this.outlet, record.REPLY_HEADER_BYTES, undefined, value, 'reply');
     } catch (error) {
       this.refuse(ticket, credit, error);
       return;
     }
-    this.publishAnswer(record.REPLY, offset, this.values.length, ticket, credit);
+    this.publishAnswer(record.REPLY, offset, values.length, ticket, credit);
   }
 
   refuse(ticket: number, credit: Credit, error: unknown): void {
@@ -87,9 +89,12 @@ export class Peer {
     this.publishAnswer(record.CREDIT, offset, record.REPLY_HEADER_BYTES, 0, credit);
   }
 
-  private publishMessage(offset: number, actor: number, ticket: number): number {
+  private valuesFor(actor: number): Values {
+    return actor === record.SERVICES ? this.values.envelopes : this.values;
+  }
+
+  private publishMessage(offset: number, length: number, actor: number, ticket: number): number {
     const { view } = this.outlet.memory;
-    const { length } = this.values;
     view.setInt32(offset, this.stamp | (ticket === 0 ? record.TELL : record.ASK), true);
     view.setFloat64(offset + record.ACTOR, actor, true);
     if (ticket !== 0) view.setFloat64(offset + record.TICKET, ticket, true);

@@ -1,5 +1,11 @@
 import { inspect } from 'node:util';
-import { Decoder, Encoder, type Extension } from '../../transports/codec/index.ts';
+import {
+  DEFAULT_MAX_BYTES,
+  DEFAULT_MAX_DEPTH,
+  Decoder,
+  Encoder,
+  type Extension,
+} from '../../transports/codec/index.ts';
 import type { Sink } from '../../transports/threads/outlet.ts';
 
 /** A message's name, if it has one, and its value, already encoded. */
@@ -12,6 +18,8 @@ const NOTHING = new Uint8Array(0);
 /** With less room than this after the header, writing in place is not worth a try. */
 const WORTH_TRYING_BYTES = 128;
 
+const ENVELOPE_LIMITS = { maxBytes: DEFAULT_MAX_BYTES + 2 ** 20, maxDepth: DEFAULT_MAX_DEPTH + 8 };
+
 /** One thread's codec, and the ways it writes a message into a record. */
 export class Values {
   readonly encoder: Encoder;
@@ -19,9 +27,19 @@ export class Values {
   /** The length of the record last written, header included. */
   length = 0;
 
-  constructor(refs: Extension) {
-    this.encoder = new Encoder({ extension: refs });
-    this.decoder = new Decoder({ extension: refs });
+  private readonly refs: Extension;
+  private roomier: Values | undefined = undefined;
+
+  constructor(refs: Extension, limits?: typeof ENVELOPE_LIMITS) {
+    this.refs = refs;
+    this.encoder = new Encoder({ extension: refs, ...limits });
+    this.decoder = new Decoder({ extension: refs, ...limits });
+  }
+
+  /** For the runtime's own calls, which may wrap a value that is itself at the limits. */
+  get envelopes(): Values {
+    this.roomier ??= new Values(this.refs, ENVELOPE_LIMITS);
+    return this.roomier;
   }
 
   copy(value: unknown, root: string): unknown {

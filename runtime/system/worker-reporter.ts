@@ -40,7 +40,7 @@ export class WorkerReporter {
   readonly report = (event: SystemEvent): void => {
     const { values } = this.site as Site;
     if ('error' in event) this.send(EVENT, { ...event, error: values.portable(event.error) });
-    else if (event.type === 'dead-letter' && !values.canCopy(event)) {
+    else if (event.type === 'dead-letter' && !values.canCopy(event.payload)) {
       this.send(EVENT, { ...event, payload: undefined });
     } else this.send(EVENT, event);
   };

@@ -307,6 +307,15 @@ describe('values', () => {
     },
   );
 
+  it('at the limits still fit the runtime’s own envelopes', async () => {
+    const { system, eventsOf } = await testSystem();
+    const actor: any = await system.spawn(Recorder, { place: 'worker' });
+    const payload = upTo(256).reduce((inner: unknown) => [inner], 0);
+    actor.tell('quit');
+    actor.tell('note', payload);
+    await expect.poll(() => eventsOf('dead-letter')).toMatchObject([{ payload }]);
+  });
+
   it('may not be refs of another system', async () => {
     const [one, two] = [await testSystem(), await testSystem()];
     const actor: any = await one.system.spawn(Recorder, { place: 'worker' });
