@@ -218,7 +218,8 @@ export class LocalMailbox extends Route implements Mailbox {
       spareSlots -= this.ring.length;
       return;
     }
-    const larger = new Array<unknown>(Math.max(SLOTS, used * 2)).fill(undefined);
+    const larger =
+      takeSpareAbove(used) ?? new Array<unknown>(Math.max(SLOTS, used * 2)).fill(undefined);
     for (let slot = 0; slot < used; slot++) larger[slot] = ring[(head + slot) & (used - 1)];
     this.ring = larger;
     this.head = 0;
@@ -233,6 +234,16 @@ export class LocalMailbox extends Route implements Mailbox {
     this.ring = NO_RING;
     this.head = 0;
   }
+}
+
+/** Without this, each burst that began on a small spare would leave one more large one behind. */
+function takeSpareAbove(slots: number): unknown[] | undefined {
+  if (slots < SHALLOW) return undefined;
+  const at = spareRings.findLastIndex((ring) => ring.length > slots);
+  if (at < 0) return undefined;
+  const ring = spareRings.splice(at, 1)[0] as unknown[];
+  spareSlots -= ring.length;
+  return ring;
 }
 
 function copying(ask: Ask): Reply {
