@@ -47,7 +47,10 @@ export async function databaseProxy(target: string) {
       client.destroy();
     };
     client.on('data', (chunk) => {
-      if (proxy.isSilent) return;
+      if (proxy.isSilent) {
+        proxy.swallowed++;
+        return;
+      }
       if (chunk.includes('SELECT apply_batch')) fault = proxy.onCommit?.();
       if (fault === 'request') drop();
       else upstream.write(chunk);
@@ -77,6 +80,7 @@ export async function databaseProxy(target: string) {
     dropped: { request: 0, answer: 0 },
     /** While set, all that is sent either way is lost. */
     isSilent: false,
+    swallowed: 0,
   };
   onTestFinished(() => {
     for (const socket of sockets) socket.destroy();

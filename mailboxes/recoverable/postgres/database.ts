@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { PostlaneError } from '../../errors.ts';
+import { DatabaseFailure, readOnly, type Subject } from './failure.ts';
 import type { PostgresPool } from './pool.ts';
 
 /** How to connect, or a pool that does. */
@@ -8,6 +9,11 @@ export type Source = pg.ClientConfig | PostgresPool;
 
 /** Columns come as PostgreSQL prints them, whatever parsers the application has set. */
 export type Row = (string | null)[];
+
+interface Result {
+  readonly command: string;
+  readonly rows: Row[];
+}
 
 export interface DatabaseSettings {
   readonly schema: string;
@@ -23,23 +29,6 @@ const MAX_PATIENCE = 16;
 /** The slowest transfer that a long statement's deadline allows for. */
 const CHARACTERS_PER_MS = 2_000;
 /**
- * SQLSTATEs that time may cure: a lost connection, a server made read-only by a failover, a rotated
- * password, a deadlock, lack of resources, a busy lock, a shutdown or timeout, and failed I/O.
- */
-const PASSING = /^(08|25|28|40|53|55P03|57|58)/;
-
-/** A failed call. Its text is free of the password, and it keeps no cause that might not be. */
-export class DatabaseFailure extends PostlaneError {
-  /** Absent when the server gave no answer. */
-  readonly sqlState: string | undefined;
-
-  constructor(message: string, sqlState?: string) {
-    super('STORE_FAILED', message);
-    this.sqlState = sqlState;
-  }
-}
-
-/**
  * Runs transactions in one schema. Each is a single message of the simple protocol, which the
  * server runs to its end unaided. So it costs one round trip, a client that freezes holds no lock,
  * and it leaves nothing in the session for a transaction-mode pooler to lose.
@@ -52,7 +41,8 @@ export class Database {
   onOutage: (failure?: DatabaseFailure) => void = () => {};
   private readonly pool: PostgresPool;
   private readonly ownPool: pg.Pool | undefined;
-  private readonly password: string | undefined;
+  /** Hidden from `inspect`, as it holds the password. */
+  readonly #subject: Subject;
   private readonly aborts = new Set<(reason: Error) => void>();
   private isDown = false;
   private isAbandoned = false;
@@ -61,9 +51,12 @@ export class Database {
     this.settings = settings;
     const config = 'connect' in source ? source.options : source;
     const { host, port, database, password } = parse(config);
-    this.password = typeof password === 'string' && password !== '' ? password : undefined;
     const where = JSON.stringify(`${host}:${port}/${database}`);
     this.label = `schema ${JSON.stringify(settings.schema)} of PostgreSQL at ${where}`;
+    this.#subject = {
+      label: this.label,
+      password: typeof password === 'string' ? password : undefined,
+    };
     if ('connect' in source) {
       this.pool = source;
       return;
@@ -90,6 +83,7 @@ export class Database {
          SET LOCAL search_path = ${pg.escapeIdentifier(this.settings.schema)};
          SET LOCAL statement_timeout = ${ms};
          SET LOCAL idle_in_transaction_session_timeout = ${ms};
+         SHOW transaction_read_only;
          ${body}`,
         ms,
       );
@@ -97,7 +91,7 @@ export class Database {
       this.isDown = false;
       return results.slice(-statements.length).map(({ rows }) => rows);
     } catch (error) {
-      const failure = this.explain(error);
+      const failure = error as DatabaseFailure;
       if (this.mayPass(failure) && !this.isDown) {
         this.isDown = true;
         this.onOutage(failure);
@@ -123,8 +117,7 @@ export class Database {
   }
 
   mayPass(error: unknown): boolean {
-    if (this.isAbandoned || !(error instanceof DatabaseFailure)) return false;
-    return error.sqlState === undefined || PASSING.test(error.sqlState);
+    return !this.isAbandoned && error instanceof DatabaseFailure && error.mayPass;
   }
 
   /** Fails the calls under way, and all later ones. */
@@ -140,8 +133,9 @@ export class Database {
     if (this.ownPool?.ending === false) void this.ownPool.end();
   }
 
-  private async send(text: string, ms: number): Promise<{ rows: Row[] }[]> {
-    if (this.isAbandoned) throw new Error('the store is closed');
+  private async send(text: string, ms: number): Promise<Result[]> {
+    if (this.isAbandoned)
+      throw new DatabaseFailure(new Error('the store is closed'), this.#subject, false);
     let abort!: (reason: Error) => void;
     const aborted = new Promise<never>((_, reject) => {
       abort = reject;
@@ -151,29 +145,26 @@ export class Database {
     const timer = setTimeout(late, ms);
     this.aborts.add(abort);
     const connecting = this.pool.connect();
+    let isConnected = false;
     let isSound = false;
     try {
       const client = await Promise.race([connecting, aborted]);
+      isConnected = true;
       client.on('error', ignore);
       const answer = client.query({ text, rowMode: 'array', types: AS_TEXT });
-      const results = await Promise.race([answer, aborted]);
+      const results = (await Promise.race([answer, aborted])) as Result[];
+      // After a failover the address may still lead to a replica, whose rows and epochs are old.
+      if (results.find(({ command }) => command === 'SHOW')?.rows[0][0] !== 'off') throw readOnly();
       isSound = true;
       client.off('error', ignore);
-      return results as { rows: Row[] }[];
+      return results;
+    } catch (error) {
+      throw new DatabaseFailure(error, this.#subject, isConnected);
     } finally {
       clearTimeout(timer);
       this.aborts.delete(abort);
       connecting.then((client) => client.release(!isSound), ignore);
     }
-  }
-
-  private explain(error: unknown): DatabaseFailure {
-    const { message, code, severity } = error as Partial<pg.DatabaseError>;
-    const sqlState = severity === undefined ? undefined : code;
-    let reason = message || code || 'no reason given';
-    if (this.password) reason = reason.replaceAll(this.password, '***');
-    const text = `Cannot use ${this.label}: ${JSON.stringify(reason)}. ${adviceFor(sqlState)}`;
-    return new DatabaseFailure(text, sqlState);
   }
 }
 
@@ -190,15 +181,4 @@ function parse(config: pg.ClientConfig | undefined): pg.Client {
       `The PostgreSQL URL cannot be used (${code}). Check its form, postgres://user:password@host:5432/database, and any certificate files that it names.`,
     );
   }
-}
-
-function adviceFor(sqlState: string | undefined): string {
-  if (sqlState === undefined) {
-    return 'Check that the server is running and reachable, and the address, password and TLS settings.';
-  }
-  if (sqlState.startsWith('28')) return 'Check the user name and password, and pg_hba.conf.';
-  if (sqlState === '3D000') return 'Create the database, or correct its name.';
-  if (sqlState === '42501') return 'Give the user a schema of its own, or the right to create one.';
-  if (sqlState === '42P07') return 'Give the store a schema of its own.';
-  return `Look for SQLSTATE ${sqlState} in the server's log.`;
 }

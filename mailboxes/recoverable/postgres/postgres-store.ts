@@ -9,7 +9,8 @@ import {
   type Store,
   zeroCounters,
 } from '../store.ts';
-import { type Database, DatabaseFailure } from './database.ts';
+import type { Database } from './database.ts';
+import { DatabaseFailure } from './failure.ts';
 import { BY_INDEX, Reads } from './reads.ts';
 import { COMMON_SHARD, effectOf, list, SHARDS } from './rows.ts';
 import { DURABLY, EXPIRY_STEP_MS, FENCED } from './schema.ts';

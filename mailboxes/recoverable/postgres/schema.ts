@@ -1,6 +1,7 @@
 import pg from 'pg';
 import { PostlaneError } from '../../errors.ts';
-import { type Database, DatabaseFailure } from './database.ts';
+import type { Database } from './database.ts';
+import { DatabaseFailure } from './failure.ts';
 import { PAST_KEYS, SHARDS } from './rows.ts';
 
 const VERSION = 1;

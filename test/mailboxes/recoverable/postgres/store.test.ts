@@ -11,11 +11,11 @@ import { batchOf, type Change, modelOf, text } from '../../../support/store-mode
 
 const postgres = usePostgres();
 
-async function open(options = {}, database: unknown = postgres.url, take = takeWholeStore) {
+async function open(options = {}, source: unknown = postgres.url, take = takeWholeStore) {
   const settings = settingsOf('test', { schema: postgres.newSchema(), ...options });
-  const { store } = await take(sourceOf('test', database), settings);
+  const { store, database } = await take(sourceOf('test', source), settings);
   onTestFinished(() => store.close());
-  return { store, schema: settings.schema };
+  return { store, database, settings, schema: settings.schema };
 }
 
 const put = (value: string, owner = 'a') => batchOf(['put', owner, 0, 0, value]);
@@ -244,16 +244,54 @@ describe('faults', () => {
 
   it('gives up on a silent connection, and closes in time if it stays so', async () => {
     const proxy = await databaseProxy(postgres.url);
-    const { store } = await open({ timeoutMs: 500 }, proxy.url);
+    const { store, settings } = await open({}, proxy.url);
+    Object.assign(settings, { timeoutMs: 200 });
     proxy.isSilent = true;
     const commit = store.commit(put('x'));
-    await new Promise((resolve) => setTimeout(resolve, 50));
+    await expect.poll(() => proxy.swallowed).toBeGreaterThan(0);
     proxy.isSilent = false;
     await commit;
     proxy.isSilent = true;
     const doomed = store.commit(put('y')).catch((error) => error);
     await store.close();
     expect(await doomed).toMatchObject({ code: 'STORE_FAILED' });
+  });
+
+  /** A store in a database of its own, and a way to change that and end its connections. */
+  async function openApart(name: string) {
+    const query = await postgres.session();
+    await query(`CREATE DATABASE ${name}`);
+    const url = Object.assign(new URL(postgres.url), { pathname: name }).href;
+    const { store, database } = await open({}, url);
+    async function alter(change: string) {
+      await query(`ALTER DATABASE ${name} ${change}`);
+      await query(
+        `SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '${name}'`,
+      );
+    }
+    return { store, database, alter };
+  }
+
+  it('waits while the server turns connections away, whatever its reason', async () => {
+    const { store, database, alter } = await openApart('closed');
+    await alter('ALLOW_CONNECTIONS false');
+    const refusal = () => database.run(['SELECT']).catch((error) => error);
+    await expect.poll(refusal).toMatchObject({ sqlState: '55000' });
+    const commit = store.commit(put('x'));
+    expect(database.mayPass(await refusal())).toBe(true);
+    await alter('ALLOW_CONNECTIONS true');
+    await expect(commit).resolves.toBeUndefined();
+  });
+
+  it('neither reads nor confirms on a server that is read-only, as a replica is', async () => {
+    const { store, database, alter } = await openApart('demoted');
+    await alter('SET default_transaction_read_only = on');
+    await expect
+      .poll(() => database.run(['SELECT']).catch(String))
+      .toMatch(/Connect to the primary/);
+    const confirmed = store.confirm();
+    await alter('RESET ALL');
+    await expect(confirmed).resolves.toBeUndefined();
   });
 
   it('rides out a crash of the database', async () => {
