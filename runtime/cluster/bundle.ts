@@ -53,6 +53,12 @@ export class BundleReader {
     return this.bundle.fields[this.field++] as T;
   }
 
+  text(): string {
+    const text = this.next();
+    if (typeof text !== 'string') throw malformed();
+    return text;
+  }
+
   count(): number {
     const count = this.next<number>();
     if (!(Number.isSafeInteger(count) && count >= 0)) throw malformed();

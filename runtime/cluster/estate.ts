@@ -52,7 +52,7 @@ export class Estate {
   private readonly known: number[] = new Array(SHARDS).fill(0);
   /** Attempts whose callers heard of an epoch before it could be served. */
   private readonly early: Attempt[][] = Array.from({ length: SHARDS }, () => []);
-  private adoptions: Promise<unknown> = Promise.resolve();
+  private adoptions: Promise<void> = Promise.resolve();
 
   constructor(store: PostgresStore, switchboard: Switchboard, book: RetryBook, hurry: () => void) {
     this.book = book;
@@ -83,7 +83,8 @@ export class Estate {
       for (const shard of shards) [serving[shard], loading[shard]] = [loading[shard], 0];
       this.admitEarly();
     };
-    this.adoptions = Promise.all([this.adoptions, adopt().catch(ledger.fail)]);
+    const adoption = adopt().catch(ledger.fail);
+    this.adoptions = this.adoptions.then(() => adoption);
   }
 
   surveyed({ leases }: Survey): void {

@@ -1,31 +1,25 @@
 import * as is from '../../mailboxes/options.ts';
-import { shardOf } from '../../mailboxes/recoverable/postgres/rows.ts';
-import { type Customs, customsFor } from '../nodes/customs.ts';
+import { Customs, customsFor } from '../nodes/customs.ts';
 import type { Node } from '../nodes/node.ts';
 import { type Procedure, procedure } from '../nodes/procedures.ts';
 import type { Caller } from '../nodes/reception.ts';
 import type { Values } from '../placement/values.ts';
-import { NO_THREAD } from '../recovery/ledger/mail.ts';
-import { isMessage, locatorOf, type Request, weightOf } from '../recovery/protocol.ts';
+import { isMessage, locatorOf, type Request } from '../recovery/protocol.ts';
 import { fromPeer } from '../recovery/switchboard.ts';
 import { type Bundle, BundleReader, malformed, renewed } from './bundle.ts';
-import type { Attempt, Destination } from './estate.ts';
-import { BUNDLE_BYTES, Stream } from './stream.ts';
-
-// The first field of a record, and the fields that follow it.
-/** Ticket, epoch, kind, address, capacity, name, id, payload. */
-const MESSAGE = 0;
-/** Ticket, epoch, any other request. */
-const REQUEST = 1;
-/** The retry id of a call that is over. */
-const FORGET = 2;
-/** Nothing: shards are free. */
-const NUDGE = 3;
-/** Ticket, and the bytes, the value, the error or nothing. */
-const REPLY = 4;
-const RESULT = 5;
-const FAILURE = 6;
-const MOVED = 7;
+import type { Destination } from './estate.ts';
+import {
+  type Answers,
+  FAILURE,
+  FORGET,
+  Guest,
+  MESSAGE,
+  MOVED,
+  NUDGE,
+  REPLY,
+  Remote,
+} from './remote.ts';
+import { Stream } from './stream.ts';
 
 const RULES = {
   fields: is.rule('an array', Array.isArray),
@@ -33,8 +27,6 @@ const RULES = {
 };
 const ASKS = procedure<Bundle>('cluster-asks', RULES);
 const ANSWERS = procedure<Bundle>('cluster-answers', RULES);
-
-const SMALL_BYTES = 64;
 
 /** What an exchange needs from the rest of its node. */
 export interface Counterpart {
@@ -44,42 +36,6 @@ export interface Counterpart {
   broken(destination: Destination): void;
   /** A call to another node failed after its caller had stopped waiting. */
   unheard(request: Request, error: unknown): void;
-}
-
-/** Another node, for as long as one session with it lasts. */
-class Remote implements Destination {
-  attempts = new Map<number, Attempt>();
-  readonly stream: Stream;
-  private readonly outward: Customs;
-  private readonly nextTicket: () => number;
-
-  constructor(stream: Stream, outward: Customs, nextTicket: () => number) {
-    this.outward = outward;
-    this.stream = stream;
-    this.nextTicket = nextTicket;
-  }
-
-  take(attempt: Attempt): void {
-    const { request, epoch } = attempt;
-    const { kind, to, name, id, payload, parcels, placing } = request;
-    const ticket = this.nextTicket();
-    this.attempts.set(ticket, attempt);
-    let weight = weightOf(payload) + to.address.length;
-    for (const parcel of parcels ?? []) weight += weightOf(parcel.payload);
-    const bundle = this.stream.next(weight);
-    if (isMessage(request)) {
-      bundle.fields.push(MESSAGE, ticket, epoch, kind, to.address, to.capacity, name, id);
-      bundle.addBytes(this.outward.value(payload));
-      return;
-    }
-    // No module path crosses a link.
-    const sent = placing ? { ...request, placing: { ...placing, source: undefined } } : request;
-    bundle.fields.push(REQUEST, ticket, epoch, this.outward.request(sent));
-  }
-
-  forget(id: string): void {
-    this.stream.next(SMALL_BYTES).fields.push(FORGET, id);
-  }
 }
 
 /** Carries attempts to other nodes and answers back, over the links of the main thread. */
@@ -97,9 +53,10 @@ export class Exchange {
     this.node = node;
     this.values = values;
     this.counterpart = counterpart;
-    const { outward, inward } = customsFor(node.outpost.refs);
-    this.outward = outward;
-    this.inward = inward;
+    const { refs } = node.outpost;
+    this.outward = customsFor(refs).outward;
+    // This node's own refs keep their seals too, since the entity that stores one may move away.
+    this.inward = new Customs((wire) => refs.seal(refs.check(wire)));
     node.provide(ASKS, (bundle, caller) => this.hearAsks(new BundleReader(bundle), caller));
     node.provide(ANSWERS, (bundle, caller) => this.hearAnswers(new BundleReader(bundle), caller));
     node.onDown.push((name) => this.part(name));
@@ -119,7 +76,7 @@ export class Exchange {
 
   /** Has a node survey the cluster now, rather than at its next time. */
   nudge(name: string, url: string): void {
-    this.reach(name, url).stream.next(SMALL_BYTES).fields.push(NUDGE);
+    this.reach(name, url).nudge();
   }
 
   private part(name: string): void {
@@ -135,18 +92,22 @@ export class Exchange {
   }
 
   private hearAsks(reader: BundleReader, caller: Caller): void {
+    const { inward } = this;
     const { home } = this.counterpart;
     const answers = this.answersTo(caller);
     while (reader.hasMore) {
       const record = reader.count();
       if (record > NUDGE) throw malformed();
       if (record === NUDGE) this.counterpart.hurry();
-      else if (record === FORGET) home.forget(reader.next());
+      else if (record === FORGET) home.forget(reader.text());
       else {
         const ticket = reader.count();
         const epoch = reader.count();
-        const request = fromPeer(record === MESSAGE ? readMessage(reader) : reader.next());
-        home.take(new Guest(ticket, epoch, this.inward.request(request), answers));
+        const request =
+          record === MESSAGE
+            ? readMessage(reader, inward)
+            : inward.request(fromPeer(reader.next()));
+        home.take(new Guest(ticket, epoch, request, answers));
       }
     }
   }
@@ -183,58 +144,16 @@ export class Exchange {
   }
 }
 
-/** The way back to a node that has asked. */
-interface Answers {
-  readonly stream: Stream;
-  readonly outward: Customs;
-  readonly values: Values;
+/** Checks the fields as it reads them, which spares each message the copies that `fromPeer` makes. */
+function readMessage(reader: BundleReader, customs: Customs): Request {
+  const request: Request = {
+    kind: reader.next(),
+    to: locatorOf(reader.text(), reader.next()),
+    name: reader.text(),
+    payload: customs.value(reader.bytes()),
+    id: reader.text(),
+  };
+  const { capacity = 0 } = request.to;
+  if (!isMessage(request) || typeof capacity !== 'number') throw malformed();
+  return request;
 }
-
-/** An attempt that another node has made. */
-class Guest implements Attempt {
-  readonly request: Request;
-  readonly shard: number;
-  readonly epoch: number;
-  private readonly ticket: number;
-  private readonly answers: Answers;
-
-  constructor(ticket: number, epoch: number, request: Request, answers: Answers) {
-    this.request = request;
-    this.shard = shardOf(request.to.address);
-    this.epoch = epoch;
-    this.ticket = ticket;
-    this.answers = answers;
-  }
-
-  takeRoom(): number {
-    return NO_THREAD;
-  }
-
-  answer(failed: boolean, value: unknown): void {
-    const { stream, outward, values } = this.answers;
-    const { kind } = this.request;
-    if (!failed && kind === 'ask') {
-      const reply = outward.value(value);
-      const bundle = stream.next(weightOf(reply));
-      bundle.fields.push(REPLY, this.ticket);
-      bundle.addBytes(reply);
-      return;
-    }
-    // An error or an outcome may be of any size, and so travels alone.
-    const { fields } = stream.next(failed || kind === 'outcome' ? BUNDLE_BYTES : SMALL_BYTES);
-    if (failed) fields.push(FAILURE, this.ticket, values.portable(value));
-    else fields.push(RESULT, this.ticket, outward.answer(kind, value));
-  }
-
-  moved(): void {
-    this.answers.stream.next(SMALL_BYTES).fields.push(MOVED, this.ticket, undefined);
-  }
-}
-
-const readMessage = (reader: BundleReader): Request => ({
-  kind: reader.next(),
-  to: locatorOf(reader.next(), reader.next()),
-  name: reader.next(),
-  id: reader.next(),
-  payload: reader.bytes(),
-});

@@ -22,8 +22,9 @@ export interface Surroundings {
 /** Well short of how long receipts are kept, whatever the nodes' clocks say. */
 const MAX_RETRY_MS = RETRY_RETENTION_MS / 2;
 
+const CHANGES = ['delete', 'resend', 'discard'];
 const changesData = (request: Request): boolean =>
-  isMessage(request) || ['delete', 'resend', 'discard'].includes(request.kind);
+  isMessage(request) || CHANGES.includes(request.kind);
 
 /**
  * Takes this node's requests to the owners of their shards, itself included. It keeps each until it
@@ -50,8 +51,11 @@ export class Router {
 
   submit(given: Request, caller: Caller, thread: number): void {
     const needsId = given.id === undefined && changesData(given);
-    const request = needsId ? { ...given, id: retryId(this.run + ++this.ids) } : given;
-    const lane = this.lanes[shardOf(request.to.address)];
+    const { kind, to, name, payload } = given;
+    const request = needsId
+      ? { kind, to, name, payload, id: retryId(this.run + ++this.ids) }
+      : given;
+    const lane = this.lanes[shardOf(to.address)];
     const call: Call = {
       request,
       caller,
