@@ -1,3 +1,4 @@
+import { existsSync, writeFileSync } from 'node:fs';
 import { defineActor } from 'postlane';
 
 /** Set by process.js. */
@@ -31,9 +32,17 @@ const log = {
       this.cancel('tick');
       to.tell('add', 'tick');
     },
-    block({ ms, node = here() }) {
-      if (here() === node) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
+    /** Blocks the thread of the node that is named, from when it makes `file` until that is gone. */
+    block({ file, node }) {
+      if (here() === node) writeFileSync(file, '');
+      const word = new Int32Array(new SharedArrayBuffer(4));
+      while (here() === node && existsSync(file)) Atomics.wait(word, 0, 0, 10);
       return this.state.items.push(`blocked on ${here()}`);
+    },
+    /** Fails unless the log holds something. */
+    addSecond(item) {
+      if (this.state.items.length === 0) throw new RangeError('too early');
+      this.state.items.push(item);
     },
     fail() {
       throw new RangeError('as asked');

@@ -2,43 +2,27 @@ import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
 import { inspect } from 'node:util';
 import pg from 'pg';
-import { pino } from 'pino';
 import { createSystem, fileStore, recoverable } from 'postlane';
 import { copyToPostgres, postgresStore } from 'postlane/postgres';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { temporaryDirectory } from '../../mailboxes/recoverable/directory.ts';
 import { databaseProxy, usePostgres } from '../../support/postgres.ts';
 import * as fixtures from './actors.js';
-import { newCluster } from './processes.ts';
+import { newCluster, startHere as start } from './processes.ts';
 
-const { Log, WorkerLog, Caller, actors } = fixtures as Record<string, any>;
+const { Log, WorkerLog, Caller } = fixtures as Record<string, any>;
 const postgres = usePostgres();
 const failureOf = (work: Promise<unknown>): Promise<any> => work.catch((error) => error);
 const upTo = (count: number) => Array.from({ length: count }, (_, i) => i);
 
-/** A system in this process: a node if it has a name. */
-async function start(store: any, name?: string, node: object = {}) {
-  const logs: string[] = [];
-  const system: any = await createSystem({
-    actors,
-    store,
-    workers: 1,
-    logger: pino({ level: 'debug' }, { write: (line) => logs.push(line) }),
-    node: name ? { name, secret: 'only for tests', listen: { port: 0 }, ...node } : undefined,
-  });
-  onTestFinished(async () => void (await system.shutdown({ timeoutMs: 2000 })));
-  return Object.assign(system, { logs });
-}
-
-async function setUp(options: object = {}) {
+async function setUp() {
   const cluster = await newCluster(postgres);
-  const store = postgresStore(postgres.url, { schema: cluster.schema, leaseMs: 5000, ...options });
-  return { cluster, store };
+  return { cluster, store: cluster.store() };
 }
 
 describe('one process', () => {
   it('keeps its entities, with any key, and leaves its shards free at shutdown', async () => {
-    const { store } = await setUp({ leaseMs: 3_600_000 });
+    const { store } = await setUp();
     const keys = [
       `'"; DROP TABLE entries; --\\`,
       'a\0b',
@@ -154,7 +138,7 @@ describe('several nodes', () => {
   });
 
   it('keep calls whole and in order while nodes join and leave, long before leases end', async () => {
-    const { store, cluster } = await setUp({ leaseMs: 3_600_000 });
+    const { store, cluster } = await setUp();
     const a = await start(store, 'a');
     let isOpen = true;
     const clients = upTo(24).map(async (key) => {
@@ -197,16 +181,35 @@ describe('several nodes', () => {
     expect(b.logs.join()).not.toContain('A link has ended');
   });
 
-  it('keep a stored ref to an ordinary actor good when its holder moves', async () => {
+  it('keep a stored ref to an ordinary actor good when its holder moves to another process', async () => {
     const { store, cluster } = await setUp();
     const a = await start(store, 'a');
     const plain = await a.spawn(Log);
-    const entities = upTo(8).map((key) => a.entity(Log, `key ${key}`));
-    for (const entity of entities) await entity.ask('add', plain);
-    await start(store, 'b');
+    const entities = upTo(12).map((key) => a.entity(key % 2 ? Log : WorkerLog, `key ${key}`));
+    const add = () => Promise.all(entities.map((each) => each.ask('add', plain, { id: 'once' })));
+    await add();
+    await cluster.start('b');
     await cluster.balanced('a', 'b');
+    const places = await Promise.all(entities.map((entity) => entity.ask('where')));
+    expect(new Set(places)).toEqual(new Set([undefined, 'b']));
+    expect(await add()).toEqual(entities.map(() => 1));
     for (const entity of entities) await entity.ask('announce', 'news');
-    await expect.poll(async () => (await plain.ask('read')).items).toHaveLength(8);
+    await expect.poll(async () => (await plain.ask('read')).items).toHaveLength(12);
+    for (const entity of entities) expect((await entity.ask('read')).items[0]).toBe(plain);
+    expect(a.logs.join()).not.toContain('A link has ended');
+  });
+
+  it('know a repeat that holds a ref, whichever node sends it and whichever owns the actor', async () => {
+    const { store, cluster } = await setUp();
+    const [a, b] = await Promise.all(['a', 'b'].map((name) => start(store, name)));
+    await cluster.balanced('a', 'b');
+    const [{ $ref }] = await cluster.logsOn('a');
+    const plain = await a.spawn(Log, { name: 'plain' });
+    const far = await b.lookup(Log, 'plain', { node: 'a' });
+    expect(await b.entity(Log, $ref[1]).ask('add', far, { id: 'once' })).toBe(1);
+    expect(await a.entity(Log, $ref[1]).ask('add', plain, { id: 'once' })).toBe(1);
+    await a.shutdown();
+    expect(await b.entity(Log, $ref[1]).ask('add', far, { id: 'once' })).toBe(1);
   });
 
   it('store every tell before sync resolves, and keep no receipt of a call that is over', async () => {

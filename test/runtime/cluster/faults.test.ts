@@ -6,7 +6,8 @@ import { faultyProxy } from '../../support/faulty-proxy.ts';
 import { mutant } from '../../support/mutant.ts';
 import { databaseProxy, usePostgres } from '../../support/postgres.ts';
 import { seeded } from '../../support/random.ts';
-import { account, log, type NodeProcess, newCluster } from './processes.ts';
+import * as fixtures from './actors.js';
+import { account, type Build, log, type NodeProcess, newCluster, startHere } from './processes.ts';
 
 const postgres = usePostgres();
 /** For tests that start many processes, on a machine that is busy. */
@@ -30,13 +31,14 @@ it('takes over a dead node’s mail, timers and outboxes without being asked', a
   const seen = async () => (await b.ask(witness, 'read')).items;
   expect(await seen()).toEqual([]);
   await a.kill();
+  await cluster.expire('a');
   await expect.poll(seen).toHaveLength(4);
   expect((await seen()).sort()).toEqual(['mail', 'outbox 1', 'outbox 2', 'tick']);
 });
 
 describe('a call with no id, whose owner dies between its commit and its answer', () => {
-  async function lastWords(build?: { directory: string }) {
-    const cluster = await newCluster(postgres, { leaseMs: 3000 }, build);
+  async function lastWords(build?: Build) {
+    const cluster = await newCluster(postgres, {}, build);
     const proxy = await databaseProxy(postgres.url);
     const [a, b] = await Promise.all([cluster.start('a', { url: proxy.url }), cluster.start('b')]);
     await cluster.balanced('a', 'b');
@@ -61,8 +63,56 @@ describe('a call with no id, whose owner dies between its commit and its answer'
   });
 });
 
+describe('a command whose owner dies between its commit and its answer', () => {
+  /** Node b makes the calls, and node a dies once it has committed what `isCommitted` looks for. */
+  async function setUp() {
+    const cluster = await newCluster(postgres);
+    const proxy = await databaseProxy(postgres.url);
+    const [a, b] = await Promise.all([
+      cluster.start('a', { url: proxy.url }),
+      startHere(cluster.store(), 'b'),
+    ]);
+    await cluster.balanced('a', 'b');
+    const [{ $ref }] = await cluster.logsOn('a');
+    async function acrossDeath<T>(calls: () => Promise<T>, isCommitted: string) {
+      proxy.onCommit = () => 'answer';
+      const answers = calls();
+      await expect.poll(() => cluster.query(`SELECT WHERE ${isCommitted}`)).toHaveLength(1);
+      await a.kill();
+      await cluster.expire('a');
+      return answers;
+    }
+    return { b, entity: b.entity((fixtures as any).Log, $ref[1]), acrossDeath };
+  }
+  const holds = (text: string) => `EXISTS (SELECT FROM entries WHERE value LIKE '%${text}%')`;
+
+  it('deletes once, and keeps what came after', async () => {
+    const { entity, acrossDeath } = await setUp();
+    await entity.ask('add', 'before');
+    const calls = async () => {
+      const deleted = entity.delete();
+      return Promise.all([deleted, entity.ask('add', 'after')]);
+    };
+    expect(await acrossDeath(calls, holds('after'))).toEqual([undefined, 1]);
+    expect((await entity.ask('read')).items).toEqual(['after']);
+  });
+
+  it.each([
+    ['resend', ['first', 'second']],
+    ['discard', ['first']],
+  ])('has the effect and the answer of one %s', async (command, items) => {
+    const { b, entity, acrossDeath } = await setUp();
+    entity.tell('addSecond', 'second');
+    await entity.ask('add', 'first');
+    const { value: failure } = await b.failures(entity).next();
+    expect(await acrossDeath(() => failure[command](), `NOT ${holds('too early')}`)).toBe(true);
+    expect((await entity.ask('read')).items).toEqual(items);
+    expect(await failure[command]()).toBe(false);
+  });
+});
+
 it('gives a node that restarts under its name and address its shards at once', async () => {
-  const cluster = await newCluster(postgres, { leaseMs: 3_600_000 });
+  const cluster = await newCluster(postgres);
   const { url } = await faultyProxy();
   const first = await cluster.start('a', { node: { url } });
   await first.ask(log('key'), 'add', 'first');
@@ -81,7 +131,9 @@ it(
   async () => {
     const random = seeded(6);
     const pick = <T>(items: T[]) => items[Math.floor(random() * items.length)];
-    const cluster = await newCluster(postgres);
+    const cluster = await newCluster(postgres, { leaseMs: 1500, timeoutMs: 4000 });
+    // Here leases run out when they will, which must do no harm.
+    await cluster.query('DROP FUNCTION lengthen CASCADE');
     const database = await databaseProxy(postgres.url);
     const links = await Promise.all([0, 1, 2].map(() => faultyProxy()));
     async function start(index: number) {

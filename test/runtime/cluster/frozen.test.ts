@@ -1,18 +1,17 @@
+import { existsSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from 'vitest';
+import { temporaryDirectory } from '../../mailboxes/recoverable/directory.ts';
 import { mutant } from '../../support/mutant.ts';
 import { usePostgres } from '../../support/postgres.ts';
-import { newCluster } from './processes.ts';
+import { type Build, newCluster } from './processes.ts';
 
 const postgres = usePostgres();
 
 /** Node a owns a log that holds 'first'. Node b stands by. */
-async function setUp(options: object = {}, build?: { directory: string }) {
-  const cluster = await newCluster(
-    postgres,
-    { leaseMs: 2000, timeoutMs: 30_000, ...options },
-    build,
-  );
+async function setUp(options: object = {}, build?: Build) {
+  const cluster = await newCluster(postgres, options, build);
   const [a, b] = await Promise.all([cluster.start('a'), cluster.start('b')]);
   await cluster.balanced('a', 'b');
   const [log] = await cluster.logsOn('a');
@@ -25,21 +24,26 @@ async function setUp(options: object = {}, build?: { directory: string }) {
 
 describe('an owner that is stopped past its lease, and continued', () => {
   /** Its transaction has begun, and reaches the epoch check only after the takeover. */
-  async function writeLate(build?: { directory: string }) {
+  async function writeLate(build?: Build) {
     const { a, b, log, blocker, commitWaits, cluster } = await setUp({}, build);
     await blocker('BEGIN; SELECT FROM writers FOR UPDATE');
     const late = a.ask(log, 'add', 'late');
     await commitWaits();
     a.freeze();
-    if (build) await cluster.expire('a');
+    await cluster.expire('a', 200);
     const taken = await b.ask(log, 'add', 'taken over');
     await blocker('COMMIT');
+    const isAtWork = `SELECT FROM pg_stat_activity WHERE state = 'active' AND query ~ 'SELECT apply_[b]atch'`;
+    await expect.poll(() => cluster.query(isAtWork)).toEqual([]);
+    const stored = await cluster.query(`SELECT FROM entries WHERE value LIKE '%first%late%'`);
     a.thaw();
-    return { places: [taken, await late], read: () => a.ask(log, 'read') };
+    const places = [taken, await late];
+    return { hasCommitted: stored.length > 0, places, read: () => a.ask(log, 'read') };
   }
 
   it('cannot commit the transaction that it was in, and its call is made again', async () => {
-    const { places, read } = await writeLate();
+    const { hasCommitted, places, read } = await writeLate();
+    expect(hasCommitted).toBe(false);
     expect(places).toEqual([2, 3]);
     expect((await read()).items).toEqual(['first', 'taken over', 'late']);
   });
@@ -47,7 +51,7 @@ describe('an owner that is stopped past its lease, and continued', () => {
   it('overwrites its successor when the epoch check is removed', async () => {
     const file = 'mailboxes/recoverable/postgres/schema.js';
     const build = mutant({ file, find: ' AND epoch = epochs[shard + 1]', replace: '' });
-    expect((await writeLate(build)).places).toEqual([2, 2]);
+    expect((await writeLate(build)).hasCommitted).toBe(true);
   });
 
   it('holds no lock, so a transaction that was past the check commits before the takeover', async () => {
@@ -67,10 +71,10 @@ describe('an owner that is stopped past its lease, and continued', () => {
   });
 
   /** For up to `blindMs` it cannot look at the members, so only the check can tell it the news. */
-  async function readLate(blindMs: number, build?: { directory: string }) {
+  async function readLate(blindMs: number, build?: Build) {
     const { a, b, log, blocker, cluster } = await setUp({}, build);
     a.freeze();
-    if (build) await cluster.expire('a');
+    await cluster.expire('a');
     await b.ask(log, 'add', 'taken over');
     await blocker('BEGIN; LOCK members');
     const read = a.ask(log, 'read');
@@ -94,19 +98,38 @@ describe('an owner that is stopped past its lease, and continued', () => {
 });
 
 describe('a handler that blocks the main thread', () => {
-  it('keeps its shards for longer than a lease', async () => {
-    const { a, b, log, cluster } = await setUp({ leaseMs: 2500 });
-    const epochs = () => cluster.query('SELECT owner, epoch FROM shards ORDER BY shard');
-    const before = await epochs();
-    const places = [b.ask(log, 'block', { ms: 3200 }), b.ask(log, 'add', 'next')];
-    expect(await Promise.all(places)).toEqual([2, 3]);
-    expect((await a.ask(log, 'read')).items).toEqual(['first', 'blocked on a', 'next']);
-    expect(await epochs()).toEqual(before);
+  async function block(options: object) {
+    const { a, b, log, cluster } = await setUp(options);
+    const file = join(temporaryDirectory(), 'blocked');
+    const places = Promise.all([
+      b.ask(log, 'block', { file, node: 'a' }),
+      b.ask(log, 'add', 'next'),
+    ]);
+    await expect.poll(() => existsSync(file)).toBe(true);
+    const items = async () => (await a.ask(log, 'read')).items;
+    return { cluster, places, items, unblock: () => rmSync(file) };
+  }
+
+  it('has its leases renewed for longer than one of them lasts', async () => {
+    const { cluster, places, items, unblock } = await block({});
+    const endOfLeases = async () => {
+      const [{ end }] = await cluster.query(
+        `SELECT min(shards.expires_at) AS end FROM shards JOIN members ON id = owner WHERE name = 'a'`,
+      );
+      return +end;
+    };
+    const first = await endOfLeases();
+    await expect.poll(endOfLeases, { interval: 50 }).toBeGreaterThan(first + 1200);
+    unblock();
+    expect(await places).toEqual([2, 3]);
+    expect(await items()).toEqual(['first', 'blocked on a', 'next']);
   });
 
-  it('loses them after maxBlockedMs, and the message is handled elsewhere', async () => {
-    const { b, log } = await setUp({ leaseMs: 1500, maxBlockedMs: 200 });
-    expect(await b.ask(log, 'block', { ms: 600_000, node: 'a' })).toBe(2);
-    expect((await b.ask(log, 'read')).items).toEqual(['first', 'blocked on b']);
+  it('loses them after maxBlockedMs, and its turn counts for nothing when it does end', async () => {
+    const { cluster, places, items, unblock } = await block({ maxBlockedMs: 100 });
+    await cluster.expire('a', 1000);
+    expect(await places).toEqual([2, 3]);
+    unblock();
+    expect(await items()).toEqual(['first', 'blocked on b', 'next']);
   });
 });

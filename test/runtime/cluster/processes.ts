@@ -2,28 +2,73 @@ import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { copyFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { pino } from 'pino';
+import { createSystem } from 'postlane';
+import { postgresStore } from 'postlane/postgres';
 import { expect, onTestFinished } from 'vitest';
 import { shardOf } from '../../../dist/mailboxes/recoverable/postgres/rows.js';
+import type { mutant as mutantOf } from '../../support/mutant.ts';
 import type { usePostgres } from '../../support/postgres.ts';
+import { actors } from './actors.js';
 
 export const log = (key: string) => ({ $ref: ['Log', key] });
 export const account = (key: string) => ({ $ref: ['Account', key] });
 export type NodeProcess = Awaited<ReturnType<Awaited<ReturnType<typeof newCluster>>['start']>>;
 
+export type Build = ReturnType<typeof mutantOf>;
+
+const DIST = new URL('../../../dist/', import.meta.url);
 const LINKS = { secret: 'only for tests', minRedialMs: 5, maxRedialMs: 100 };
 
-/** A schema, and a way to start nodes on it as processes: of the build, or of a mutant of it. */
+/** Adds an hour to each lease as it is written, unless its holder's name is in `mortals`. */
+const LENIENCY = `
+  CREATE TABLE mortals (name text);
+  CREATE FUNCTION lengthen() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+    IF NEW.expires_at > now() AND NOT EXISTS (
+      SELECT FROM members JOIN mortals USING (name) WHERE id = (to_jsonb(NEW) ->> TG_ARGV[0])::uuid
+    ) THEN NEW.expires_at = now() + interval '1 hour'; END IF;
+    RETURN NEW;
+  END $$;
+  CREATE TRIGGER lengthen BEFORE INSERT OR UPDATE OF expires_at ON members
+    FOR EACH ROW EXECUTE FUNCTION lengthen('id');
+  CREATE TRIGGER lengthen BEFORE UPDATE OF expires_at ON shards
+    FOR EACH ROW EXECUTE FUNCTION lengthen('owner')`;
+
+/** A system in this process: a node if it has a name. */
+export async function startHere(store: any, name?: string, node: object = {}) {
+  const logs: string[] = [];
+  const system: any = await createSystem({
+    actors,
+    store,
+    workers: 1,
+    logger: pino({ level: 'debug' }, { write: (line) => logs.push(line) }),
+    node: name ? { name, ...LINKS, listen: { port: 0 }, ...node } : undefined,
+  });
+  onTestFinished(async () => void (await system.shutdown({ timeoutMs: 2000 })));
+  return Object.assign(system, { logs });
+}
+
+/**
+ * A schema, and a way to start nodes on it as processes: of the build, or of a mutant of it. No
+ * lease runs out until the test says so, however busy the machine is.
+ */
 export async function newCluster(
   postgres: ReturnType<typeof usePostgres>,
   options: object = {},
-  mutant?: { directory: string },
+  mutant?: Build,
 ) {
-  const store = { schema: postgres.newSchema(), leaseMs: 1500, ...options };
+  const store = { schema: postgres.newSchema(), leaseMs: 1000, timeoutMs: 30_000, ...options };
   const directory = mutant?.directory ?? import.meta.dirname;
   for (const file of mutant ? ['actors.js', 'process.js'] : []) {
     copyFileSync(join(import.meta.dirname, file), join(directory, file));
   }
+  const load = mutant?.load ?? ((file) => import(new URL(file, DIST).href));
+  const { Database } = await load('mailboxes/recoverable/postgres/database.js');
+  const { prepareSchema } = await load('mailboxes/recoverable/postgres/schema.js');
+  const database = new Database({ connectionString: postgres.url }, store);
+  await prepareSchema(database).finally(() => database.close());
   const query = await postgres.session(store.schema);
+  await query(LENIENCY);
 
   async function start(name: string, { url = postgres.url, node = {} } = {}) {
     const SETUP = JSON.stringify({ url, store, node: { name, ...LINKS, ...node } });
@@ -74,6 +119,7 @@ export async function newCluster(
 
   return {
     schema: store.schema,
+    store: (url = postgres.url) => postgresStore(url, store),
     query,
     start,
     owners,
@@ -88,11 +134,12 @@ export async function newCluster(
         })
         .toBe(true);
     },
-    /** As if the lease of a node that is dead or frozen had run out. A late renewal may undo it. */
-    async expire(name: string) {
-      const expired = `UPDATE shards SET expires_at = now() FROM members WHERE id = owner AND name = '${name}';
-        UPDATE members SET expires_at = now() WHERE name = '${name}'`;
-      await query(`LOCK members IN EXCLUSIVE MODE; ${expired}`);
+    /** From now on its leases are as long as it asks for, and the present ones end in `ms`. */
+    async expire(name: string, ms = 0) {
+      const end = `expires_at = now() + interval '${ms} ms'`;
+      await query(`LOCK members IN EXCLUSIVE MODE; INSERT INTO mortals VALUES ('${name}');
+        UPDATE shards SET ${end} FROM members WHERE id = owner AND name = '${name}';
+        UPDATE members SET ${end} WHERE name = '${name}'`);
     },
     /** Logs that the node owns now. */
     async logsOn(name: string, count = 1) {
