@@ -2,7 +2,7 @@ import { PostlaneError } from '../errors.ts';
 import { Batch } from './batch.ts';
 import { type Entry, type Key, SPACES, type Store, type StoreReader } from './store.ts';
 
-const PAGE_ENTRIES = 1024;
+const PAGE_ENTRIES = 4096;
 const PAGE_BYTES = 4 * 2 ** 20;
 
 /** All of one owner's space, a page at a time. */

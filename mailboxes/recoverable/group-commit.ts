@@ -20,6 +20,7 @@ export interface CommitHooks {
 
 const CONGESTED_BYTES = 8 * 2 ** 20;
 const STAMPS = 2 ** 16;
+const QUICKEST_DRIFT = 1.05;
 
 /**
  * The writer of a {@link Store}. Writes gather in an open batch, which is committed at the end of
@@ -33,6 +34,8 @@ export class GroupCommit {
   readonly store: Store;
   /** How long commits took, in microseconds. */
   readonly latency: RecordableHistogram = createHistogram();
+  /** About the least that commits have taken lately. One that is noticed late counts for little. */
+  quickestMs = Infinity;
   /** The ticket of the latest write or request: all done so far is durable once `durable` is here. */
   written = 0;
   durable = 0;
@@ -200,7 +203,9 @@ export class GroupCommit {
     const began = performance.now();
     this.store.commit(batch).then(
       () => {
-        this.latency.record(Math.max(1, Math.round((performance.now() - began) * 1000)));
+        const tookMs = performance.now() - began;
+        this.latency.record(Math.max(1, Math.round(tookMs * 1000)));
+        this.quickestMs = Math.min(tookMs, this.quickestMs * QUICKEST_DRIFT);
         batch.clear();
         this.committed();
       },
@@ -222,12 +227,7 @@ export class GroupCommit {
 
   private fail(cause: unknown): void {
     if (this.failure) return;
-    const error =
-      cause instanceof PostlaneError
-        ? cause
-        : new PostlaneError('STORE_FAILED', `The store failed (${cause}). Open it again.`, {
-            cause,
-          });
+    const error = storeFailure(cause);
     this.failure = error;
     this.open.clear();
     for (const { reject } of this.waiting.values()) reject(error);
@@ -246,6 +246,13 @@ export class GroupCommit {
     else if (key !== undefined) hash = Math.imul(hash ^ (key + 1), GOLDEN);
     return hash >>> 16;
   }
+}
+
+export function storeFailure(cause: unknown): PostlaneError {
+  if (cause instanceof PostlaneError) return cause;
+  return new PostlaneError('STORE_FAILED', `The store failed (${cause}). Open it again.`, {
+    cause,
+  });
 }
 
 const GOLDEN = 0x9e3779b1 | 0;

@@ -49,10 +49,9 @@ async function openFile(path: string, mode: OpenMode): Promise<DiskFile> {
     size: async () => (await file.stat()).size,
     read: async (bytes, position) => (await file.read(bytes, 0, bytes.length, position)).bytesRead,
     write: (bytes, position) => writeAt(file, bytes, position),
-    async writeDurably(bytes: Uint8Array, position: number): Promise<number> {
-      const written = await writeAt(durable ?? file, bytes, position);
-      if (!durable) await file.datasync();
-      return written;
+    writeDurably(bytes: Uint8Array, position: number): Promise<number> {
+      if (durable) return writeAt(durable, bytes, position);
+      return writeAt(file, bytes, position).then((written) => file.datasync().then(() => written));
     },
     sync: () => file.datasync(),
     async close(): Promise<void> {

@@ -18,9 +18,10 @@ import {
 } from '../protocol.ts';
 import type { StoredRoute } from '../stored-route.ts';
 import { type Changes, Contents, NO_CHANGES } from './contents.ts';
+import { Postbag, type Poster } from './postbag.ts';
 import type { Subject } from './stored-context.ts';
 import type { StoredTable } from './stored-table.ts';
-import { type Postponed, Turn } from './turn.ts';
+import { Turn } from './turn.ts';
 
 /** The thread that an actor runs on. */
 export interface Venue {
@@ -32,18 +33,16 @@ export interface Venue {
 
 /** Turns that one actor takes before the next gets the thread. */
 const BATCH = 256;
-/** With this many sends to other kinds of mailbox not yet enqueued, the actor takes no turn. */
-const MAX_POSTPONED = 4096;
 
 const noHook: Handler = () => undefined;
 
 /** A recoverable actor on its thread. It takes turns, and reports each to the ledger. */
-export class StoredActor implements Runnable, Subject {
+export class StoredActor implements Runnable, Subject, Poster {
   readonly desk: Desk;
   readonly route: StoredRoute;
   readonly lease: number;
   behavior = undefined as unknown as Behavior;
-  released: Promise<void> | undefined = undefined;
+  postbag: Postbag | undefined = undefined;
   next: Runnable | undefined = undefined;
   private readonly venue: Venue;
   private readonly contents: Contents;
@@ -56,7 +55,6 @@ export class StoredActor implements Runnable, Subject {
   /** Waiting for a turn or a backoff to finish. */
   private isHeld = false;
   private retries = 0;
-  private postponed = 0;
   private departure: Departure | undefined = undefined;
   private restartAfterMs = 0;
   private restarts: RestartBudget | undefined = undefined;
@@ -131,7 +129,12 @@ export class StoredActor implements Runnable, Subject {
     if (busy) this.wake();
   }
 
-  private wake(): void {
+  complain(name: string, error: unknown): void {
+    const { stage, address } = this.route;
+    stage.world.report({ type: 'error', address, name, error });
+  }
+
+  wake(): void {
     if (this.isQueued || this.isHeld) return;
     this.isQueued = true;
     this.route.stage.scheduler.add(this);
@@ -163,7 +166,7 @@ export class StoredActor implements Runnable, Subject {
       if (departure) this.depart(departure);
       else this.start();
     } else if (departure || phase === 'stopping') this.stop();
-    else if (mail.length === 0 || this.postponed >= MAX_POSTPONED) return false;
+    else if (mail.length === 0 || this.postbag?.isFull) return false;
     else {
       const { name: sent, payload, attempt } = mail[0];
       const name = untagged(sent);
@@ -254,7 +257,10 @@ export class StoredActor implements Runnable, Subject {
       this.fail(turn, error);
       return;
     }
-    if (turn.postponed !== undefined) this.release(turn.postponed);
+    if (turn.postponed !== undefined) {
+      this.postbag ??= new Postbag(this);
+      this.postbag.add(turn.postponed);
+    }
     if (turn.quits) this.leave(phase === 'starting' ? 'declined' : 'stopped');
     if (this.phase === 'starting') {
       this.phase = 'live';
@@ -323,38 +329,6 @@ export class StoredActor implements Runnable, Subject {
       this.complain('supervise.onError', fault);
       return 'stop';
     }
-  }
-
-  /** The output gate for other kinds of mailbox: they get a turn's sends once it is durable. */
-  private release(postponed: readonly Postponed[]): void {
-    const { ledger, packer } = this.desk;
-    const { stage } = this.route;
-    const sent = (count: number): void => {
-      this.postponed -= count;
-      this.wake();
-    };
-    const send = async ({ route, name, payload }: Postponed): Promise<unknown> =>
-      route.submit(name, packer.unpack(payload), undefined, false);
-    this.postponed += postponed.length;
-    stage.unfinished++;
-    this.released = Promise.all([ledger.settle(this.lease, undefined), this.released])
-      .then(
-        () => {
-          for (const each of postponed) {
-            send(each)
-              .catch((error) => this.complain(each.name, error))
-              .then(() => sent(1));
-          }
-        },
-        // The turn may not have been stored, and then it runs again.
-        () => sent(postponed.length),
-      )
-      .finally(() => stage.unfinished--);
-  }
-
-  private complain(name: string, error: unknown): void {
-    const { stage, address } = this.route;
-    stage.world.report({ type: 'error', address, name, error });
   }
 
   private unknown(name: string): PostlaneError {

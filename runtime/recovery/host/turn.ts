@@ -6,21 +6,15 @@ import type { Desk } from '../desk.ts';
 import { digest, idOf, turnId } from '../ids.ts';
 import { type Delivery, fullAddress, type Send, type TimerSetting, weightOf } from '../protocol.ts';
 import { StoredRoute } from '../stored-route.ts';
-
-/** A message to an actor that is not recoverable. It waits on this thread for the commit. */
-export interface Postponed {
-  readonly route: Route;
-  readonly name: string;
-  readonly payload: Uint8Array;
-}
+import type { Postbag, Postponed } from './postbag.ts';
 
 /** The actor that takes a turn. */
 export interface Taker {
   readonly desk: Desk;
   readonly route: StoredRoute;
   readonly lease: number;
-  /** Resolves once what earlier turns sent to other kinds of mailbox is on its way. */
-  readonly released: Promise<void> | undefined;
+  /** What earlier turns sent to other kinds of mailbox. */
+  readonly postbag: Postbag | undefined;
 }
 
 /** Of a turn's sends and timers, and again of its rows. Both together fit in one commit. */
@@ -117,7 +111,7 @@ export class Turn {
     value: unknown,
     options?: CallOptions,
   ): () => Promise<unknown> {
-    const { desk, lease, released } = this.taker;
+    const { desk, lease, postbag } = this.taker;
     const stored = route instanceof StoredRoute ? route : undefined;
     stored?.checkNotOwn(`ask of ${quote(name)}`);
     if (this.targets?.has(route)) {
@@ -131,7 +125,7 @@ export class Turn {
     let id = options?.id === undefined ? undefined : idOf(options.id);
     if (stored && !this.isReadOnly) id ??= turnId(this.derive(`ask ${fullAddress(stored.to)}`));
     return async () => {
-      const cleared = Promise.all([desk.ledger.settle(lease, stored?.to), released]);
+      const cleared = Promise.all([desk.ledger.settle(lease, stored?.to), postbag?.released]);
       const rest = await whenCleared(cleared, route, name, options);
       if (stored) return stored.post(name, payload, id, rest, true);
       return route.submit(name, desk.packer.unpack(payload), rest, true);

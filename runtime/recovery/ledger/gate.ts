@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers';
 import { setImmediate as nextTurnOfLoop } from 'node:timers/promises';
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
@@ -21,6 +22,9 @@ const DEFAULT_UNSYNCED_TURNS = 1024;
 /** How far turns may run ahead of the disk when nobody is answered early. */
 const STRICT_UNSYNCED_TURNS = 65_536;
 const MAX_UNSYNCED_BYTES = 32 * 2 ** 20;
+/** Less than it takes to answer a caller and handle its next message. */
+const TURN_MS = 0.002;
+const FEWEST_TO_STAGGER = 128;
 
 class Tally {
   turns = 0;
@@ -35,6 +39,8 @@ export class Gate {
   private readonly maxTurns: number;
   private readonly onFailure: (error: PostlaneError) => void;
   private held: Held[] = [];
+  /** Durable, and answered as soon as the next commit is under way. */
+  private staggered: Held[] = [];
   /** The work in the open batch, and in the one being committed. */
   private open = new Tally();
   private closed = new Tally();
@@ -56,7 +62,7 @@ export class Gate {
   }
 
   get isEmpty(): boolean {
-    return this.held.length === 0 && !this.isConfirming;
+    return this.held.length + this.staggered.length === 0 && !this.isConfirming;
   }
 
   /** The disk is as far behind as it may be: no turn should begin until the next commit. */
@@ -105,20 +111,45 @@ export class Gate {
   }
 
   durable(ticket: number): void {
+    this.passStaggered();
     const { held } = this;
     this.closed = new Tally();
     let count = 0;
     while (count < held.length && held[count].ticket <= ticket) count++;
     this.held = held.slice(count);
-    for (let i = 0; i < count; i++) pass(held[i]);
+    const atOnce = this.firstWave(count);
+    if (atOnce < count) {
+      this.staggered = held.slice(atOnce, count);
+      // In this order, so that the commit is ahead of the second wave.
+      this.writer.request();
+      setImmediate(this.passStaggered);
+    }
+    for (let i = 0; i < atOnce; i++) pass(held[i]);
   }
 
   fail(error: PostlaneError): void {
     this.failure = error;
+    this.passStaggered();
     for (const { caller } of [...this.held.splice(0), ...this.unconfirmed.splice(0)]) {
       caller.reject(error);
     }
   }
+
+  /**
+   * How many of `count` answers to give at once. Callers tend to call again, and all together they
+   * would take turns with the disk at being idle. In two waves, one runs while the other's commit is
+   * in flight. That takes twice the commits, so it pays only if a commit is quicker than the turns.
+   */
+  private firstWave(count: number): number {
+    const waiting = this.held.length;
+    const callers = count + waiting;
+    if (callers < FEWEST_TO_STAGGER || callers * TURN_MS < this.writer.quickestMs) return count;
+    return Math.max(0, (callers >>> 1) - waiting);
+  }
+
+  private readonly passStaggered = (): void => {
+    if (this.staggered.length > 0) for (const each of this.staggered.splice(0)) pass(each);
+  };
 
   private mayAnswerEarly(caller: Caller): boolean {
     const { open, closed, maxTurns } = this;

@@ -127,7 +127,7 @@ export class Intake {
       folio.clearJob(request.name);
       if (caller) ledger.gate.answer(caller, false, undefined);
     } else if (kind === 'stop') {
-      if (folio.isHalted || isRefused) ledger.announceEnd(folio, 'stopped');
+      if (folio.isHalted || isRefused) ledger.watchers.announce(folio.address, 'stopped');
       else ledger.tenancy.add(folio, ledger.newLetter(STOP));
     } else if (isRefused) ledger.complain(folio, kind, refusal, caller);
     else if (kind === 'spawn') ledger.tenancy.spawn(folio, request, caller);

@@ -1,8 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { PostlaneError } from '../../../mailboxes/errors.ts';
-import { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
+import { GroupCommit, storeFailure } from '../../../mailboxes/recoverable/group-commit.ts';
 import type { Store } from '../../../mailboxes/recoverable/store.ts';
-import type { EndReason } from '../../actor/protocol.ts';
 import { quote } from '../../actor/route.ts';
 import {
   type Departure,
@@ -26,6 +25,7 @@ import { Shelf } from './shelf.ts';
 import { Tenancy } from './tenancy.ts';
 import { Trials } from './trials.ts';
 import { commitTurn } from './turns.ts';
+import { Watchers } from './watchers.ts';
 
 const EXPIRE_EVERY_MS = 60_000;
 
@@ -37,6 +37,7 @@ const EXPIRE_EVERY_MS = 60_000;
 export class Ledger implements FolioListener {
   readonly books: Books;
   readonly gate: Gate;
+  readonly watchers: Watchers;
   readonly shelf: Shelf = new Shelf(this);
   readonly intake: Intake = new Intake(this);
   readonly tenancy: Tenancy = new Tenancy(this);
@@ -49,7 +50,6 @@ export class Ledger implements FolioListener {
   /** By thread, the weight of what it sent: in the open batch, and in the one being committed. */
   private owed: number[];
   private owedNext: number[];
-  private readonly watchers = new Map<string, Caller[]>();
   private cancelExpiry: (() => void) | undefined = undefined;
 
   constructor(store: Store, premises: Premises) {
@@ -61,6 +61,7 @@ export class Ledger implements FolioListener {
     const run = randomBytes(9).toString('base64url');
     this.books = { premises, writer, records: new RecordWriter(writer), run, mailBytes: 0 };
     this.gate = new Gate(writer, premises.options, (error) => this.fail(error));
+    this.watchers = new Watchers(this.gate);
     this.owed = new Array<number>(premises.threads).fill(0);
     this.owedNext = [...this.owed];
     this.expire();
@@ -70,10 +71,8 @@ export class Ledger implements FolioListener {
   submit(request: Request, caller: Caller | undefined, thread: number): void {
     const { kind, to } = request;
     if (this.failure !== undefined) this.refuse(request, caller, thread, this.failure);
-    else if (kind === 'watch') {
-      const others = this.watchers.get(to.address)?.filter(({ settled }) => !settled) ?? [];
-      this.watchers.set(to.address, [...others, caller as Caller]);
-    } else if (kind === 'kill') {
+    else if (kind === 'watch') this.watchers.add(to.address, caller as Caller);
+    else if (kind === 'kill') {
       const folio = this.shelf.folios.get(to.address);
       if (folio !== undefined) this.tenancy.kill(folio);
       caller?.resolve(undefined);
@@ -122,14 +121,7 @@ export class Ledger implements FolioListener {
   /** Lets go of actors: calls that wait for them fail with `error`, and their stored mail stays. */
   release(isLeaving: (address: string) => boolean, error: PostlaneError): void {
     this.shelf.drop(isLeaving, error);
-    for (const [address, watchers] of this.watchers) {
-      if (!isLeaving(address)) continue;
-      this.watchers.delete(address);
-      for (const watcher of watchers) {
-        if (error.code === 'SYSTEM_STOPPED') watcher.resolve('stopped');
-        else watcher.reject(error);
-      }
-    }
+    this.watchers.release(isLeaving, error);
   }
 
   /** Takes no more work and lets go of every actor. What was entered is still committed. */
@@ -142,12 +134,7 @@ export class Ledger implements FolioListener {
 
   /** The store has failed, or this node has been fenced. Nothing in memory can be trusted. */
   readonly fail = (cause: unknown): void => {
-    const error =
-      cause instanceof PostlaneError
-        ? cause
-        : new PostlaneError('STORE_FAILED', `The store failed (${cause}). Open it again.`, {
-            cause,
-          });
+    const error = storeFailure(cause);
     const isFirst = this.failure === undefined;
     this.failure ??= error;
     if (isFirst) this.books.premises.failed(error);
@@ -225,12 +212,6 @@ export class Ledger implements FolioListener {
   relieveLater(thread: number, payload: Uint8Array): void {
     if (thread !== NO_THREAD) this.owed[thread] += weightOf(payload);
     this.books.writer.request();
-  }
-
-  announceEnd({ address }: Folio, reason: EndReason): void {
-    for (const watcher of this.watchers.get(address) ?? [])
-      this.gate.answer(watcher, false, reason);
-    this.watchers.delete(address);
   }
 
   /** Gives an error to the caller or, with none, to the log and events. */

@@ -1,5 +1,6 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { type Memory, memoryOf } from '../../../mailboxes/memory.ts';
+import { pages } from '../../../mailboxes/recoverable/copy.ts';
 import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
 import type { Entry, Key, StoreReader } from '../../../mailboxes/recoverable/store.ts';
 import { Decoder, Encoder } from '../../../transports/codec/index.ts';
@@ -59,7 +60,6 @@ export type OutboxFields = [
 ];
 
 const SCRATCH_BYTES = 64 * 1024;
-const PAGE = { limit: 4096, maxBytes: 4 * 2 ** 20 };
 
 let decoder: Decoder | undefined;
 
@@ -76,18 +76,13 @@ export function parse<Fields>(record: Uint8Array): [fields: Fields, bytes: Uint8
   return [fields, new Uint8Array(record.subarray(decoder.end))];
 }
 
-/** Every entry in one of an owner's spaces, a page at a time. */
+/** Every entry in one of an owner's spaces, a page at a time. An empty space costs no read. */
 export async function* pagesOf(
   reader: Pick<StoreReader, 'scan' | 'lacks'>,
   owner: string,
   space: number,
 ): AsyncGenerator<Entry[]> {
-  if (reader.lacks(owner, space)) return;
-  let page = await reader.scan(owner, space, PAGE);
-  while (page.length > 0) {
-    yield page;
-    page = await reader.scan(owner, space, { ...PAGE, after: page[page.length - 1].key });
-  }
+  if (!reader.lacks(owner, space)) yield* pages(reader, owner, space);
 }
 
 /** Puts records in the open batch. */

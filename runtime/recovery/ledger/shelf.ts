@@ -9,6 +9,9 @@ import { MAIL, OUTBOX, TIMERS } from './records.ts';
 
 const DEFAULT_IDLE_MS = 120_000;
 const DEFAULT_MAX_LOADED = 50_000;
+const TRIMMED_AHEAD = 1 / 128;
+/** Of busy actors, in one trim: a commit must not cost more the more of them there are. */
+const MAX_PASSED_OVER = 1024;
 /** How soon an actor that was busy when its idle time ran out is looked at again, at the least. */
 const MIN_RECHECK_MS = 10;
 
@@ -105,11 +108,13 @@ export class Shelf {
     const { folios } = this;
     let excess = folios.size - this.maxLoaded;
     if (excess <= 0) return;
+    // A Map is searched from its start, past all that was deleted there. So do it seldom.
+    excess += Math.floor(this.maxLoaded * TRIMMED_AHEAD);
     const busy: Folio[] = [];
     for (const folio of folios.values()) {
       if (folio.isAtRest) this.retire(folio);
       if (!folio.isRetiring) busy.push(folio);
-      if (--excess === 0) break;
+      if (--excess === 0 || busy.length === MAX_PASSED_OVER) break;
     }
     for (const folio of busy) if (folios.delete(folio.address)) folios.set(folio.address, folio);
   }

@@ -152,7 +152,7 @@ export class Tenancy {
     // Loading it again for the same mail would go on for ever.
     else if (reason === 'declined' && !folio.mail.isEmpty) this.kill(folio);
     else {
-      if (reason !== 'unloaded') this.ledger.announceEnd(folio, 'stopped');
+      if (reason !== 'unloaded') this.ledger.watchers.announce(folio.address, 'stopped');
       this.advance(folio);
       if (folio.spawners && folio.stay === 'away' && !this.isClosing) this.load(folio);
     }
@@ -178,7 +178,7 @@ export class Tenancy {
       this.ledger.books.premises.stage.world.report({ type: 'actor-failed', address, error });
     }
     this.refuseSpawners(folio, error);
-    this.ledger.announceEnd(folio, 'failed');
+    this.ledger.watchers.announce(folio.address, 'failed');
     this.halt(folio, error);
   }
 
@@ -186,7 +186,7 @@ export class Tenancy {
   kill(folio: Folio): void {
     this.abandon(folio);
     this.refuseSpawners(folio, halted(folio, undefined));
-    this.ledger.announceEnd(folio, 'stopped');
+    this.ledger.watchers.announce(folio.address, 'stopped');
     this.halt(folio, undefined);
   }
 
@@ -239,7 +239,7 @@ export class Tenancy {
     else if ((kind === STOP || kind === DELETE) && folio.stay !== 'away') this.unload(folio);
     else {
       folio.mail.shift();
-      if (kind === STOP) ledger.announceEnd(folio, 'stopped');
+      if (kind === STOP) ledger.watchers.announce(folio.address, 'stopped');
       // Erasing would take later mail with it, unless that is in memory.
       else if (kind === DELETE && folio.mail.overflows) this.postpone(folio, letter);
       else if (kind === DELETE) {
@@ -260,7 +260,7 @@ export class Tenancy {
   private erase(folio: Folio): void {
     this.ledger.touch(folio);
     folio.erase();
-    this.ledger.announceEnd(folio, 'stopped');
+    this.ledger.watchers.announce(folio.address, 'stopped');
   }
 
   private vacate(folio: Folio, hasDied: boolean): void {

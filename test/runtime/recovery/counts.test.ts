@@ -1,5 +1,5 @@
 import { defineActor } from 'postlane';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { Account, balanceOf, boot, gate, PLACES, range, spin } from './systems.ts';
 
 /** How much each of the store's counters grows during `work`. */
@@ -53,6 +53,29 @@ describe('the cost of recovery', () => {
     expect(syncs).toBeLessThanOrEqual(4);
   });
 
+  it.each([
+    { disk: 'quick', commitMs: 0, sizes: [256, 128, 128, 128, 128, 128, 128] },
+    { disk: 'slow', commitMs: 5, sizes: [256, 256, 256, 256] },
+  ])('suits a $disk disk when 256 callers keep asking', async ({ commitMs, sizes }) => {
+    const { system, store } = await boot(undefined, ROOMY);
+    const refs = range(256).map((i) => system.entity(Account, `a${i}`));
+    await Promise.all(refs.map(balanceOf));
+    const { writer } = system.constructor.coreOf(system).recovery.ledger.books;
+    Object.defineProperty(writer, 'quickestMs', { get: () => commitMs, set() {} });
+    // With the clock at a stand, no slice of the scheduler ends early.
+    const now = vi.spyOn(performance, 'now').mockReturnValue(performance.now());
+    onTestFinished(() => now.mockRestore());
+    const committed: number[] = [];
+    const commit = store.commit.bind(store);
+    store.commit = (batch: any) => committed.push(batch.values) && commit(batch);
+    const caller = async (ref: any) => {
+      for (const balance of [1, 2, 3, 4]) expect(await ref.ask('deposit', 1)).toBe(balance);
+    };
+    await spin();
+    await Promise.all(refs.map(caller));
+    expect(committed).toEqual(sizes);
+  });
+
   it('is no read for a backlog that fits in memory, and no I/O at all when idle', async () => {
     const { system, counters, disk } = await boot(undefined, ROOMY);
     const alice = system.entity(Account, 'alice');
@@ -83,6 +106,7 @@ describe('the cost of recovery', () => {
         .ask('deposit', 1)
         .then(() => answered++),
     );
+    await expect.poll(() => answered).toBeGreaterThanOrEqual(64);
     await spin();
     expect(answered).toBe(64);
     resume();

@@ -3,7 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { mutant } from '../../support/mutant.ts';
 import { seeded } from '../../support/random.ts';
 import { SimulatedDisk, TINY } from '../../support/simulated-disk.ts';
-import { boot, range } from './systems.ts';
+import { boot, Plain, range, spin } from './systems.ts';
 import { audit, TELLERS, Teller, transfer, WorkerTeller } from './transfers.js';
 
 const FEWEST_TRANSFERS = 8;
@@ -66,6 +66,34 @@ async function faultsAfter({ disk, acknowledged }: Crash, options?: any) {
   return faults;
 }
 
+describe('a worker that dies in the midst of transfers', () => {
+  it('loses and repeats nothing, wherever it had got to', async () => {
+    const { system, tellers, events } = await open(new SimulatedDisk(), {}, WorkerTeller);
+    const deaths = () => events.filter(({ type }) => type === 'worker-died').length;
+    const acknowledged = TELLERS.map(() => 0);
+    let isOver = false;
+    const client = async (index: number) => {
+      for (let seq = 1; !isOver; seq += 8) {
+        await Promise.all(range(8).map((i) => transfer(tellers, index, seq + i)));
+        acknowledged[index] = seq + 7;
+      }
+    };
+    const clients = Promise.all(range(TELLERS.length).map(client));
+    const random = seeded(3);
+    for (const death of range(8)) {
+      const assassin = await system.spawn(Plain, { place: 'worker' });
+      const before = acknowledged[0];
+      await expect.poll(() => acknowledged[0]).toBeGreaterThan(before + 8);
+      await spin(random() * 20);
+      assassin.tell('exit');
+      await expect.poll(deaths).toBe(death + 1);
+    }
+    isOver = true;
+    await clients;
+    expect(await audit(tellers, acknowledged)).toEqual({ faults: [], applied: acknowledged });
+  });
+});
+
 describe('a power cut', () => {
   it('at any step, and again in the recovery or after more work, loses and repeats nothing', async () => {
     const { crashes, isCleaned } = await record({ cleans: true });
@@ -108,8 +136,8 @@ describe('a power cut', () => {
     },
     {
       gate: 'sends to other mailboxes',
-      file: 'runtime/recovery/host/stored-actor.js',
-      find: 'ledger.settle(this.lease, undefined)',
+      file: 'runtime/recovery/host/postbag.js',
+      find: 'desk.ledger.settle(lease, undefined)',
       replace: 'undefined',
     },
   ])('loses what was acknowledged once the output gate for $gate is removed', async (fault) => {

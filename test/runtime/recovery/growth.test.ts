@@ -1,9 +1,10 @@
-import { readdirSync, statSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
+import { openFileStore } from '../../../dist/mailboxes/recoverable/file/file-store.js';
 import { realDisk } from '../../../dist/mailboxes/recoverable/file/real-disk.js';
 import { temporaryDirectory } from '../../mailboxes/recoverable/directory.ts';
-import { TINY } from '../../support/simulated-disk.ts';
+import { SimulatedDisk, TINY } from '../../support/simulated-disk.ts';
 import { Account, boot, range } from './systems.ts';
 
 const SMALL = { firstSegmentBytes: 2 ** 17, segmentBytes: 2 ** 17, checkpointBytes: 2 ** 18 };
@@ -15,26 +16,41 @@ function memoryInUse() {
   return heapUsed + arrayBuffers;
 }
 
+async function openCopyOf(directory: string) {
+  // The next segment may still be being filled, which a crash could also interrupt.
+  const names = readdirSync(directory).filter((name) => !name.startsWith('lock'));
+  const image = Object.fromEntries(
+    names.map((name) => [name, readFileSync(join(directory, name))]),
+  );
+  const copy = new SimulatedDisk({ image });
+  const { usedBytes } = copy;
+  await (await openFileStore(copy, SMALL)).close();
+  return { usedBytes, bytesRead: copy.bytesRead };
+}
+
 describe('under endless traffic', () => {
   it('with numbered ids, disk use, memory and the work to open level off', async () => {
     const directory = temporaryDirectory();
-    const { system, counters } = await boot(realDisk(directory) as any, { tuning: SMALL });
+    const { system, store, counters } = await boot(realDisk(directory) as any, { tuning: SMALL });
     const alice = system.entity(Account, 'alice');
     const deposit = (seq: number) => alice.ask('deposit', 1, { id: { sender: 'client', seq } });
-    const sizeOf = (name: string) =>
-      statSync(join(directory, name), { throwIfNoEntry: false })?.size ?? 0;
+    const readAtOpen: number[] = [];
     const disk: number[] = [];
     const memory: number[] = [];
     for (const round of range(10)) {
       for (let seq = round * ROUND; seq < (round + 1) * ROUND; seq += 250) {
         await Promise.all(range(250).map((i) => deposit(seq + i + 1)));
       }
-      disk.push(readdirSync(directory).reduce((sum, name) => sum + sizeOf(name), 0));
+      await store.idle();
+      const { usedBytes, bytesRead } = await openCopyOf(directory);
+      disk.push(usedBytes);
+      readAtOpen.push(bytesRead);
       memory.push(memoryInUse());
     }
-    // Opening reads no more than the disk holds, so that levels off with it.
     expect(Math.max(...disk)).toBeLessThan(counters.bytesWritten / 4);
-    expect(Math.min(...disk.slice(-3))).toBeLessThan(1.5 * Math.max(...disk.slice(0, 3)));
+    for (const bytes of [disk, readAtOpen]) {
+      expect(Math.min(...bytes.slice(-3))).toBeLessThan(1.5 * Math.max(...bytes.slice(0, 3)));
+    }
     expect(Math.min(...memory.slice(-3)) - Math.max(...memory.slice(0, 3))).toBeLessThan(2 ** 20);
 
     expect(await alice.outcome({ sender: 'client', seq: 1 })).toEqual({ status: 'expired' });

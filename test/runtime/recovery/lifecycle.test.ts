@@ -182,23 +182,31 @@ describe('the life of a recoverable actor', () => {
     expect(await read).toBe(1);
   });
 
-  it('drains at shutdown, runs its stopped hook, and keeps what the deadline cut off', async () => {
+  it('drains at shutdown, and runs its stopped hook', async () => {
     const { Tracked, log } = tracked();
     const first = await boot();
     const ref = first.system.entity(Tracked, 'x');
-    const stuck = first.system.entity(Account, 'stuck');
-    const open = gate('stuck');
     for (const _ of range(100)) ref.tell('add');
-    stuck.tell('block', 'stuck');
-    const cutOff = stuck.ask('note', 'kept').catch((error: unknown) => error);
-    await first.system.shutdown({ timeoutMs: 500 });
-    expect(await cutOff).toMatchObject({ code: 'SYSTEM_STOPPED', delivery: 'unknown' });
+    expect(await first.system.shutdown()).toEqual({ unfinished: [] });
     expect(() => ref.tell('add')).toThrow('shutdown has begun');
     expect(log).toEqual(['started 1', 'stopped true']);
-    open();
-
     const { system } = await first.restart();
     expect(await system.entity(Tracked, 'x').ask('add')).toBe(101);
+  });
+
+  it('is named by a shutdown whose deadline cuts it off, and keeps its mail', async () => {
+    const first = await boot();
+    const stuck = first.system.entity(Account, 'stuck');
+    const open = gate('stuck');
+    await balanceOf(stuck);
+    await stuck.send('block', 'stuck');
+    await spin();
+    const cutOff = stuck.ask('note', 'kept').catch((error: unknown) => error);
+    const report = await first.system.shutdown({ timeoutMs: 50 });
+    expect(report).toEqual({ unfinished: ['Account/stuck'] });
+    expect(await cutOff).toMatchObject({ code: 'SYSTEM_STOPPED', delivery: 'unknown' });
+    open();
+    const { system } = await first.restart();
     expect(await seenBy(system.entity(Account, 'stuck'))).toEqual(['kept']);
   });
 

@@ -15,16 +15,16 @@ describe('a timer', () => {
       },
       on: {
         ring() {
-          if (++rings < 4) this.stop();
+          if (++rings === 1) this.stop();
         },
       },
       stopped() {
-        if (rings === 1) this.after(20, 'ring', undefined, { key: 'expiry' });
+        this.after(0, 'ring', undefined, { key: 'expiry' });
       },
     });
     const { system } = await boot();
     await system.spawn(Lease, { name: 'l', mailbox: recoverable() });
-    await expect.poll(() => rings, { timeout: 5000 }).toBe(4);
+    await expect.poll(() => rings).toBe(3);
   });
 });
 
@@ -70,7 +70,7 @@ describe('an actor that has stopped with its mail kept', () => {
     full.tell('note', 1);
     await expect(full.stop({ timeoutMs: 10 })).rejects.toMatchObject({ code: 'STOP_TIMEOUT' });
     open();
-    await full.send('note', 2, { timeoutMs: 5000 });
+    await full.send('note', 2);
     expect(await seenBy(full)).toEqual([1, 2]);
   });
 
@@ -92,7 +92,7 @@ describe('an actor that has stopped with its mail kept', () => {
     const stuck = system.entity(Stuck, 's');
     stuck.tell('hang', narrow);
     await isReserved;
-    const waiting = narrow.send('note', 'sent', { timeoutMs: 5000 });
+    const waiting = narrow.send('note', 'sent');
     await expect(stuck.stop({ timeoutMs: 1 })).rejects.toMatchObject({ code: 'STOP_TIMEOUT' });
     await waiting;
     expect(await seenBy(narrow)).toEqual(['sent']);
@@ -161,7 +161,7 @@ describe('a turn', () => {
     onTestFinished(resume);
     const called = system.entity(Asker, 'a').ask('call', bob);
     await expect
-      .poll(() => errors, { timeout: 5000 })
+      .poll(() => errors)
       .toMatchObject([
         { code: 'ASK_TIMEOUT', delivery: 'not-sent' },
         { code: 'ABORTED', delivery: 'not-sent' },
@@ -288,7 +288,7 @@ describe('shutdown', () => {
       code: 'STORE_FAILED',
     });
     await expect(sent).rejects.toMatchObject({ delivery: 'unknown' });
-  }, 15_000);
+  });
 });
 
 describe('under a test’s fake timers', () => {

@@ -34,6 +34,7 @@ export async function boot(disk = new SimulatedDisk(), options: any = {}) {
     system,
     disk,
     events,
+    store,
     counters: store.counters,
     /** Cuts the power, and starts again on what is left. */
     crash: (next = options) => boot(disk.crash(), next),

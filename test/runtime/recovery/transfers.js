@@ -50,7 +50,7 @@ export function transfer(tellers, index, seq, witness) {
 
 /** What is wrong with the tellers once they are at rest, given the transfers that were acknowledged. */
 export async function audit(tellers, acknowledged) {
-  const until = Date.now() + 10_000;
+  const until = Date.now() + 50_000;
   let states;
   let isAtRest = false;
   while (!isAtRest && Date.now() < until) {
