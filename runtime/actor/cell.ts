@@ -118,14 +118,14 @@ export class Cell implements Runnable, Recipient {
   }
 
   run(): void {
-    const { scheduler, world } = this.stage;
-    world.running[0] = this.id;
+    const { scheduler, running } = this.stage;
+    running[0] = this.id;
     const before = scheduler.turns;
     let budget = BATCH;
     let busy = this.step();
     while (busy && !scheduler.countTurn() && --budget > 0) busy = this.step();
     this.turns = (this.turns + scheduler.turns - before) | 0;
-    world.running[0] = 0;
+    running[0] = 0;
     this.flags &= ~QUEUED;
     if (busy) this.wake();
   }

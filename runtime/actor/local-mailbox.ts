@@ -1,4 +1,4 @@
-import { clearTimeout, setTimeout } from 'node:timers';
+import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 import { Ask, DEFAULT_TIMEOUT_MS } from './ask.ts';
 import type { Cell } from './cell.ts';
 import type { Watcher } from './events.ts';
@@ -10,7 +10,6 @@ import {
   type Reply,
   type Signal,
 } from './mailbox.ts';
-import { collectYoungGarbage } from './nursery.ts';
 import type { CallOptions } from './protocol.ts';
 import { type Command, type Locator, Route } from './route.ts';
 import type { Stage } from './stage.ts';
@@ -37,8 +36,8 @@ let spareSlots = 0;
 /** Below this many messages a waiting sender gets room at once, and otherwise after this long. */
 const SHALLOW = 1024;
 const MAX_DRAIN_MS = 250;
-/** A refill this large is worth a collection beforehand. */
-const VERY_DEEP = 32_768;
+/** A backlog of this many is a flood to the scheduler. */
+const FLOOD = 32_768;
 
 const resolved = Promise.resolve();
 
@@ -76,7 +75,7 @@ export class LocalMailbox extends Route implements Mailbox {
   }
 
   override get copies(): boolean {
-    return this.stage.world.copyMessages;
+    return this.stage.copyMessages;
   }
 
   locate(): Locator {
@@ -181,14 +180,12 @@ export class LocalMailbox extends Route implements Mailbox {
    * the collector to copy it. That costs several times the turn, so the backlog drains first.
    */
   private makeRoom(waiting: Waitlist): void {
-    if (this.own >= SHALLOW) {
-      waiting.timer ??= setTimeout(() => {
-        waiting.timer = undefined;
-        this.admit();
-      }, MAX_DRAIN_MS);
-      return;
-    }
-    if (waiting.timer !== undefined && this.capacity >= VERY_DEEP) collectYoungGarbage();
+    if (waiting.timer === undefined && this.own < SHALLOW) this.admit();
+    else if (this.own === 0) setImmediate(() => this.admitAfterDrain(waiting));
+    else waiting.timer ??= setTimeout(() => this.admitAfterDrain(waiting), MAX_DRAIN_MS);
+  }
+
+  private admitAfterDrain(waiting: Waitlist): void {
     clearTimeout(waiting.timer);
     waiting.timer = undefined;
     this.admit();
@@ -208,6 +205,7 @@ export class LocalMailbox extends Route implements Mailbox {
     ring[tail + 2] = source;
     ring[tail + 3] = bytes;
     this.used += SLOTS;
+    if (this.used === FLOOD * SLOTS) this.stage.scheduler.noteFlood();
     this.cell.wake();
   }
 

@@ -2,6 +2,7 @@
 
 import { performance } from 'node:perf_hooks';
 import { setImmediate } from 'node:timers';
+import { collectYoungGarbage } from './nursery.ts';
 
 /** Something with work to do on this thread. */
 export interface Runnable {
@@ -20,6 +21,8 @@ export interface Feed {
 
 /** How long actors run before timers and I/O get the thread. */
 const SLICE_MS = 1;
+const FLOOD_SLICE_MS = 20;
+const FLOOD_SLICES = 3;
 /** Reading the clock costs about as much as two messages, so it is read at growing intervals. */
 const MAX_TURNS_UNCHECKED = 32;
 /** A slice that ends this late had slow turns, so the intervals start small again. */
@@ -47,7 +50,9 @@ export class Scheduler {
   private seeking = false;
   private sliceOpen = false;
   private sliceOver = false;
-  private sliceEnd = 0;
+  private sliceStart = 0;
+  /** How many more slices may be long, for a flood. */
+  private floodSlices = 0;
   private stride = 1;
   private maxStride = MAX_TURNS_UNCHECKED;
   private untilCheck = 1;
@@ -95,6 +100,15 @@ export class Scheduler {
     this.drain();
   }
 
+  /**
+   * A mailbox has grown very deep. V8 collects at the event loop's next turn or when its young
+   * generation fills, and would copy the whole backlog. So the backlog gets a few long slices in
+   * which to drain, and then the collection is made, while it is cheap.
+   */
+  noteFlood(): void {
+    this.floodSlices = FLOOD_SLICES;
+  }
+
   /** Counts one turn. True when the runnable must return, to let the event loop run. */
   countTurn(): boolean {
     this.turns++;
@@ -109,7 +123,7 @@ export class Scheduler {
     if (--this.untilPause > 0) return resolved;
     this.untilPause = MAX_TURNS_UNCHECKED;
     if (!this.sliceOpen) this.openSlice();
-    if (performance.now() < this.sliceEnd) return resolved;
+    if (!this.isSliceDue) return resolved;
     return new Promise((resolve) => setImmediate(resolve));
   }
 
@@ -130,17 +144,22 @@ export class Scheduler {
     this.feed?.poll();
     this.stride = Math.min(this.stride * 2, this.maxStride);
     this.untilCheck = this.stride;
-    const lateMs = performance.now() - this.sliceEnd;
-    this.sliceOver = lateMs >= 0;
+    const ranMs = performance.now() - this.sliceStart;
+    const lateMs = ranMs - (this.floodSlices > 0 ? FLOOD_SLICE_MS : SLICE_MS);
     if (lateMs > OVERRUN_MS) this.maxStride = 1;
-    else if (this.sliceOver) this.maxStride = Math.min(this.maxStride * 2, MAX_TURNS_UNCHECKED);
+    this.sliceOver = lateMs >= 0;
     return this.sliceOver;
+  }
+
+  private get isSliceDue(): boolean {
+    return performance.now() - this.sliceStart >= SLICE_MS;
   }
 
   private openSlice(): void {
     this.sliceOpen = true;
-    this.sliceEnd = performance.now() + SLICE_MS;
+    this.sliceStart = performance.now();
     this.stride = this.untilCheck = 1;
+    this.maxStride = Math.min(this.maxStride * 2, MAX_TURNS_UNCHECKED);
     setImmediate(this.closeSlice);
   }
 
@@ -148,6 +167,7 @@ export class Scheduler {
     const wasCutShort = this.sliceOver;
     this.sliceOpen = this.sliceOver = false;
     if (!wasCutShort) return;
+    if (this.floodSlices > 0) this.floodSlices--;
     this.seeking = false;
     this.drain();
   };
@@ -159,6 +179,8 @@ export class Scheduler {
     while (!this.sliceOver) {
       const runnable = children.length > 0 ? children.pop() : this.shift();
       if (runnable === undefined) {
+        if (this.floodSlices > 0) collectYoungGarbage();
+        this.floodSlices = 0;
         this.draining = false;
         this.expectWork();
         return;
@@ -187,7 +209,7 @@ export class Scheduler {
 
   private readonly seek = (): void => {
     if (!this.sliceOpen) this.openSlice();
-    this.sliceOver ||= performance.now() >= this.sliceEnd;
+    this.sliceOver ||= this.isSliceDue;
     if (this.sliceOver) return;
     const found = this.feed?.seek();
     this.seeking = false;

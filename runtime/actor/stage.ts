@@ -54,6 +54,8 @@ export interface Tracer {
 export class Stage {
   readonly world: Surroundings;
   readonly clock: Clock;
+  readonly copyMessages: boolean;
+  readonly running: Float64Array;
   readonly scheduler: Scheduler;
   readonly deadlines: Deadlines;
   /** The actors on this thread that have no parent. */
@@ -76,6 +78,8 @@ export class Stage {
   constructor(world: Surroundings) {
     this.world = world;
     this.clock = world.clock;
+    this.copyMessages = world.copyMessages;
+    this.running = world.running;
     this.scheduler = world.scheduler ?? new Scheduler();
     this.deadlines = new Deadlines(world.clock);
   }

@@ -210,6 +210,24 @@ describe('under load', () => {
     }
   });
 
+  it('a sender that keeps a deep mailbox full starves no timer, and loses nothing', async () => {
+    const { system } = await testSystem();
+    const tally: any = await system.spawn(Tally);
+    let fired = 0;
+    const timer = setInterval(() => fired++, 1);
+    let sent = 0;
+    for (; fired < 5 && sent < 1e7; sent++) {
+      try {
+        tally.tell('take', [0, sent]);
+      } catch {
+        await tally.send('take', [0, sent]);
+      }
+    }
+    clearInterval(timer);
+    expect(sent).toBeLessThan(1e7);
+    expect(await tally.ask('result')).toEqual({ next: [sent], misplaced: 0 });
+  });
+
   it('carries on under fake timers', async () => {
     const { system } = await testSystem();
     const actor: any = await system.spawn(Recorder);
