@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import {
   type Link,
@@ -9,6 +10,7 @@ import {
   nodeName,
   openNetwork,
 } from '../../transports/websocket/index.ts';
+import { DeadRoute } from '../actor/dead-route.ts';
 import type { Behavior, SpawnOptions } from '../actor/definition.ts';
 import { Ref } from '../actor/ref.ts';
 import { quote, type Route } from '../actor/route.ts';
@@ -16,6 +18,7 @@ import { moduleBeside } from '../placement/workers.ts';
 import { type Core, lookUp, type Neighbours, type Part, type PeerStats } from '../system/core.ts';
 import type { Parting } from './conversation.ts';
 import { hostActors } from './hosting.ts';
+import type { Whereabouts } from './locators.ts';
 import { Loopback } from './loopback.ts';
 import { Outpost } from './outpost.ts';
 import { LOOKUP, type Procedure, SPAWN } from './procedures.ts';
@@ -148,14 +151,14 @@ export class Node implements Part, Neighbours {
     }
     is.checkValue('spawn', 'place.node', place.node, nodeName);
     const wish = { definition: behavior.name, args, name, mailbox };
-    return routeIn(await this.call(place.node, SPAWN, wish), place.node);
+    return routeIn(await this.call(place.node, SPAWN, wish), place.node, this.name);
   }
 
   async lookupOn(behavior: Behavior, name: string, node: string): Promise<Route | undefined> {
     if (node === this.name) return lookUp(this.core, behavior, name);
     is.checkValue('lookup', 'node', node, nodeName);
     const ref = await this.call(node, LOOKUP, { definition: behavior.name, name });
-    return ref === undefined ? undefined : routeIn(ref, node);
+    return ref === undefined ? undefined : routeIn(ref, node, this.name);
   }
 
   isIdle(): boolean {
@@ -243,8 +246,14 @@ export class Node implements Part, Neighbours {
   }
 }
 
-function routeIn(answer: unknown, node: string): Route {
+function routeIn(answer: unknown, node: string, self: string): Route {
   const route = answer instanceof Ref ? Ref.routeOf(answer) : undefined;
   if (route === undefined) throw breach(`${quote(node)} answered with something other than a ref.`);
+  // A cluster's actor has no home. Outside the cluster its ref is dead, or leads to one's own store.
+  const { kind, home } = route.locate() as Whereabouts;
+  if (kind === 'recoverable' && (route instanceof DeadRoute || home?.node === self)) {
+    const text = `${quote(route.address)} lives in the cluster of node ${quote(node)}, and only its members can call it. Give this node the same postgresStore, or go through an ordinary actor there.`;
+    throw new PostlaneError('NOT_ALLOWED', text);
+  }
   return route;
 }

@@ -241,6 +241,16 @@ describe('several nodes', () => {
     expect((await next.entity(Log, 'farewells').ask('read')).items).toHaveLength(3);
   });
 
+  it('tell a node outside the cluster that it cannot have their entities', async () => {
+    const a = await start((await setUp()).store, 'a');
+    await a.entity(Log, 'key').ask('add', 1);
+    for (const store of [undefined, fileStore(temporaryDirectory())]) {
+      const outsider = await start(store, store ? 'stored' : 'without');
+      await outsider.connect(a.url);
+      await expect(outsider.lookup(Log, 'key', { node: 'a' })).rejects.toThrow(/only its members/);
+    }
+  });
+
   it('refuse a name that is in use, and a node that cannot be reached', async () => {
     const { store } = await setUp();
     await start(store, 'a');
