@@ -84,7 +84,9 @@ describe('a command whose owner dies between its commit and its answer', () => {
     }
     return { b, entity: b.entity((fixtures as any).Log, $ref[1]), acrossDeath };
   }
-  const holds = (text: string) => `EXISTS (SELECT FROM entries WHERE value LIKE '%${text}%')`;
+  /** Receipts, which are past the last shard, do not count. */
+  const holds = (text: string) =>
+    `EXISTS (SELECT FROM entries WHERE get_byte(id, 0) < 128 AND value LIKE '%${text}%')`;
 
   it('deletes once, and keeps what came after', async () => {
     const { entity, acrossDeath } = await setUp();
