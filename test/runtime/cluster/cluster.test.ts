@@ -4,7 +4,7 @@ import { inspect } from 'node:util';
 import pg from 'pg';
 import { createSystem, fileStore, recoverable } from 'postlane';
 import { copyToPostgres, postgresStore } from 'postlane/postgres';
-import { describe, expect, it, onTestFinished } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { temporaryDirectory } from '../../mailboxes/recoverable/directory.ts';
 import { databaseProxy, usePostgres } from '../../support/postgres.ts';
 import * as fixtures from './actors.js';
@@ -61,7 +61,9 @@ describe('one process', () => {
   it('times calls out, and still shuts down, while the database is silent', async () => {
     const proxy = await databaseProxy(postgres.url);
     const options = { schema: postgres.newSchema(), timeoutMs: 1000 };
-    const system = await createSystem({ logger: false, store: postgresStore(proxy.url, options) });
+    const store = postgresStore(proxy.url, options);
+    // On a busy machine a start can miss so short a deadline.
+    const system = await vi.waitFor(() => createSystem({ logger: false, store }), 30_000);
     const log: any = system.entity(Log, 'a');
     await log.ask('add', 1);
     proxy.isSilent = true;
