@@ -1,3 +1,4 @@
+import { isAsyncFunction } from 'node:util/types';
 import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
@@ -177,7 +178,10 @@ const SPEC_RULES = {
     (value) => typeof value === 'string' && /^[^/#]+$/.test(value),
   ),
   module: is.text,
-  state: is.callback,
+  state: is.rule(
+    'a function that is not async (await things in `started`)',
+    (value) => typeof value === 'function' && !isAsyncFunction(value),
+  ),
   table: is.callback,
   on: is.record,
   started: is.callback,
@@ -190,6 +194,11 @@ const SPEC_RULES = {
   version: is.integer(0),
   migrate: is.callback,
 };
+
+const aHandler = is.rule(
+  'a function of at most one parameter (put several values in an object)',
+  (value) => typeof value === 'function' && value.length <= 1,
+);
 
 const SUPERVISION_RULES = {
   onError: is.either(directive, is.callback),
@@ -211,7 +220,7 @@ export function defineActor<S, P extends Handlers<P>, A = undefined, K = string,
   const where = `defineActor(${is.show(spec.name)})`;
   checkSupervision(where, spec.supervise);
   const handlers = new Map(Object.entries<Handler>(spec.on as object as Record<string, Handler>));
-  for (const [name, handler] of handlers) is.checkValue(where, `on.${name}`, handler, is.callback);
+  for (const [name, handler] of handlers) is.checkValue(where, `on.${name}`, handler, aHandler);
   for (const name of spec.readOnly ?? []) {
     is.checkValue(where, 'each of readOnly', name, is.oneOf(...handlers.keys()));
   }

@@ -44,6 +44,10 @@ export class Ref {
     return this.#route.delete();
   }
 
+  toString(): string {
+    return this.address;
+  }
+
   toJSON(): string {
     return this.address;
   }

@@ -74,8 +74,7 @@ export class Reporter {
   }
 
   private log(event: SystemEvent): void {
-    const [usualLevel, text] = LOG_LINES[event.type];
-    const level = event.type === 'dead-letter' && !this.mayWarn() ? 'debug' : usualLevel;
+    const level = this.levelOf(event);
     if (!this.logger.isLevelEnabled(level)) return;
     // Payloads stay out of the log: they may be large, or secret.
     const { type, address, name, error, payload: _, ...fields } = event as Record<string, unknown>;
@@ -83,10 +82,16 @@ export class Reporter {
     // pino throws on an error that is frozen or has a throwing getter. Logging must never fail.
     for (const describe of [() => error, () => inspect(error), () => undefined]) {
       try {
-        this.logger[level]({ ...line, err: describe() }, text);
+        this.logger[level]({ ...line, err: describe() }, LOG_LINES[event.type][1]);
         return;
       } catch {}
     }
+  }
+
+  private levelOf(event: SystemEvent): Level {
+    if (event.type === 'dead-letter' && !this.mayWarn()) return 'debug';
+    if (event.type === 'peer-down' && event.reason === 'left') return 'info';
+    return LOG_LINES[event.type][0];
   }
 
   private mayWarn(): boolean {
