@@ -6,7 +6,7 @@ import { openFileStore } from '../../../dist/mailboxes/recoverable/file/file-sto
 import { GroupCommit } from '../../../dist/mailboxes/recoverable/group-commit.js';
 
 const [directory, count] = process.argv.slice(2);
-const message = Buffer.alloc(1024, 'mail');
+const message = Buffer.alloc(256, 'mail');
 
 let writer = new GroupCommit(await openFileStore(directory));
 for (let key = 0; key < Number(count); key++) {

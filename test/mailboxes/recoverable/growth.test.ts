@@ -92,14 +92,15 @@ describe('a file store', () => {
     expect(store.counters.valuesMoved).toBeGreaterThan(100);
   });
 
-  it('takes and drains a backlog of 1 GiB with the heap capped at 256 MB', async () => {
+  it('takes and drains a million values with the heap capped at 256 MB, and frees their space', async () => {
     const script = fileURLToPath(new URL('backlog.js', import.meta.url));
     const args = ['--max-old-space-size=256', script, temporaryDirectory(), `${MIB}`];
     const { stdout } = await promisify(execFile)(process.execPath, args);
     const { inOrder, diskBytes, peakBytes } = JSON.parse(stdout);
     expect(inOrder).toBe(MIB);
+    // The values alone took 256 MiB.
     expect(diskBytes).toBeLessThan(160 * MIB);
     // Buffers are outside the heap, so the cap alone would not notice them.
-    expect(peakBytes).toBeLessThan(600 * MIB);
+    expect(peakBytes).toBeLessThan(450 * MIB);
   }, 180_000);
 });
