@@ -13,8 +13,8 @@ export interface Runnable {
 
 /** The work that comes from other threads. */
 export interface Feed {
-  /** Takes in what has arrived, without waiting. */
-  poll(): void;
+  /** Takes in what has arrived, or about `most` messages of it, without waiting. */
+  poll(most?: number): void;
   /** Nothing is runnable. Takes in work, spinning if that pays; or parks and returns false. */
   seek(): boolean;
 }
@@ -141,7 +141,8 @@ export class Scheduler {
   }
 
   private checkClock(): boolean {
-    this.feed?.poll();
+    // Quick turns take in no more than they handle, so a backlog waits as bytes, not as objects.
+    this.feed?.poll(this.stride === MAX_TURNS_UNCHECKED ? this.stride : undefined);
     this.stride = Math.min(this.stride * 2, this.maxStride);
     this.untilCheck = this.stride;
     const ranMs = performance.now() - this.sliceStart;

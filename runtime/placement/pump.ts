@@ -2,6 +2,8 @@ import { performance } from 'node:perf_hooks';
 import type { Receiver } from '../../transports/threads/inbox.ts';
 import type { Port } from '../../transports/threads/port.ts';
 import type { Feed, Scheduler } from '../actor/scheduler.ts';
+import { Gatherer } from './gatherer.ts';
+import type { Values } from './values.ts';
 
 /** Something that other threads must be told, which is cheaper told once for many messages. */
 export interface Debt {
@@ -31,8 +33,6 @@ const RECORDS_A_POLL = 256;
 const MAX_WARM = 4;
 /** Long enough to cover another thread's wake-up, so that two threads can fall into step. */
 const SPIN_MS = 0.1;
-const SMALL_BATCH = 64;
-const GATHER_MS = 0.005;
 /** A spin that finds nothing doubles the number that are skipped, up to this. */
 const MAX_SPINS_SKIPPED = 64;
 
@@ -46,11 +46,17 @@ export class Pump implements Feed {
   private readonly lookouts: Set<Lookout>[] = Array.from({ length: FLAGS }, () => new Set());
   /** Since the last nap, something has come from another thread or been asked of one. */
   private inConversation = false;
+  private readonly values: Values;
+  private readonly gatherer = new Gatherer();
   private turnsAtSeek = 0;
+  private writtenAtSeek = 0;
+  /** Records taken in beyond what the scheduler had asked for. */
+  private surplus = 0;
   private spinsToSkip = 0;
   private skippedLast = 0;
 
-  constructor(port: Port, scheduler: Scheduler, receiver: Receiver) {
+  constructor(port: Port, scheduler: Scheduler, receiver: Receiver, values: Values) {
+    this.values = values;
     this.port = port;
     this.scheduler = scheduler;
     this.receiver = receiver;
@@ -95,10 +101,14 @@ export class Pump implements Feed {
     if (index >= 0) this.warm.splice(index, 1);
   }
 
-  poll(): boolean {
+  poll(most = RECORDS_A_POLL): boolean {
     const { port, warm } = this;
     this.settleDebts();
-    let found = port.inbox.drain(this.receiver, RECORDS_A_POLL) > 0;
+    // Spilled records arrive many at a time.
+    const wanted = most === RECORDS_A_POLL ? most : most - this.surplus;
+    const taken = port.inbox.drain(this.receiver, wanted);
+    this.surplus = Math.max(0, taken - wanted);
+    let found = taken > 0;
     if (port.flush()) found = true;
     const raised = port.takeRaised();
     if (raised !== 0) this.checkLookouts(raised);
@@ -125,17 +135,14 @@ export class Pump implements Feed {
     return !this.scheduler.isIdle || this.debts.length > 0 || !this.port.park();
   }
 
-  /**
-   * A reader that outruns its sender takes the lane's cache lines away for every few messages,
-   * which halves the sender's speed. One message at a time is a conversation, and is not delayed.
-   */
   private letBatchGather(): void {
     const batch = this.scheduler.turns - this.turnsAtSeek;
+    const hasAnswered = this.values.written !== this.writtenAtSeek;
     this.turnsAtSeek += batch;
-    if (batch < 2 || batch >= SMALL_BATCH || !this.inConversation) return;
+    this.writtenAtSeek = this.values.written;
+    if (!this.inConversation) return;
     this.settleDebts();
-    const until = performance.now() + GATHER_MS;
-    while (performance.now() < until);
+    this.gatherer.after(batch, hasAnswered);
   }
 
   private settleDebts(): void {

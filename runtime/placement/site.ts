@@ -85,7 +85,7 @@ export class Site {
     this.values = this.keptValues = new Values(this.directory);
     this.peers = new Peers(this.port, this.values, generations);
     this.dispatch = new Dispatch(this);
-    this.pump = new Pump(this.port, this.stage.scheduler, this.dispatch);
+    this.pump = new Pump(this.port, this.stage.scheduler, this.dispatch, this.values);
     this.services = new Services(this.peers, logger);
     this.residents = new Residents(this);
     this.spawner = new Spawner(this, charter.spawnerWords);

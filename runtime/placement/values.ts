@@ -1,4 +1,5 @@
 import { inspect } from 'node:util';
+import type { Memory } from '../../mailboxes/memory.ts';
 import {
   DEFAULT_MAX_BYTES,
   DEFAULT_MAX_DEPTH,
@@ -6,7 +7,6 @@ import {
   Encoder,
   type Extension,
 } from '../../transports/codec/index.ts';
-import type { Memory } from '../../mailboxes/memory.ts';
 import type { Sink } from '../../transports/threads/outlet.ts';
 
 /** A message's name, if it has one, and its value, already encoded. */
@@ -39,6 +39,8 @@ export class Values {
   readonly decoder: Decoder;
   /** The length of the record last written, header included. */
   length = 0;
+  /** Counts calls of `write`, and wraps. */
+  written = 0;
 
   private readonly refs: Extension;
   private roomier: Values | undefined = undefined;
@@ -78,6 +80,7 @@ export class Values {
     value: unknown,
     root: string,
   ): number {
+    this.written = (this.written + 1) & 0xffff;
     const offset = sink.reserve(headerBytes + WORTH_TRYING_BYTES);
     if (offset >= 0) {
       const { memory, limit } = sink;
