@@ -12,15 +12,21 @@ import type { Turn } from './turn.ts';
 const call = (handler: Handler, context: unknown, payload: unknown): unknown =>
   handler.call(context, payload);
 
+/** Switching the async context off and on pays only between runs of this many turns. */
+const BURST_TURNS = 64;
+
 /** Runs one thread's recoverable actors, and joins the calls that their code makes to its turn. */
 export class Host implements ThreadPort, Venue, Interceptor {
   readonly desk: Desk;
+  awaiting = 0;
   private readonly actors = new Map<number, StoredActor>();
   /** Tables on their way, by lease. */
   private readonly tables = new Map<number, Map<string, Uint8Array>>();
-  /** It slows every promise of its thread, but only from the first turn on. */
+  /** It slows every promise of its thread, from a turn until the next `rest`. */
   private readonly turns = new AsyncLocalStorage<Turn | undefined>();
   private isIntercepting = false;
+  /** Turns begun since `rest` last ran. */
+  private entered = 0;
 
   constructor(desk: Desk) {
     this.desk = desk;
@@ -33,8 +39,16 @@ export class Host implements ThreadPort, Venue, Interceptor {
   }
 
   enter(turn: Turn, handler: Handler, context: unknown, payload: unknown): unknown {
+    if (++this.entered === BURST_TURNS / 2) queueMicrotask(this.rest);
     return this.turns.run(turn, call, handler, context, payload);
   }
+
+  /** Lets promises run at full speed until the next turn, unless a turn is waiting for one. */
+  private readonly rest = (): void => {
+    const isBurst = this.entered >= BURST_TURNS;
+    this.entered = 0;
+    if (isBurst && this.awaiting === 0) this.turns.disable();
+  };
 
   /** Runs `work` so that nothing it starts belongs to the caller's turn. */
   readonly outside = <T>(work: () => T): T => this.turns.run(undefined, work);

@@ -28,6 +28,8 @@ export interface Venue {
   readonly desk: Desk;
   /** Calls a handler so that it, and all it awaits, belongs to `turn`. */
   enter(turn: Turn, handler: Handler, context: unknown, payload: unknown): unknown;
+  /** Turns whose handlers have yet to settle, abandoned ones included. */
+  awaiting: number;
   vacate(lease: number): void;
 }
 
@@ -220,9 +222,16 @@ export class StoredActor implements Runnable, Subject, Poster {
       result = this.venue.enter(turn, handler, this.contents.context, payload);
       if (isThenable(result)) {
         this.hold();
+        this.venue.awaiting++;
         Promise.resolve(result).then(
-          (value) => this.conclude(turn, value),
-          (error) => this.fail(turn, error),
+          (value) => {
+            this.venue.awaiting--;
+            this.conclude(turn, value);
+          },
+          (error) => {
+            this.venue.awaiting--;
+            this.fail(turn, error);
+          },
         );
         return;
       }

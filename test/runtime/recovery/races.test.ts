@@ -212,6 +212,37 @@ describe('a turn', () => {
     expect(await balanceOf(bob)).toBe(10);
   });
 
+  it('keeps its own sends, and takes in no others, across bursts of other turns', async () => {
+    const [begun, resumed] = [withResolvers(), withResolvers()];
+    const Waiter = defineActor({
+      name: 'Waiter',
+      on: {
+        async wait(to: any) {
+          begun.resolve();
+          await resumed.promise;
+          await new Promise(setImmediate);
+          to.tell('note', 'undone');
+          throw new Error('undone');
+        },
+      },
+    });
+    const { system } = await boot();
+    const bob = system.entity(Account, 'bob');
+    // With the clock at a stand, a burst is never cut into slices.
+    const now = vi.spyOn(performance, 'now').mockReturnValue(performance.now());
+    onTestFinished(() => now.mockRestore());
+    const burst = () =>
+      Promise.all(range(200).map((i) => system.entity(Account, `${i}`).ask('deposit', 1)));
+    for (const _ of range(2)) await burst();
+    const outsider = begun.promise.then(() => bob.tell('note', 'outsider'));
+    const waited = system.entity(Waiter, 'w').ask('wait', bob);
+    await outsider;
+    for (const _ of range(2)) await burst();
+    resumed.resolve();
+    await expect(waited).rejects.toThrow('undone');
+    expect(await seenBy(bob)).toEqual(['outsider']);
+  });
+
   it('that changes more rows than a commit should hold fails alone', async () => {
     const Hoarder = defineActor({
       name: 'Hoarder',
