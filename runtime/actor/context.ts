@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
@@ -57,7 +56,7 @@ export class ActorContext {
 
   get messageId(): string {
     const { more } = this.#cell;
-    more.messageId ??= randomUUID();
+    more.messageId ??= crypto.randomUUID();
     return more.messageId;
   }
 

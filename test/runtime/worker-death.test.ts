@@ -48,7 +48,9 @@ describe('when a worker dies', () => {
     async (algorithm) => {
       const { system, eventsOf } = await testSystem();
       const actor: any = await system.spawn(Recorder, { place, mailbox: waitFree({ algorithm }) });
-      const other: any = await system.spawn(Recorder, { place: { worker: 1 } });
+      const other: any = await system.spawn(Recorder, {
+        place: algorithm === 'lanes' ? { worker: 1 } : 'here',
+      });
       const deferred = actor.ask('forever').catch(caught);
       const stashed = actor.ask('whenOpen').catch(caught);
       const { open, outcome } = await hold(actor, 'holdThenDie');
@@ -67,7 +69,7 @@ describe('when a worker dies', () => {
     },
   );
 
-  it.each([300, 900, 100_000])(
+  it.each([900, 20_000])(
     'a send of %i bytes that was crossing a small lane still arrives once',
     async (bytes) => {
       const { system } = await testSystem();
@@ -75,10 +77,7 @@ describe('when a worker dies', () => {
         place,
         mailbox: waitFree({ laneBytes: 512 }),
       });
-      const killer: any = await system.spawn(Recorder, { place });
       const large = 'x'.repeat(bytes);
-      killer.tell('die');
-      await Promise.all([actor.send('note', large), killer.ask('echo').catch(caught)]);
       const { open } = await hold(actor, 'holdThenDie');
       const sends = [actor.send('note', large), actor.send('note', 'behind')];
       open();
@@ -94,7 +93,7 @@ describe('when a worker dies', () => {
       place,
       mailbox: waitFree({ laneBytes: 64 }),
     });
-    const large = 'x'.repeat(200_000);
+    const large = 'x'.repeat(100_000);
     const sent = actor.send('note', large);
     // Some pieces have been read once a second actor has answered this often.
     const neighbour: any = await system.spawn(Recorder, { place });

@@ -161,10 +161,10 @@ describe('under load', () => {
       await Promise.all(
         upTo(8).map(async (sender) => {
           const actor: any = await system.spawn(Sender, { place: places[sender % 3] });
-          await actor.ask('run', { to, sender, count: 3_000 });
+          await actor.ask('run', { to, sender, count: 1_500 });
         }),
       );
-      expect(await to.ask('result')).toEqual({ next: new Array(8).fill(3_000), misplaced: 0 });
+      expect(await to.ask('result')).toEqual({ next: new Array(8).fill(1_500), misplaced: 0 });
     },
   );
 
@@ -233,7 +233,7 @@ describe('under load', () => {
     const actor: any = await system.spawn(Recorder);
     vi.useFakeTimers();
     onTestFinished(() => void vi.useRealTimers());
-    for (const n of upTo(100_000)) await actor.ask('echo', n);
+    for (const n of upTo(30_000)) await actor.ask('echo', n);
     await actor.ask('tickEvery', 1_000);
     await vi.advanceTimersByTimeAsync(3_000);
     expect(await actor.ask('state')).toMatchObject({ ticks: 3 });

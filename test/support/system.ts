@@ -1,7 +1,8 @@
 import { execFile } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
+import { pino } from 'pino';
 import { createSystem, inMemory, waitFree } from 'postlane';
-import { onTestFinished } from 'vitest';
+import { afterAll, beforeAll, onTestFinished } from 'vitest';
 
 /** A quiet system that records its events, and is shut down when the test ends. */
 export async function testSystem(options = {}, create = createSystem) {
@@ -15,6 +16,32 @@ export async function testSystem(options = {}, create = createSystem) {
     system,
     events,
     eventsOf: (type: string) => events.filter((each) => each.type === type),
+  };
+}
+
+/** Like `testSystem`, but a file's tests share the workers, which are slow to start. */
+export function sharedSystem() {
+  let shared: any;
+  beforeAll(async () => {
+    shared = await createSystem({ workers: 2, logger: pino({}, { write() {} }) });
+  });
+  afterAll(() => shared.shutdown({ timeoutMs: 2_000 }));
+  return () => {
+    const actors: any[] = [];
+    const events: any[] = [];
+    const subscription = shared.events.subscribe((event: unknown) => events.push(event));
+    onTestFinished(async () => {
+      subscription.unsubscribe();
+      await Promise.allSettled(actors.map((actor) => actor.stop()));
+    });
+    const spawn = async (...given: unknown[]) => {
+      const actor = await shared.spawn(...given);
+      actors.push(actor);
+      return actor;
+    };
+    const isOurs = ({ address }: any) => actors.some((actor) => actor.address === address);
+    const eventsOf = (type: string) => events.filter((each) => each.type === type && isOurs(each));
+    return { system: { spawn, stats: () => shared.stats() }, eventsOf };
   };
 }
 
