@@ -35,6 +35,10 @@ export function usePostgres() {
 /** When to drop a connection that carries a commit: before the server has it, or after. */
 export type CommitFault = 'request' | 'answer' | undefined;
 
+/** PostgreSQL's ReadyForQuery, and the ErrorResponse of a backend that is told to end. */
+const READY = Buffer.from('Z\0\0\0\x05I');
+const TERMINATED = Buffer.from('E\0\0\0\x19SFATAL\0C57P01\0Mgone\0\0');
+
 /** A proxy on loopback in front of the test's server, closed when the current test ends. */
 export async function databaseProxy(target: string) {
   const sockets = new Set<Socket>();
@@ -57,7 +61,10 @@ export async function databaseProxy(target: string) {
     });
     upstream.on('data', (chunk) => {
       if (fault === 'answer') drop();
-      else if (!proxy.isSilent) client.write(chunk);
+      else if (proxy.dismissals > 0 && chunk.includes(READY)) {
+        proxy.dismissals--;
+        client.end(Buffer.concat([chunk, TERMINATED]));
+      } else if (!proxy.isSilent) client.write(chunk);
     });
     for (const [from, to] of [
       [client, upstream],
@@ -81,6 +88,8 @@ export async function databaseProxy(target: string) {
     /** While set, all that is sent either way is lost. */
     isSilent: false,
     swallowed: 0,
+    /** How many more connections to end in the very packet that says they are ready. */
+    dismissals: 0,
   };
   onTestFinished(() => {
     for (const socket of sockets) socket.destroy();

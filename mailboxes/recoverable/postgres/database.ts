@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { PostlaneError } from '../../errors.ts';
 import { DatabaseFailure, readOnly, type Subject } from './failure.ts';
-import type { PostgresPool } from './pool.ts';
+import type { PooledClient, PostgresPool } from './pool.ts';
 
 /** How to connect, or a pool that does. */
 export type Source = pg.ClientConfig | PostgresPool;
@@ -144,31 +144,46 @@ export class Database {
     const late = (): unknown => setImmediate(abort, new Error(`no answer within ${ms} ms`));
     const timer = setTimeout(late, ms);
     this.aborts.add(abort);
-    const connecting = this.pool.connect();
+    const connecting = borrow(this.pool);
     let isConnected = false;
     let isSound = false;
     try {
       const client = await Promise.race([connecting, aborted]);
       isConnected = true;
-      client.on('error', ignore);
       const answer = client.query({ text, rowMode: 'array', types: AS_TEXT });
       const results = (await Promise.race([answer, aborted])) as Result[];
       // After a failover the address may still lead to a replica, whose rows and epochs are old.
       if (results.find(({ command }) => command === 'SHOW')?.rows[0][0] !== 'off') throw readOnly();
       isSound = true;
-      client.off('error', ignore);
       return results;
     } catch (error) {
       throw new DatabaseFailure(error, this.#subject, isConnected);
     } finally {
       clearTimeout(timer);
       this.aborts.delete(abort);
-      connecting.then((client) => client.release(!isSound), ignore);
+      connecting.then((client) => {
+        client.release(!isSound);
+        if (isSound) client.off('error', ignore);
+      }, ignore);
     }
   }
 }
 
 function ignore(): void {}
+
+/**
+ * A pool stops listening for a client's errors as it hands the client over, and the server's
+ * goodbye can be in the same packet as its greeting. A promise would be too late to take over.
+ */
+function borrow(pool: PostgresPool): Promise<PooledClient> {
+  return new Promise((resolve, reject) => {
+    pool.connect((error, client) => {
+      if (error || client === undefined) return reject(error);
+      client.on('error', ignore);
+      resolve(client);
+    });
+  });
+}
 
 /** Has pg apply its URL syntax, environment variables and defaults. Connects to nothing. */
 function parse(config: pg.ClientConfig | undefined): pg.Client {

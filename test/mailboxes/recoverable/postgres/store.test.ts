@@ -1,6 +1,7 @@
 import { inspect } from 'node:util';
 import pg from 'pg';
 import { describe, expect, it, onTestFinished } from 'vitest';
+import { Database } from '../../../../dist/mailboxes/recoverable/postgres/database.js';
 import { shardOf } from '../../../../dist/mailboxes/recoverable/postgres/rows.js';
 import { settingsOf, sourceOf } from '../../../../dist/runtime/cluster/options.js';
 import { takeSeat, takeWholeStore } from '../../../../dist/runtime/cluster/seat.js';
@@ -255,6 +256,17 @@ describe('faults', () => {
     const doomed = store.commit(put('y')).catch((error) => error);
     await store.close();
     expect(await doomed).toMatchObject({ code: 'STORE_FAILED' });
+  });
+
+  it('survives a connection that is ended in the packet that says it is ready', async () => {
+    const proxy = await databaseProxy(postgres.url);
+    const { settings } = await open();
+    const database = new Database({ connectionString: proxy.url }, settings);
+    onTestFinished(() => database.close());
+    proxy.dismissals = 1;
+    // An 'error' event that nobody hears is an uncaught exception, which fails the run.
+    expect(database.mayPass(await database.run(['SELECT']).catch((error) => error))).toBe(true);
+    expect(await database.run(['SELECT 1'])).toEqual([[['1']]]);
   });
 
   /** A store in a database of its own, and a way to change that and end its connections. */
