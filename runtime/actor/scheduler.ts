@@ -38,6 +38,8 @@ export class Scheduler {
   /** Turns taken so far. */
   turns = 0;
   feed: Feed | undefined = undefined;
+  /** Each is called once, when the thread next has something to do. */
+  readonly onStir: (() => void)[] = [];
   /** Set where code runs in an async context that the next runnable must not inherit. */
   protected detach: ((work: () => void) => void) | undefined = undefined;
   private first: Runnable | undefined = undefined;
@@ -162,6 +164,7 @@ export class Scheduler {
     this.stride = this.untilCheck = 1;
     this.maxStride = Math.min(this.maxStride * 2, MAX_TURNS_UNCHECKED);
     setImmediate(this.closeSlice);
+    while (this.onStir.length > 0) this.onStir.pop()?.();
   }
 
   private readonly closeSlice = (): void => {

@@ -1,5 +1,5 @@
 import { performance } from 'node:perf_hooks';
-import { clearInterval, setInterval } from 'node:timers';
+import { clearTimeout, setTimeout } from 'node:timers';
 import type { Stage } from '../actor/stage.ts';
 import { Ages } from './ages.ts';
 import { type Population, Shortlist, visitAll, visitFor } from './population.ts';
@@ -69,7 +69,7 @@ export class Census<Actor extends object> {
     this.population = population;
     this.stage = stage;
     this.isElsewhere = isElsewhere;
-    this.timer = setInterval(() => this.patrol(), PATROL_EVERY_MS).unref();
+    this.timer = setTimeout(() => this.patrol(), PATROL_EVERY_MS).unref();
   }
 
   /** Walks take turns: each moves the counts from which the next measures. */
@@ -96,7 +96,7 @@ export class Census<Actor extends object> {
   }
 
   close(): void {
-    clearInterval(this.timer);
+    clearTimeout(this.timer);
   }
 
   private async walk(): Promise<Findings> {
@@ -128,7 +128,11 @@ export class Census<Actor extends object> {
     if (this.round === undefined) {
       const { turns } = stage.scheduler;
       const isAtRest = turns === this.turnsAtRound && stage.unfinished === 0 && ages.isEmpty;
-      if (isAtRest && !this.isElsewhere) return;
+      if (isAtRest && !this.isElsewhere) {
+        // Waking a thread costs more than the patrol, so an idle one is left asleep.
+        stage.scheduler.onStir.push(() => this.timer.refresh());
+        return;
+      }
       this.turnsAtRound = turns;
       this.round = this.everyone();
     }
@@ -137,6 +141,7 @@ export class Census<Actor extends object> {
       ages.observe(actor, population.counterOf(actor).turns, depth, depth && performance.now());
     });
     if (isOver) this.round = undefined;
+    this.timer.refresh();
   }
 
   /** Those with marks come again, so that one that has stopped meanwhile is let go of. */
