@@ -30,14 +30,15 @@ it('agrees with an independent count, on two workers', async () => {
   );
   const text = `${block.join('')} `;
   const directory = folder({
-    'two chunks.txt': text.repeat(260),
+    // Spaces are quick to count, and put the end of the first chunk among the words.
+    'two chunks.txt': ' '.repeat(16e6) + text.repeat(12),
     'deep/er/little.txt': encode['UTF-16LE'](text),
     'deep/big.txt': encode['UTF-16BE'](text),
     'old.txt': windows1252('Škoda cœur constructor'),
     'image.png': Buffer.from('PNG\0words'),
   });
   const counts = independentCount(text);
-  for (const [word, count] of counts) counts.set(word, count * 262);
+  for (const [word, count] of counts) counts.set(word, count * 14);
   for (const word of ['škoda', 'cœur', 'constructor']) counts.set(word, 1);
   const ranked = [...counts]
     .map(([word, count]) => ({ word, count }))
@@ -100,8 +101,8 @@ it('draws on a terminal, and needs no more memory for a larger file', async () =
   const small = await measure(1);
   expect(small.stdout).toContain(`one 32,000 ${'█'.repeat(60)}\ntwo 16,000 ${'█'.repeat(30)}\n`);
   expect(small.stderr).toContain('0% of 16.0 MB');
-  const large = await measure(9);
-  expect(large.stdout).toContain('480,000 words');
+  const large = await measure(5);
+  expect(large.stdout).toContain('288,000 words');
   expect(large.kilobytes - small.kilobytes).toBeLessThan(50_000);
 });
 

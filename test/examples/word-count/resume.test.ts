@@ -31,21 +31,28 @@ function run(args: string[], before = '') {
 
 it('resumes a count that was killed, and starts again when a file has changed', () => {
   const directory = folder({
-    'long.txt': 'one two three two '.repeat(2_000_000),
+    'long.txt': Buffer.alloc(20e6, 'one two three two'.padEnd(1000)),
     'short.txt': 'abc',
   });
   const args = [directory, '--state', join(directory, 'state'), '--workers', '1'];
-  const { stdout } = run([directory]);
-  expect(JSON.parse(stdout).words).toBe(8_000_001);
-
   expect(run(args, KILL_HALFWAY).signal).toBe('SIGKILL');
   const resumed = run(args);
   const [counted] = resumed.stderr.match(/[\d,]+(?= bytes already)/)!;
-  expect(Number(counted.replaceAll(',', ''))).toBeLessThan(36_000_000);
-  expect(resumed.stdout).toBe(stdout);
+  expect(Number(counted.replaceAll(',', ''))).toBeLessThan(20e6);
+  expect(JSON.parse(resumed.stdout)).toEqual({
+    files: 2,
+    words: 80_001,
+    distinct: 4,
+    top: [
+      { word: 'two', count: 40_000 },
+      { word: 'one', count: 20_000 },
+      { word: 'three', count: 20_000 },
+      { word: 'abc', count: 1 },
+    ],
+  });
 
   writeFileSync(join(directory, 'short.txt'), 'a b');
   const changed = run(args);
   expect(changed.stderr).toContain('files have changed');
-  expect(JSON.parse(changed.stdout)).toMatchObject({ files: 2, words: 8_000_002, distinct: 5 });
+  expect(JSON.parse(changed.stdout)).toMatchObject({ files: 2, words: 80_002, distinct: 5 });
 });

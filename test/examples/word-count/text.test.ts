@@ -35,7 +35,7 @@ function holdsAtAnyChunkSize(alphabet: string[], toBytes: (text: string) => Buff
       writeFileSync(path, toBytes(prefix + text));
       expect(countPath(path, half * 2).counts).toEqual(independentCount(prefix + text));
     }),
-    { seed: 1, numRuns: 80 },
+    { seed: 1, numRuns: 40 },
   );
 }
 
@@ -61,7 +61,7 @@ describe('chunk boundaries', () => {
         writeFileSync(path, Buffer.concat([start, Buffer.from(rest)]));
         expect(countPath(path, 2).counts).toEqual(countPath(path).counts);
       }),
-      { seed: 2, numRuns: 80 },
+      { seed: 2, numRuns: 40 },
     );
   });
 

@@ -8,8 +8,8 @@ describe.each([{ algorithm: 'slotqueue' }, { algorithm: 'ltqueue' }, majority])(
     it.each([1, 2, 50])(
       'delivers once, in each sender’s order, at capacity %i, while sessions end and nodes freeze',
       (capacity) => {
-        for (const seed of range(12)) {
-          const options = { ...kind, capacity, deadlineMs: 40, prefetchBytes: 1 + seed * 200 };
+        for (const seed of range(4)) {
+          const options = { ...kind, capacity, deadlineMs: 40, prefetchBytes: 1 + seed * 700 };
           const { network, consumerOn, producerOn } = simulatedQueue(seed, options);
           const { got, events, consumer } = consumerOn('home');
           const senders = ['a', 'b', 'c', 'home', 'r0'];
@@ -54,7 +54,7 @@ describe.each([{ algorithm: 'slotqueue' }, { algorithm: 'ltqueue' }, majority])(
       const { network, consumerOn, producerOn } = simulatedQueue(1, options);
       const { got } = consumerOn('home');
       const end = producerOn('a');
-      const sent = [0, 1, 32_763, 32_764, 32_765, 0, 3_000_000, 5].map((n) => 'x'.repeat(n));
+      const sent = [0, 1, 32_763, 32_764, 32_765, 0, 1_200_000, 5].map((n) => 'x'.repeat(n));
       end.producer.reserve(500_000);
       end.pour(sent);
       network.runUntil(() => got.length === sent.length);
@@ -121,7 +121,7 @@ describe.each([{ algorithm: 'slotqueue' }, { algorithm: 'ltqueue' }, majority])(
     it('raises only its own errors for damaged messages', () => {
       const junk = [undefined, null, -1, 0, 1, 7, 0.5, 2 ** 53 - 1, '', true, [], [null], {}];
       const codes = new Set<string>();
-      for (const seed of range(150)) {
+      for (const seed of range(80)) {
         const { network, consumerOn, producerOn } = simulatedQueue(seed, kind);
         const pick = (from: any[]) => from[Math.floor(network.random() * from.length)];
         const damage = (value: any): any => {

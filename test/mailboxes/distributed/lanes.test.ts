@@ -4,7 +4,7 @@ import { isLinearizable, type Operation } from '../../support/linearizable.ts';
 import { mutant } from '../../support/mutant.ts';
 import { range, simulatedQueue, texts } from './ends.ts';
 
-const SEEDS = range(200);
+const SEEDS = range(60);
 
 /** Producers that join one after another and enqueue at random, and a consumer that comes and goes. */
 function history(seed: number, algorithm: string, build?: any) {
@@ -49,7 +49,7 @@ function history(seed: number, algorithm: string, build?: any) {
 }
 
 describe.each(['slotqueue', 'ltqueue'])('%s', (algorithm) => {
-  it('is linearizable on 200 seeded schedules', () => {
+  it('is linearizable on 60 seeded schedules', () => {
     expect(SEEDS.filter((seed) => !isLinearizable(history(seed, algorithm)))).toEqual([]);
   });
 

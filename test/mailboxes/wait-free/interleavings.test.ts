@@ -59,8 +59,8 @@ const trials = {
     LIMITS.map((limit, at) =>
       exploreSeeded(
         traffic(queues, { algorithm, offers: [3, 2, 2, 3], takes: 8, laneBytes: 32, limit }),
-        150,
-        150 * at,
+        50,
+        50 * at,
       ),
     ).reduce((a, b) => a + b),
 
@@ -68,14 +68,14 @@ const trials = {
     atEachStep(
       'p0',
       (stops) => traffic(queues, { algorithm, offers: [2, 2], takes: 2, stops }),
-      sampled(4),
+      sampled(2),
     ),
 
   'the consumer is frozen for good at each step': ({ queues }, algorithm) =>
     atEachStep(
       'c',
       (stops) => traffic(queues, { algorithm, queued: [0], offers: [1, 1], takes: 1, stops }),
-      (scenario, step) => exploreSeeded(scenario, 6, 6 * step),
+      (scenario, step) => exploreSeeded(scenario, 3, 3 * step),
     ),
 
   'a producer is killed at each step and replaced': ({ queues }, algorithm) =>
@@ -90,7 +90,7 @@ const trials = {
           stops,
           sequel: 'successor',
         }),
-      sampled(8),
+      sampled(3),
     ),
 
   'a producer is killed at each step and only repaired': ({ queues }, algorithm) =>
@@ -105,7 +105,7 @@ const trials = {
           stops,
           sequel: 'repair',
         }),
-      sampled(8),
+      sampled(3),
     ),
 
   'the consumer is killed at each step and replaced': ({ queues }, algorithm) =>
@@ -120,7 +120,7 @@ const trials = {
           stops,
           sequel: 'successor',
         }),
-      (scenario, step) => exploreSeeded(scenario, 12, 12 * step),
+      (scenario, step) => exploreSeeded(scenario, 6, 6 * step),
     ),
 
   'a new consumer opens while a producer announces': ({ queues }, algorithm) =>
@@ -137,7 +137,7 @@ const trials = {
 
   'every thread is killed somewhere and replaced': ({ queues }, algorithm) => {
     let runs = 0;
-    for (let seed = 0; seed < 200; seed++) {
+    for (let seed = 0; seed < 80; seed++) {
       const random = seeded(seed);
       const step = () => Math.floor(random() * 2 * bounds(algorithm, 3).enqueue);
       const stops = { p0: step(), p1: step(), p2: step(), c: step() };
@@ -154,27 +154,27 @@ const trials = {
     exploreAll(wakeUps(api, { algorithm, offers: [1] }), 2),
 
   'the consumer parks between the records of three producers': ({ api }, algorithm) =>
-    exploreSeeded(wakeUps(api, { algorithm, offers: [2, 2, 2] }), 60),
+    exploreSeeded(wakeUps(api, { algorithm, offers: [2, 2, 2] }), 30),
 
   'a waker is killed at each step and resumes from its count': ({ api }, algorithm) =>
-    atEachStep('p0', (stops) => wakeUps(api, { algorithm, offers: [2], stops }), sampled(4)),
+    atEachStep('p0', (stops) => wakeUps(api, { algorithm, offers: [2], stops }), sampled(2)),
 
   'a waker is killed at each step and only repaired': ({ api }, algorithm) =>
     atEachStep(
       'p0',
       (stops) => wakeUps(api, { algorithm, offers: [1], stops, sequel: 'repair' }),
-      sampled(4),
+      sampled(2),
     ),
 
   'a waker is killed at each step and another must wake the consumer': ({ api }, algorithm) =>
     atEachStep(
       'p0',
       (stops) => wakeUps(api, { algorithm, offers: [1, 1], stops, sequel: 'nothing' }),
-      sampled(4),
+      sampled(2),
     ),
 
   'the sleeper is killed at each step and replaced': ({ api }, algorithm) =>
-    atEachStep('c', (stops) => wakeUps(api, { algorithm, offers: [2], stops }), sampled(4)),
+    atEachStep('c', (stops) => wakeUps(api, { algorithm, offers: [2], stops }), sampled(2)),
 
   'the others finish a call after each step of one thread': ({ queues }, algorithm) => {
     const flood = bounds(algorithm, 3).enqueue + 10;

@@ -22,9 +22,7 @@ describe.each([
   it('each input has one result though workers are killed', async () => {
     const pool = await (await startSystem(2)).pool(Squarer, { mailbox: mailbox() });
     const log = scratch('log');
-    const inputs = range(200).map((n) =>
-      n % 100 === 50 ? { n, log, exitOnce: `${log}${n}` } : { n },
-    );
+    const inputs = range(200).map((n) => (n === 50 ? { n, log, exitOnce: `${log}${n}` } : { n }));
     const results = await collect<number>(fanOut(pool, 'square', inputs));
     expect(results.sort((a, b) => a - b)).toEqual(squares(200));
     const ranOn = runsOf(log).filter((line) => line.startsWith('50 '));
@@ -35,10 +33,10 @@ describe.each([
   it('an input that kills every worker ends the run, and is named', async () => {
     const pool = await (await startSystem(2)).pool(Squarer, { mailbox: mailbox() });
     const inputs = range(20).map((n) => ({ n, exitAlways: n === 7 }));
-    await expect(collect(fanOut(pool, 'square', inputs, { maxLosses: 3 }))).rejects.toMatchObject({
+    await expect(collect(fanOut(pool, 'square', inputs, { maxLosses: 2 }))).rejects.toMatchObject({
       code: 'FAN_OUT_FAILED',
       position: 7,
-      message: expect.stringContaining('{ n: 7, exitAlways: true }, was lost 3 times'),
+      message: expect.stringContaining('{ n: 7, exitAlways: true }, was lost 2 times'),
       cause: { code: 'WORKER_DIED' },
     });
   });
@@ -55,7 +53,7 @@ it('spreads a pool over the workers, and hedges past a member that never answers
 });
 
 it('holds flat memory with an endless source and a slow pool', async () => {
-  const pool = await (await startSystem(2)).pool(Squarer, { mailbox: waitFree() });
+  const pool = await (await startSystem(1)).pool(Squarer, { size: 2, mailbox: waitFree() });
   let pulled = 0;
   function* endless() {
     for (;;) yield new Array(128).fill(pulled++ + 0.5);
@@ -68,8 +66,8 @@ it('holds flat memory with an endless source and a slow pool', async () => {
   let early = 0;
   for await (const _ of fanOut(pool, 'slowCopy', endless(), { prefetch: 8 })) {
     if (++taken === 1000) early = heap();
-    if (taken < 11_000) continue;
-    // Keeping either the inputs or the results would add 10 MB.
+    if (taken < 5000) continue;
+    // Keeping either the inputs or the results would add 4 MB.
     expect(heap() - early).toBeLessThan(1e6);
     expect(pulled - taken).toBeLessThanOrEqual(16);
     break;

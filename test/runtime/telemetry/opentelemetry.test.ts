@@ -68,7 +68,7 @@ describe('a trace', () => {
   });
 
   it('takes in a worker’s own spans, failures and sampling decision', async () => {
-    const { system } = await testSystem({ telemetry });
+    const { system } = await testSystem({ telemetry, workers: 1 });
     const ref: any = await system.spawn(Subject, { place: 'worker', name: 'w' });
     const unsampled = trace.setSpanContext(context.active(), {
       traceId: 'a'.repeat(32),

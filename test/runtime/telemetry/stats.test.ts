@@ -139,7 +139,7 @@ describe('stats', () => {
   });
 
   it('names the actor that blocks a worker', async () => {
-    const { system } = await testSystem();
+    const { system } = await testSystem({ workers: 1 });
     const ref: any = await system.spawn(Subject, { place: 'worker', name: 'stuck' });
     ref.tell('block', 60_000);
     await expect

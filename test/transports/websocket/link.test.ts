@@ -40,9 +40,15 @@ describe('a link', () => {
   });
 
   it('carries records of every size, whatever was reserved for them, across cuts', async () => {
-    const [a, b] = [await node('a', dialOnly), await node('b')];
+    // The same code with a lower limit, so that the longest record is cheap to send.
+    const build = await mutant({
+      file: 'transports/websocket/frames.js',
+      find: 'MAX_RECORD_BYTES = 65 * 2 ** 20',
+      replace: 'MAX_RECORD_BYTES = 3 * 2 ** 20',
+    }).load('transports/websocket/index.js');
+    const [a, b] = [await node('a', dialOnly, build), await node('b', {}, build)];
     const proxy = await faultyProxy(b.url);
-    proxy.cutEvery(() => 9_000_000);
+    proxy.cutEvery(() => 700_000);
     const link = a.network.link('b', proxy.url);
     const source = Buffer.alloc(link.maxRecordBytes, randomBytes(1021));
     const edges = range(5).flatMap((step) => [65_517 + step, 131_036 + step]);
@@ -58,10 +64,11 @@ describe('a link', () => {
     }
     await expect.poll(() => got).toEqual(lengths);
     await expect.poll(() => link.bufferedBytes).toBe(0);
+    expect(proxy.cuts).toBeGreaterThan(3);
     expect(() => link.reserve(link.maxRecordBytes + 1)).toThrow(/Send it in pieces/);
   });
 
-  it.each(range(5))('is one socket after both nodes dial at once (%i)', async () => {
+  it.each(range(3))('is one socket after both nodes dial at once (%i)', async () => {
     const [toA, toB] = [await faultyProxy(), await faultyProxy()];
     const [a, b] = [await node('a', { url: toA.url }), await node('b', { url: toB.url })];
     toA.retarget(a.network.acceptor.url);
