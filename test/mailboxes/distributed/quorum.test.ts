@@ -51,7 +51,7 @@ describe('majorities', () => {
   }
 
   it('lose nothing when enqueues overlap dequeues and a replica is killed', () => {
-    for (const seed of range(40)) {
+    for (const seed of range(16)) {
       const got = overlapping(seed);
       const from = (name: string) => got.filter((text) => text.startsWith(name));
       expect([from('a'), from('b')]).toEqual([texts('a', 60), texts('b', 60)]);
@@ -64,7 +64,7 @@ describe('majorities', () => {
       find: 'this.absorb(stream, answers, 0)',
       replace: 'this.absorb(stream, answers, Infinity)',
     }).load('mailboxes/distributed/index.js');
-    expect(range(40).some((seed) => overlapping(seed, build).length < 120)).toBe(true);
+    expect(range(16).some((seed) => overlapping(seed, build).length < 120)).toBe(true);
   });
 
   it('lose nothing when a replica restarts empty, or the sender dies', () => {

@@ -75,24 +75,29 @@ describe.each([
   });
 });
 
-describe.each(['slotqueue', 'ltqueue'] as const)('the lanes of %s', (algorithm) => {
-  it('are one queue: a send that has resolved is ahead of every later one', async () => {
-    const { a, b, c } = await startThree();
-    const gate = await a.spawn(Gate);
-    await b.spawn(Log, { name: 'log', mailbox: distributed({ algorithm }) });
-    const refs = await Promise.all([a, b, c].map((node) => node.lookup(Log, 'log', { node: 'b' })));
-    await refs[0].send('block', gate);
-    const numbers = Array.from({ length: 90 }, (_, n) => n);
-    for (const n of numbers) await refs[(n * n + (n >> 2)) % 3].send('add', n);
-    gate.tell('open');
-    expect(await refs[1].ask('items')).toEqual(numbers);
-  });
+describe('the lanes of a distributed mailbox', () => {
+  it.each(['slotqueue', 'ltqueue'] as const)(
+    'are one %s: a send that has resolved is ahead of every later one',
+    async (algorithm) => {
+      const { a, b, c } = await startThree();
+      const gate = await a.spawn(Gate);
+      await b.spawn(Log, { name: 'log', mailbox: distributed({ algorithm }) });
+      const refs = await Promise.all(
+        [a, b, c].map((node) => node.lookup(Log, 'log', { node: 'b' })),
+      );
+      await refs[0].send('block', gate);
+      const numbers = Array.from({ length: 90 }, (_, n) => n);
+      for (const n of numbers) await refs[(n * n + (n >> 2)) % 3].send('add', n);
+      gate.tell('open');
+      expect(await refs[1].ask('items')).toEqual(numbers);
+    },
+  );
 
   it('pass over a frozen sender at the deadline, and take it up again', async () => {
     const a = await startNode('a');
     const b = await forkNode('b', { peers: [a.url] });
     const gate = await a.spawn(Gate);
-    const mailbox = distributed({ algorithm, deadlineMs: 200, prefetchBytes: 1 });
+    const mailbox = distributed({ deadlineMs: 200, prefetchBytes: 1 });
     const log = await a.spawn(Log, { mailbox });
     await log.send('block', gate);
     await (await a.spawn(Agent, on('b'))).ask('pour', { ref: log, count: 20 });

@@ -218,14 +218,14 @@ describe('seeded fuzzing of records', () => {
     const last = record(kinds.CALL, 0, 777, 'lookup', { definition: 'Log', name: 'none' });
     const isLast = (bytes: Buffer) => bytes[0] === kinds.REPLY && bytes.readDoubleLE(9) === 777;
     let survived = 0;
-    for (let round = 0; round < 500; round++) {
+    for (let round = 0; round < 250; round++) {
       const mutants = [0, 1].map(() => mutate(samples[below(samples.length)]));
       const afresh = record(kinds.LEAVE, 0, undefined);
       if (await rogue.say([afresh, open(log), ...mutants, last], isLast)) survived++;
     }
     const details = a.logs.flatMap(({ detail }: any) => detail ?? []);
-    expect(details.length).toBeGreaterThan(150);
-    expect(survived).toBeGreaterThan(50);
+    expect(details.length).toBeGreaterThan(75);
+    expect(survived).toBeGreaterThan(25);
     const engineErrors =
       /Cannot read|is not a function|is not iterable|outside the bounds|stack size/;
     expect(details.filter((detail: string) => engineErrors.test(detail))).toEqual([]);

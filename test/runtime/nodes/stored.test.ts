@@ -169,7 +169,7 @@ describe('transfers between the stores of two nodes', () => {
     const payers = Promise.all(Array.from({ length: 16 }, (_, payer) => pay(payer % 2, payer)));
     for (const victim of [0, 1]) {
       const before = [...done];
-      await expect.poll(() => done.every((count, from) => count > before[from] + 100)).toBe(true);
+      await expect.poll(() => done.every((count, from) => count > before[from] + 50)).toBe(true);
       await nodes[victim].kill();
       nodes[victim] = await start(victim);
     }

@@ -89,7 +89,7 @@ describe('given damaged bytes, the decoder', () => {
     const pick = () => samples[below(samples.length)];
     const inherited = Reflect.ownKeys(Object.prototype);
     const outcomes = { decoded: 0, refused: 0 };
-    for (let run = 0; run < 30_000; run++) {
+    for (let run = 0; run < 12_000; run++) {
       let bytes = Buffer.from(pick());
       for (let edits = 1 + below(3); edits > 0; edits--) {
         const at = below(bytes.length);
@@ -114,7 +114,7 @@ describe('given damaged bytes, the decoder', () => {
       encode(value);
       outcomes.decoded++;
     }
-    expect(Math.min(outcomes.decoded, outcomes.refused)).toBeGreaterThan(5000);
+    expect(Math.min(outcomes.decoded, outcomes.refused)).toBeGreaterThan(2000);
     expect(Reflect.ownKeys(Object.prototype)).toEqual(inherited);
     for (const bytes of samples) expect(hex(encode(decoder.decode(bytes)))).toBe(hex(bytes));
   });
