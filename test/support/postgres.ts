@@ -10,6 +10,12 @@ export function usePostgres() {
   let schemas = 0;
   beforeAll(async () => {
     server = await startLocalPostgres();
+    // Tests crash the server, never the machine, so what it has written is as safe as if synced.
+    const client = new pg.Client(server.url).on('error', () => {});
+    await client.connect();
+    await client.query('ALTER SYSTEM SET fsync = off');
+    await client.query('SELECT pg_reload_conf()');
+    await client.end();
   });
   afterAll(() => server?.remove());
 

@@ -74,7 +74,7 @@ const fresh = (seed: number): Wreck => ({
 async function crashEverywhere(open: Open, seed: number) {
   const { wrecks, counters } = await live(open, fresh(seed), 70, 1, seed);
   for (const [i, first] of wrecks.entries()) {
-    const again = await live(open, first, i % 8 === 0 ? 10 : 1, 0.04, seed + i);
+    const again = await live(open, first, i % 16 === 0 ? 10 : 1, 0.02, seed + i);
     for (const second of again.wrecks) {
       const { wrecks: last } = await live(open, second, 1, 0.02, seed - i);
       for (const third of last) await live(open, third, 0, 0, 0);

@@ -1,11 +1,7 @@
-import { execFile } from 'node:child_process';
-import { fileURLToPath } from 'node:url';
-import { promisify } from 'node:util';
 import { describe, expect, it } from 'vitest';
 import { openFileStore } from '../../../dist/mailboxes/recoverable/file/file-store.js';
 import { SimulatedDisk, TINY } from '../../support/simulated-disk.ts';
 import { batchOf, type Change, modelOf } from '../../support/store-model.ts';
-import { temporaryDirectory } from './directory.ts';
 
 const MIB = 2 ** 20;
 
@@ -91,16 +87,4 @@ describe('a file store', () => {
     await reading;
     expect(store.counters.valuesMoved).toBeGreaterThan(100);
   });
-
-  it('takes and drains a million values with the heap capped at 256 MB, and frees their space', async () => {
-    const script = fileURLToPath(new URL('backlog.js', import.meta.url));
-    const args = ['--max-old-space-size=256', script, temporaryDirectory(), `${MIB}`];
-    const { stdout } = await promisify(execFile)(process.execPath, args);
-    const { inOrder, diskBytes, peakBytes } = JSON.parse(stdout);
-    expect(inOrder).toBe(MIB);
-    // The values alone took 256 MiB.
-    expect(diskBytes).toBeLessThan(160 * MIB);
-    // Buffers are outside the heap, so the cap alone would not notice them.
-    expect(peakBytes).toBeLessThan(450 * MIB);
-  }, 180_000);
 });

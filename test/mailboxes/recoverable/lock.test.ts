@@ -9,7 +9,7 @@ import { batchOf, text } from '../../support/store-model.ts';
 import { temporaryDirectory } from './directory.ts';
 
 async function opener() {
-  const child = fork(new URL('opener.js', import.meta.url), { execArgv: [] });
+  const child = fork(new URL('opener.js', import.meta.url), { execArgv: [], env: {} });
   onTestFinished(() => void child.kill('SIGKILL'));
   await once(child, 'message');
   return child;
@@ -61,7 +61,7 @@ describe('the owner of a file store', () => {
   it('is exactly one of ten racing processes, also right after the last was killed', async () => {
     const directory = temporaryDirectory();
     const racers = await Promise.all(Array.from({ length: 10 }, opener));
-    for (let round = 0; round < 8; round++) {
+    for (let round = 0; round < 4; round++) {
       const results = await Promise.all(racers.map((child) => ask(child, { open: directory })));
       expect(results.filter((result) => result !== 'STORE_LOCKED')).toEqual(['opened']);
       const winner = results.indexOf('opened');

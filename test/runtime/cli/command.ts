@@ -13,7 +13,7 @@ export const secret = 'a secret for tests';
 export function launch(args: string[], env = {}) {
   const bin = fileURLToPath(new URL(manifest.bin.postlane, root));
   const child = spawn(process.execPath, [bin, ...args], {
-    env: { ...process.env, POSTLANE_SECRET: secret, POSTLANE_DATABASE_URL: '', ...env },
+    env: { POSTLANE_SECRET: secret, ...env },
   });
   onTestFinished(() => void child.kill('SIGKILL'));
   const output = { stdout: '', stderr: '' };

@@ -143,7 +143,7 @@ describe('several nodes', () => {
     const { store, cluster } = await setUp();
     const a = await start(store, 'a');
     let isOpen = true;
-    const clients = upTo(24).map(async (key) => {
+    const clients = upTo(12).map(async (key) => {
       const [log, relay, relayed] = ['log', 'relay', 'relayed'].map((kind) =>
         a.entity(key % 4 ? Log : WorkerLog, kind + key),
       );

@@ -72,8 +72,7 @@ export async function newCluster(
 
   async function start(name: string, { url = postgres.url, node = {} } = {}) {
     const SETUP = JSON.stringify({ url, store, node: { name, ...LINKS, ...node } });
-    const env = { ...process.env, SETUP };
-    const child = fork(join(directory, 'process.js'), { env, execArgv: [] });
+    const child = fork(join(directory, 'process.js'), { env: { SETUP }, execArgv: [] });
     const calls = new Map<number, { resolve(value: any): void; reject(error: Error): void }>();
     const exited = once(child, 'exit').then(() => {
       for (const { reject } of calls.values()) reject(new Error(`Node ${name} has exited`));

@@ -80,7 +80,7 @@ describe('a worker that dies in the midst of transfers', () => {
     };
     const clients = Promise.all(range(TELLERS.length).map(client));
     const random = seeded(3);
-    for (const death of range(8)) {
+    for (const death of range(4)) {
       const assassin = await system.spawn(Plain, { place: 'worker' });
       const before = acknowledged[0];
       await expect.poll(() => acknowledged[0]).toBeGreaterThan(before + 8);

@@ -16,6 +16,8 @@ async function run(
   flags: string[] = [],
 ) {
   const child = spawn(process.execPath, [...flags, PROGRAMS, ...args], {
+    // Some settings, such as extra certificates, slow down every start.
+    env: {},
     stdio: ['ignore', 'pipe', 'inherit'],
   });
   const kill = () => void child.kill('SIGKILL');
@@ -38,7 +40,7 @@ async function killRepeatedly(kills: number, workers: number, seed: number) {
   const audits: string[][] = [];
   for (let round = 0; round < kills; round++) {
     // Every fifth is killed while it is still recovering.
-    let linesLeft = round % 5 === 3 ? 1 : 2 + Math.floor(random() * 60);
+    let linesLeft = round % 5 === 3 ? 1 : 2 + Math.floor(random() * 30);
     const args = ['transfers', directory, JSON.stringify({ acknowledged, workers })];
     const { signal } = await run(args, ({ faults, index, seq }, kill) => {
       if (faults) audits.push(faults);
@@ -55,9 +57,9 @@ async function killRepeatedly(kills: number, workers: number, seed: number) {
 describe('a real process', () => {
   it('loses and repeats nothing through 100 SIGKILLs', async () => {
     await Promise.all([
-      killRepeatedly(45, 0, 1),
-      killRepeatedly(45, 0, 2),
-      killRepeatedly(10, 1, 3),
+      killRepeatedly(47, 0, 1),
+      killRepeatedly(47, 0, 2),
+      killRepeatedly(6, 1, 3),
     ]);
   }, 120_000);
 

@@ -5,14 +5,14 @@ import { audit, TELLERS, Teller, transfer, WorkerTeller } from './transfers.js';
 
 const [name, directory, argument] = process.argv.slice(2);
 const say = (value) => writeSync(1, `${JSON.stringify(value)}\n`);
-const open = (actors) =>
-  createSystem({ store: fileStore(directory), actors, workers: 1, logger: false });
+const open = (actors, workers = 0) =>
+  createSystem({ store: fileStore(directory), actors, workers, logger: false });
 
 /** Audits what the last process left, then transfers until it is killed. */
 async function transfers() {
   const { acknowledged, workers } = JSON.parse(argument);
   const definition = workers ? WorkerTeller : Teller;
-  const system = await open([definition]);
+  const system = await open([definition], workers);
   const tellers = TELLERS.map((key) => system.entity(definition, key));
   say({ opened: true });
   const { faults, applied } = await audit(tellers, acknowledged);
