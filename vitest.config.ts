@@ -9,6 +9,8 @@ export default defineConfig({
     // Node loads the build and its mutants itself, as it does for a user.
     server: { deps: { external: [/\/dist\//] } },
     execArgv: ['--expose-gc'],
+    // Node reads this bundle at every start, and the tests start hundreds of processes.
+    env: { NODE_EXTRA_CA_CERTS: '' },
     maxWorkers: 2,
     testTimeout: 60_000,
     hookTimeout: 60_000,

@@ -1,11 +1,14 @@
 import { expect, it } from 'vitest';
+import { besideJoinedBuild } from '../support/joined.ts';
 import { runProgram } from '../support/system.ts';
+
+const fixture = (name: string) => new URL(`./fixtures/${name}`, import.meta.url);
 
 it('200 worker kills under load lose only messages in hand, and leak nothing', {
   timeout: 170_000,
 }, async () => {
   const { stdout } = await runProgram(
-    new URL('./fixtures/kills.js', import.meta.url),
+    besideJoinedBuild(fixture('kills.js'), fixture('kill-actors.js')),
     ['200'],
     ['--expose-gc'],
   );
@@ -24,7 +27,7 @@ it('200 worker kills under load lose only messages in hand, and leak nothing', {
 });
 
 it('the memory of stopped waitFree mailboxes comes back, also with a worker that is idle', async () => {
-  const { stdout } = await runProgram(new URL('./fixtures/churn.js', import.meta.url));
+  const { stdout } = await runProgram(fixture('churn.js'));
   // The mailboxes held 390 MB in all.
   expect(Number(stdout)).toBeLessThan(350e6);
 });

@@ -1,13 +1,19 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
-import { fileURLToPath } from 'node:url';
-import { describe, expect, it, onTestFinished } from 'vitest';
+import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
 import { temporaryDirectory } from '../../mailboxes/recoverable/directory.ts';
+import { besideJoinedBuild } from '../../support/joined.ts';
 import { seeded } from '../../support/random.ts';
 import { TELLERS } from './transfers.js';
 
-const PROGRAMS = fileURLToPath(new URL('programs.js', import.meta.url));
+let programs: string;
+beforeEach(() => {
+  programs = besideJoinedBuild(
+    new URL('programs.js', import.meta.url),
+    new URL('transfers.js', import.meta.url),
+  );
+});
 
 /** Runs one of the programs to its end. `onLine` may kill it. */
 async function run(
@@ -15,7 +21,7 @@ async function run(
   onLine?: (line: any, kill: () => void) => void,
   flags: string[] = [],
 ) {
-  const child = spawn(process.execPath, [...flags, PROGRAMS, ...args], {
+  const child = spawn(process.execPath, [...flags, programs, ...args], {
     // Some settings, such as extra certificates, slow down every start.
     env: {},
     stdio: ['ignore', 'pipe', 'inherit'],
@@ -61,7 +67,7 @@ describe('a real process', () => {
       killRepeatedly(47, 0, 2),
       killRepeatedly(6, 1, 3),
     ]);
-  }, 120_000);
+  }, 240_000);
 
   it('fails the message that keeps killing it, and no other', async () => {
     const directory = temporaryDirectory();
@@ -85,5 +91,5 @@ describe('a real process', () => {
     expect([code, last.count, last.bytes]).toEqual([0, 2 ** 14, 2 ** 30]);
     // Buffers lie outside the capped heap, so they are counted here.
     expect(last.mostBytes).toBeLessThan(400 * 2 ** 20);
-  }, 120_000);
+  }, 240_000);
 });
