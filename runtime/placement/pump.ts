@@ -52,6 +52,8 @@ export class Pump implements Feed {
   private writtenAtSeek = 0;
   /** Records taken in beyond what the scheduler had asked for. */
   private surplus = 0;
+  /** The last poll stopped at its limit, so the batch is not over. */
+  private isBehind = false;
   private spinsToSkip = 0;
   private skippedLast = 0;
 
@@ -108,6 +110,7 @@ export class Pump implements Feed {
     const wanted = most === RECORDS_A_POLL ? most : most - this.surplus;
     const taken = port.inbox.drain(this.receiver, wanted);
     this.surplus = Math.max(0, taken - wanted);
+    this.isBehind = taken >= wanted;
     let found = taken > 0;
     if (port.flush()) found = true;
     const raised = port.takeRaised();
@@ -136,6 +139,7 @@ export class Pump implements Feed {
   }
 
   private letBatchGather(): void {
+    if (this.isBehind) return;
     const batch = this.scheduler.turns - this.turnsAtSeek;
     const hasAnswered = this.values.written !== this.writtenAtSeek;
     this.turnsAtSeek += batch;
