@@ -15,6 +15,8 @@ const { UNDEFINED, NULL, FALSE, TRUE, ARRAY, HOLE } = Tag;
 const { getOwnPropertySymbols, getPrototypeOf, keys: keysOf } = Object;
 const isEnumerable = Object.prototype.propertyIsEnumerable;
 
+const ABSENT = Symbol('absent');
+
 /** An object of this many bytes is remembered, and its bytes copied if it appears again. */
 const SPAN_BYTES = 4096;
 const MAX_SPANS = 4096;
@@ -73,6 +75,8 @@ export class ValueWriter {
       copyBytes(target.bytes.subarray(span.start, span.end), target.bytes, at);
       return at + span.end - span.start;
     }
+    // The load shows V8 the hidden class, so where few are seen it need not call into C++ for this.
+    void (value as Record<symbol, unknown>)[ABSENT];
     const prototype: object | null = getPrototypeOf(value);
     let end: number;
     if (prototype === Object.prototype) {
