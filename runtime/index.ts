@@ -27,7 +27,7 @@ export { type DistributedOptions, distributed } from './nodes/distributed/spec.t
 export * from './patterns/index.ts';
 export type { KeptFailure } from './recovery/failures.ts';
 export { fileStore, recoverable, type StoreOptions, type StoreSpec } from './recovery/options.ts';
-export type { ShutdownReport } from './system/shutdown.ts';
+export type { ShutdownReport } from './system/core.ts';
 export type { SystemStats } from './system/stats.ts';
 export type { ActorStats } from './telemetry/census.ts';
 export type { System, SystemOptions };

@@ -1,6 +1,5 @@
-// Not the global, which a test's fake timers replace: the scheduler would stop for good.
-
 import { performance } from 'node:perf_hooks';
+// Not the global, which a test's fake timers replace: the scheduler would stop for good.
 import { setImmediate } from 'node:timers';
 import { collectYoungGarbage } from './nursery.ts';
 

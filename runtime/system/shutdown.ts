@@ -5,8 +5,6 @@ import { runningOf } from '../../transports/threads/fabric.ts';
 import type { Core, ShutdownReport } from './core.ts';
 import { FLUSH, QUIET, quiet, STOP_ROOTS, stopRoots } from './duties.ts';
 
-export type { ShutdownReport };
-
 /** The rest of the time is for stopping, so one busy actor does not cost the others their hooks. */
 const DRAIN_SHARE = 0.8;
 const MAX_POLL_MS = 20;
@@ -72,7 +70,7 @@ export function systemStopped(what: string): PostlaneError {
 }
 
 /** Closes every part, last first, and then throws the first failure. */
-export async function closeParts({ parts }: Core, deadline: number): Promise<void> {
+async function closeParts({ parts }: Core, deadline: number): Promise<void> {
   const failures: unknown[] = [];
   for (const part of parts.toReversed()) {
     const leftMs = Math.max(0, deadline - performance.now());
