@@ -4,8 +4,8 @@ import { SlowFirst } from './test/support/sequencer.ts';
 export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
-    // These need the npm registry or a browser, and have commands of their own.
-    exclude: ['test/package/**', 'test/browser/**'],
+    // These need the npm registry, a browser or the git history, and have commands of their own.
+    exclude: ['test/package/**', 'test/browser/**', 'test/released/**'],
     globalSetup: 'test/support/build.ts',
     // Node loads the build and its mutants itself, as it does for a user.
     server: { deps: { external: [/\/dist\//] } },
@@ -18,6 +18,8 @@ export default defineConfig({
     restoreMocks: true,
     unstubEnvs: true,
     sequence: { sequencer: SlowFirst },
+    tags: [{ name: 'campaign', timeout: 240_000 }],
+    provide: { campaignSize: 'short' },
     testTimeout: 60_000,
     hookTimeout: 60_000,
     expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 5 } },

@@ -1,5 +1,5 @@
 // Moves money between accounts in a process that is killed again and again, and counts the money
-// after each restart. Run it with: npx tsx examples/bank/main.ts
+// after each restart. Run it with: npx tsx examples/bank/main.ts [transfers] [kills]
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';
@@ -9,8 +9,7 @@ import { OPENING_BALANCE } from './account.ts';
 import type { News } from './bank.ts';
 
 const ACCOUNTS = 20;
-const TRANSFERS = 5_000;
-const KILLS = 4;
+const [TRANSFERS = 5_000, KILLS = 4] = process.argv.slice(2).map(Number);
 const MONEY = ACCOUNTS * OPENING_BALANCE;
 
 const bank = new URL(import.meta.url.replace(/main(\.\w+)$/, 'bank$1'));

@@ -1,6 +1,7 @@
 import { pino } from 'pino';
 import { defineActor, inMemory, waitFree } from 'postlane';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { campaign } from '../support/campaign.ts';
 import { homes, runProgram, testSystem, upTo } from '../support/system.ts';
 import {
   Family,
@@ -131,23 +132,25 @@ describe('a worker', () => {
 });
 
 describe('under load', () => {
-  it('eight senders each send 100,000 messages to a mailbox of capacity 1', {
-    timeout: 170_000,
-  }, async () => {
-    const { system } = await testSystem();
-    const to: any = await system.spawn(Tally, {
-      place: { worker: 0 },
-      mailbox: inMemory({ capacity: 1 }),
-    });
-    const places = ['here', { worker: 0 }, { worker: 1 }] as const;
-    await Promise.all(
-      upTo(8).map(async (sender) => {
-        const actor: any = await system.spawn(Sender, { place: places[sender % 3] });
-        await actor.ask('run', { to, sender, count: 100_000 }, { timeoutMs: Infinity });
-      }),
-    );
-    expect(await to.ask('result')).toEqual({ next: new Array(8).fill(100_000), misplaced: 0 });
-  });
+  campaign(
+    'eight senders each send %i messages to a mailbox of capacity 1',
+    { short: 500, long: 100_000 },
+    async (count) => {
+      const { system } = await testSystem();
+      const to: any = await system.spawn(Tally, {
+        place: { worker: 0 },
+        mailbox: inMemory({ capacity: 1 }),
+      });
+      const places = ['here', { worker: 0 }, { worker: 1 }] as const;
+      await Promise.all(
+        upTo(8).map(async (sender) => {
+          const actor: any = await system.spawn(Sender, { place: places[sender % 3] });
+          await actor.ask('run', { to, sender, count }, { timeoutMs: Infinity });
+        }),
+      );
+      expect(await to.ask('result')).toEqual({ next: new Array(8).fill(count), misplaced: 0 });
+    },
+  );
 
   it.each(['lanes', 'slotqueue', 'ltqueue'] as const)(
     'eight senders share the smallest lanes of a %s mailbox',

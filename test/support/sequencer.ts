@@ -2,12 +2,14 @@ import { BaseSequencer, type TestSpecification } from 'vitest/node';
 
 /** These take longest. One that began last would run alone, with a core idle. */
 const SLOW = [
+  'runtime/cluster/',
   'runtime/recovery/processes',
   'runtime/growth',
-  'runtime/cluster/',
   'runtime/workers',
   'runtime/worker-death',
   'runtime/nodes/',
+  'runtime/cli/',
+  'runtime/idle',
   'docs/examples',
   'examples/',
 ];

@@ -1,53 +1,57 @@
 import { describe, expect, it } from 'vitest';
 import { queueSettings } from '../../../dist/mailboxes/distributed/index.js';
+import { campaign } from '../../support/campaign.ts';
 import { majority, range, simulatedQueue, texts } from './ends.ts';
 
 describe.each([{ algorithm: 'slotqueue' }, { algorithm: 'ltqueue' }, majority])(
   '$algorithm',
   (kind) => {
-    it.each([1, 2, 50])(
-      'delivers once, in each sender’s order, at capacity %i, while sessions end and nodes freeze',
-      (capacity) => {
-        for (const seed of range(4)) {
-          const options = { ...kind, capacity, deadlineMs: 40, prefetchBytes: 1 + seed * 700 };
-          const { network, consumerOn, producerOn } = simulatedQueue(seed, options);
-          const { got, events, consumer } = consumerOn('home');
-          const senders = ['a', 'b', 'c', 'home', 'r0'];
-          const pick = (names: string[]) => names[Math.floor(network.random() * names.length)];
-          const ends = senders.map((name, rank) => {
-            const end = producerOn(name);
-            for (const [index, text] of texts(`${name}:`, 30).entries()) {
-              network.after(rank * 20 + index * 15, () => end.pour([text]));
-            }
-            return end;
-          });
-          for (const step of range(20)) {
-            const [a, b] = [pick([...senders, 'r1', 'r2']), pick(['home', 'home', 'r1', 'r2'])];
-            network.after(step * 60 * (1 + network.random() / 100), () => {
-              if (step % 4 === 3) {
-                network.freeze(a);
-                network.after(45, () => network.thaw(a));
-              } else if (a !== b) network.sever(a, b);
+    describe.each([1, 2, 50])('at capacity %i', (capacity) => {
+      campaign(
+        'delivers once, in each sender’s order, while sessions end and nodes freeze (seeds $seeds)',
+        { short: { seeds: [1] }, long: { seeds: range(4) } },
+        ({ seeds }) => {
+          for (const seed of seeds) {
+            const options = { ...kind, capacity, deadlineMs: 40, prefetchBytes: 1 + seed * 700 };
+            const { network, consumerOn, producerOn } = simulatedQueue(seed, options);
+            const { got, events, consumer } = consumerOn('home');
+            const senders = ['a', 'b', 'c', 'home', 'r0'];
+            const pick = (names: string[]) => names[Math.floor(network.random() * names.length)];
+            const ends = senders.map((name, rank) => {
+              const end = producerOn(name);
+              for (const [index, text] of texts(`${name}:`, 30).entries()) {
+                network.after(rank * 20 + index * 15, () => end.pour([text]));
+              }
+              return end;
             });
+            for (const step of range(20)) {
+              const [a, b] = [pick([...senders, 'r1', 'r2']), pick(['home', 'home', 'r1', 'r2'])];
+              network.after(step * 60 * (1 + network.random() / 100), () => {
+                if (step % 4 === 3) {
+                  network.freeze(a);
+                  network.after(45, () => network.thaw(a));
+                } else if (a !== b) network.sever(a, b);
+              });
+            }
+            network.runUntil(() => got.length >= 150);
+            network.runUntil(() => network.isQuiet);
+            for (const name of senders) {
+              expect(got.filter((text) => text.startsWith(`${name}:`))).toEqual(
+                texts(`${name}:`, 30),
+              );
+            }
+            expect(events.filter(({ type }) => type === 'gap' || type === 'lane-lost')).toEqual([]);
+            expect([consumer.isEmpty, consumer.depth, consumer.heldBytes]).toEqual([true, 0, 0]);
+            for (const { producer, lost } of ends) {
+              expect([producer.enqueued, producer.outstanding, lost]).toEqual([30, 0, []]);
+            }
+            expect(majority.replicas.map((name) => network.node(name).replicaBytes)).toEqual([
+              0, 0, 0,
+            ]);
           }
-          network.runUntil(() => got.length >= 150);
-          network.runUntil(() => network.isQuiet);
-          for (const name of senders) {
-            expect(got.filter((text) => text.startsWith(`${name}:`))).toEqual(
-              texts(`${name}:`, 30),
-            );
-          }
-          expect(events.filter(({ type }) => type === 'gap' || type === 'lane-lost')).toEqual([]);
-          expect([consumer.isEmpty, consumer.depth, consumer.heldBytes]).toEqual([true, 0, 0]);
-          for (const { producer, lost } of ends) {
-            expect([producer.enqueued, producer.outstanding, lost]).toEqual([30, 0, []]);
-          }
-          expect(majority.replicas.map((name) => network.node(name).replicaBytes)).toEqual([
-            0, 0, 0,
-          ]);
-        }
-      },
-    );
+        },
+      );
+    });
 
     it('carries records from empty to far over every buffer', () => {
       const options = { ...kind, capacityBytes: 100_000, prefetchBytes: 10_000 };

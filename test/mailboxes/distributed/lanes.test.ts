@@ -1,5 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import * as memory from '../../../dist/mailboxes/distributed/remote-memory.js';
+import { campaign } from '../../support/campaign.ts';
 import { isLinearizable, type Operation } from '../../support/linearizable.ts';
 import { mutant } from '../../support/mutant.ts';
 import { range, simulatedQueue, texts } from './ends.ts';
@@ -49,8 +50,10 @@ function history(seed: number, algorithm: string, build?: any) {
 }
 
 describe.each(['slotqueue', 'ltqueue'])('%s', (algorithm) => {
-  it('is linearizable on 60 seeded schedules', () => {
-    expect(SEEDS.filter((seed) => !isLinearizable(history(seed, algorithm)))).toEqual([]);
+  campaign('is linearizable on %i seeded schedules', { short: 15, long: SEEDS.length }, (count) => {
+    expect(
+      SEEDS.slice(0, count).filter((seed) => !isLinearizable(history(seed, algorithm))),
+    ).toEqual([]);
   });
 
   /** A queue whose sender `a` has a backlog and freezes before any of it is fetched. */

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { describe, expect, it } from 'vitest';
 import { openFileStore } from '../../../dist/mailboxes/recoverable/file/file-store.js';
+import { campaign } from '../../support/campaign.ts';
 import { mutant } from '../../support/mutant.ts';
 import { seeded } from '../../support/random.ts';
 import { SimulatedDisk, TINY } from '../../support/simulated-disk.ts';
@@ -70,10 +71,11 @@ const fresh = (seed: number): Wreck => ({
   story: `seed ${seed}`,
 });
 
-/** A crash at every step. Each is followed by more work, and a sample of that by two more crashes. */
-async function crashEverywhere(open: Open, seed: number) {
+/** A crash at one step in `stride`. Each is followed by more work, and a sample of that by two more crashes. */
+async function crashEverywhere(open: Open, seed: number, stride = 1) {
   const { wrecks, counters } = await live(open, fresh(seed), 70, 1, seed);
   for (const [i, first] of wrecks.entries()) {
+    if (i % stride !== 0) continue;
     const again = await live(open, first, i % 16 === 0 ? 10 : 1, 0.02, seed + i);
     for (const second of again.wrecks) {
       const { wrecks: last } = await live(open, second, 1, 0.02, seed - i);
@@ -84,7 +86,7 @@ async function crashEverywhere(open: Open, seed: number) {
 }
 
 /** A kill leaves unsynced data for recovery to find; then the power fails at each later step. */
-async function crashInRecovery(open: Open, seed: number) {
+async function crashInRecovery(open: Open, seed: number, stride = 1) {
   const { disk } = fresh(seed);
   const random = seeded(seed);
   const store = await open(disk, TINY);
@@ -104,6 +106,7 @@ async function crashInRecovery(open: Open, seed: number) {
   await store.close();
   let crashes = 0;
   for (const [i, kill] of kills.entries()) {
+    if (i % stride !== 0) continue;
     for (const wreck of (await live(open, kill, 1, 1, seed + i)).wrecks) {
       await live(open, wreck, 0, 0, 0);
       crashes++;
@@ -148,12 +151,16 @@ const firstSeed = Number(process.env.STORE_SEED ?? 1);
 const seeds = Array.from({ length: Number(process.env.STORE_SEEDS ?? 1) }, (_, i) => firstSeed + i);
 
 describe.each(seeds)('a file store that crashes (seed %i)', { timeout: 180_000 }, (seed) => {
-  it('keeps every acknowledged batch, and no part of another, whatever the step', async () => {
-    const { crashes, counters } = await crashEverywhere(openFileStore, seed);
-    expect(crashes).toBeGreaterThan(250);
-    expect(counters.checkpoints).toBeGreaterThan(4);
-    expect(counters.valuesMoved).toBeGreaterThan(0);
-  });
+  campaign(
+    'keeps every acknowledged batch, and no part of another, at one step in %i',
+    { short: 5, long: 1 },
+    async (stride) => {
+      const { crashes, counters } = await crashEverywhere(openFileStore, seed, stride);
+      expect(crashes).toBeGreaterThan(250);
+      expect(counters.checkpoints).toBeGreaterThan(4);
+      expect(counters.valuesMoved).toBeGreaterThan(0);
+    },
+  );
 
   it('loses nothing when commits race with checkpoints and cleaning', async () => {
     const { checkpoints, valuesMoved } = await crashInUpkeep(openFileStore, seed);
@@ -161,9 +168,13 @@ describe.each(seeds)('a file store that crashes (seed %i)', { timeout: 180_000 }
     expect(valuesMoved).toBeGreaterThan(100);
   });
 
-  it('survives a second crash at every step of recovery', async () => {
-    expect(await crashInRecovery(openFileStore, seed)).toBeGreaterThan(400);
-  });
+  campaign(
+    'survives a second crash at every step of recovery, after one kill in %i',
+    { short: 5, long: 1 },
+    async (stride) => {
+      expect(await crashInRecovery(openFileStore, seed, stride)).toBeGreaterThan(400 / stride);
+    },
+  );
 });
 
 describe('those tests fail without', () => {

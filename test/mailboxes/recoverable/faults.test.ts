@@ -7,6 +7,7 @@ import {
   salvageFileStore,
   verifyFileStore,
 } from '../../../dist/mailboxes/recoverable/file/inspect.js';
+import { campaign } from '../../support/campaign.ts';
 import { seeded } from '../../support/random.ts';
 import { type DiskImage, SimulatedDisk, TINY } from '../../support/simulated-disk.ts';
 import { applied, batchOf, type Model, modelOf, randomChanges } from '../../support/store-model.ts';
@@ -87,23 +88,30 @@ const nameOf = (image: DiskImage, prefix: string) =>
     .sort()[0];
 
 describe('a file store on a failing disk', () => {
-  it('stops at an I/O error in any step, and loses nothing then or later', async () => {
-    const healthy = new SimulatedDisk();
-    await work(healthy, 30);
-    for (let step = 1; step <= healthy.steps; step++) {
-      const disk = new SimulatedDisk({ failAt: { step, code: 'EIO' } });
-      const { store, allowed, error } = await work(disk, 50);
-      expect(error, `step ${step}`).toMatchObject({ code: 'STORE_FAILED', cause: { code: 'EIO' } });
-      if (store) await expect(store.commit(batchOf(['drop', 'cold']))).rejects.toBe(error);
-      await store?.close();
-      expect(disk.openFiles).toBe(0);
-      expect(allowed).toContainEqual(await contentsOf(disk.afterPowerLoss()));
-      // Without a reboot, the page cache still shows what the failed sync left unwritten.
-      const reopened = await contentsOf(disk);
-      expect(allowed).toContainEqual(reopened);
-      expect(await contentsOf(disk.crash()), `step ${step}`).toEqual(reopened);
-    }
-  });
+  campaign(
+    'stops at an I/O error in one step in %i, and loses nothing then or later',
+    { short: 5, long: 1 },
+    async (stride) => {
+      const healthy = new SimulatedDisk();
+      await work(healthy, 30);
+      for (let step = 1; step <= healthy.steps; step += stride) {
+        const disk = new SimulatedDisk({ failAt: { step, code: 'EIO' } });
+        const { store, allowed, error } = await work(disk, 50);
+        expect(error, `step ${step}`).toMatchObject({
+          code: 'STORE_FAILED',
+          cause: { code: 'EIO' },
+        });
+        if (store) await expect(store.commit(batchOf(['drop', 'cold']))).rejects.toBe(error);
+        await store?.close();
+        expect(disk.openFiles).toBe(0);
+        expect(allowed).toContainEqual(await contentsOf(disk.afterPowerLoss()));
+        // Without a reboot, the page cache still shows what the failed sync left unwritten.
+        const reopened = await contentsOf(disk);
+        expect(allowed).toContainEqual(reopened);
+        expect(await contentsOf(disk.crash()), `step ${step}`).toEqual(reopened);
+      }
+    },
+  );
 
   it('says that the disk is full, and carries on once it is not', async () => {
     for (let capacityBytes = 1000; capacityBytes < 100_000; capacityBytes += 4999) {

@@ -1,6 +1,7 @@
 import * as api from 'postlane/queues';
 import { describe, expect, it } from 'vitest';
 import * as queues from '../../../dist/mailboxes/wait-free/open.js';
+import { campaign } from '../../support/campaign.ts';
 import { mutant } from '../../support/mutant.ts';
 import { ALGORITHMS, LIMITS } from '../../support/queue-contract.ts';
 import { seeded } from '../../support/random.ts';
@@ -49,8 +50,8 @@ const trials = {
   'a producer refills the smallest lane': ({ queues }, algorithm) =>
     exploreAll(traffic(queues, { algorithm, offers: [2], takes: 2, laneBytes: 16 }), 2),
 
-  'two producers race the consumer': ({ queues }, algorithm) =>
-    exploreAll(traffic(queues, { algorithm, offers: [1, 1], takes: 1 }), 2),
+  'two producers race the consumer': ({ queues }, algorithm, preemptions = 2) =>
+    exploreAll(traffic(queues, { algorithm, offers: [1, 1], takes: 1 }), preemptions),
 
   'two producers race the consumer of a backlog': ({ queues }, algorithm) =>
     exploreAll(traffic(queues, { algorithm, queued: [1, 2], offers: [1, 1, 0], takes: 2 }), 1),
@@ -190,9 +191,15 @@ const trials = {
 };
 
 describe.each(ALGORITHMS)('%s keeps its promises and its bounds when', (algorithm) => {
-  it.each(Object.keys(trials))('%s', (name) => {
+  const longest = 'two producers race the consumer';
+
+  it.each(Object.keys(trials).filter((name) => name !== longest))('%s', (name) => {
     const runs = trials[name]({ queues, api }, algorithm);
     expect(runs).toBeGreaterThan(5);
+  });
+
+  campaign(`${longest} (preemptions: %i)`, { short: 1, long: 2 }, (preemptions) => {
+    expect(trials[longest]({ queues }, algorithm, preemptions)).toBeGreaterThan(5);
   });
 });
 

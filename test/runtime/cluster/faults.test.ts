@@ -5,6 +5,7 @@ import { promisify } from 'node:util';
 import { transform } from 'esbuild';
 import { describe, expect, it } from 'vitest';
 import { DEFAULTS, surveyMs } from '../../../dist/runtime/cluster/options.js';
+import { campaign } from '../../support/campaign.ts';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
 import { besideJoinedBuild } from '../../support/joined.ts';
 import { mutant } from '../../support/mutant.ts';
@@ -132,9 +133,13 @@ it('leaves time, by default, to take over within 15 s', () => {
   expect(DEFAULTS.leaseMs + 2 * surveyMs(DEFAULTS)).toBeLessThanOrEqual(12_000);
 });
 
-it(
-  'conserves money and applies each transfer once, whatever fails',
-  async () => {
+campaign(
+  'conserves money and applies each transfer once, through $faults',
+  {
+    short: { faults: ['takeover'] },
+    long: { faults: ['takeover', 'outage', 'freeze', 'restart'] },
+  },
+  async ({ faults }) => {
     const random = seeded(6);
     const pick = <T>(items: T[]) => items[Math.floor(random() * items.length)];
     const cluster = await newCluster(postgres, { leaseMs: 1500, timeoutMs: 4000 });
@@ -187,35 +192,50 @@ it(
       ...Array.from({ length: 16 }, (_, i) => client(i % 2 === 0)),
       ...Array.from({ length: 6 }, (_, i) => counter(i)),
     ]);
-    function progress(transfers: number) {
-      const goal = certain.length + transfers;
+    function progress() {
+      const goal = certain.length + 30;
       return Promise.race([clients, expect.poll(() => certain.length).toBeGreaterThan(goal)]);
     }
 
     database.onCommit = () => (random() < 0.1 ? pick(['request', 'answer'] as const) : undefined);
     for (const link of links) link.cutEvery(() => 2000 + Math.floor(random() * 20_000));
-    await progress(30);
-    await nodes[0].kill();
-    await cluster.expire('a');
-    await progress(30);
-    nodes[0] = await start(0);
-    await progress(30);
-    await postgres.order('crash');
-    await postgres.order('start');
-    await progress(30);
-    nodes[1].freeze();
-    const query = await postgres.session(cluster.schema);
-    await expect.poll(() => query(`SELECT FROM members WHERE name = 'b'`)).toEqual([]);
-    nodes[1].thaw();
-    await progress(30);
-    await nodes[2].kill();
-    nodes[2] = await start(2);
-    await progress(30);
+    const inflict = {
+      async takeover() {
+        await nodes[0].kill();
+        await cluster.expire('a');
+        await progress();
+        nodes[0] = await start(0);
+      },
+      async outage() {
+        await postgres.order('crash');
+        await postgres.order('start');
+      },
+      async freeze() {
+        nodes[1].freeze();
+        const query = await postgres.session(cluster.schema);
+        await expect.poll(() => query(`SELECT FROM members WHERE name = 'b'`)).toEqual([]);
+        nodes[1].thaw();
+      },
+      async restart() {
+        await nodes[2].kill();
+        nodes[2] = await start(2);
+      },
+    };
+    await progress();
+    for (const fault of faults) {
+      await inflict[fault]();
+      await progress();
+    }
+    const cuts = () => links.reduce((sum, { cuts }) => sum + cuts, 0);
+    await expect
+      .poll(() => Math.min(database.dropped.request, database.dropped.answer, cuts()))
+      .toBeGreaterThan(0);
     database.onCommit = undefined;
     for (const link of links) link.cutEvery();
     isOpen = false;
     await clients;
 
+    const query = await postgres.session(cluster.schema);
     // Mail is in space 1 and outboxes in space 6.
     await expect
       .poll(() => query('SELECT FROM entries WHERE get_byte(id, 1) IN (1, 6)'))
@@ -226,10 +246,7 @@ it(
     expect(books.flatMap(({ received }) => received).sort()).toEqual(paid);
     expect(new Set(paid).size).toBe(paid.length);
     expect(paid.filter((id) => !doubtful.includes(id))).toEqual(certain.sort());
-    const cuts = links.reduce((sum, { cuts }) => sum + cuts, 0);
-    expect(Math.min(database.dropped.request, database.dropped.answer, cuts)).toBeGreaterThan(0);
   },
-  SLOW_MS,
 );
 
 it(

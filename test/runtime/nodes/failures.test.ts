@@ -1,5 +1,6 @@
 import { distributed, fanOut, inMemory } from 'postlane';
 import { describe, expect, it } from 'vitest';
+import { campaign } from '../../support/campaign.ts';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
 import { seeded } from '../../support/random.ts';
 import { Agent, failureOf, forkNode, Log, on, startNode, unhurried } from './nodes.ts';
@@ -17,23 +18,27 @@ async function throughProxy(node: object = {}) {
 }
 
 describe('a link that is cut', () => {
-  it('carries a million messages through 100 cuts with none lost, repeated or reordered', async () => {
-    const { a, proxy } = await throughProxy();
-    const log = await a.spawn(Log, on('b'));
-    const fromWorker = await a.spawn(Log, on('b'));
-    const agent = await a.spawn(Agent, { place: 'worker' });
-    const random = seeded(5);
-    proxy.cutEvery(() => 50_000 + random() * 250_000);
-    const poured = agent.ask('pour', { ref: fromWorker, count: 20_000 });
-    for (let n = 0; n < 1_000_000; n++) await log.send('count', n);
-    expect(await log.ask('counted')).toEqual({ next: 1_000_000, faults: 0 });
-    await poured;
-    const counted = await agent.ask('relay', { ref: fromWorker, name: 'counted' });
-    expect(counted).toEqual({ next: 20_000, faults: 0 });
-    proxy.cutEvery();
-    expect(proxy.cuts).toBeGreaterThanOrEqual(100);
-    expect([a.seen('peer-up').length, a.seen('peer-down').length]).toEqual([1, 0]);
-  });
+  campaign(
+    'carries $messages messages through $cuts cuts with none lost, repeated or reordered',
+    { short: { messages: 100_000, cuts: 10 }, long: { messages: 1_000_000, cuts: 100 } },
+    async ({ messages, cuts }) => {
+      const { a, proxy } = await throughProxy();
+      const log = await a.spawn(Log, on('b'));
+      const fromWorker = await a.spawn(Log, on('b'));
+      const agent = await a.spawn(Agent, { place: 'worker' });
+      const random = seeded(5);
+      proxy.cutEvery(() => 50_000 + random() * 250_000);
+      const poured = agent.ask('pour', { ref: fromWorker, count: 20_000 });
+      for (let n = 0; n < messages; n++) await log.send('count', n);
+      expect(await log.ask('counted')).toEqual({ next: messages, faults: 0 });
+      await poured;
+      const counted = await agent.ask('relay', { ref: fromWorker, name: 'counted' });
+      expect(counted).toEqual({ next: 20_000, faults: 0 });
+      proxy.cutEvery();
+      expect(proxy.cuts).toBeGreaterThanOrEqual(cuts);
+      expect([a.seen('peer-up').length, a.seen('peer-down').length]).toEqual([1, 0]);
+    },
+  );
 });
 
 describe('a link that goes silent', () => {

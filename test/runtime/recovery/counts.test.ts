@@ -1,5 +1,6 @@
 import { defineActor } from 'postlane';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { campaign } from '../../support/campaign.ts';
 import { Account, balanceOf, boot, gate, PLACES, range, spin } from './systems.ts';
 
 /** How much each of the store's counters grows during `work`. */
@@ -113,35 +114,45 @@ describe('the cost of recovery', () => {
     await Promise.all(asks);
   });
 
-  it('is no handler for a turn that was committed, and no state for 100,000 idle entities', async () => {
-    const calls = { handlers: 0, decoded: 0 };
-    const spec = { name: 'Idle', state: () => 0, on: { add: () => void calls.handlers++ } };
-    const first = await boot(undefined, { tuning: {}, store: { maxLoaded: 1000 } });
-    const Idle = defineActor(spec);
-    for (let from = 0; from < 100_000; from += 500) {
-      await Promise.all(range(500).map((i) => first.system.entity(Idle, `${from + i}`).ask('add')));
-    }
-    await expect.poll(async () => (await first.system.stats()).actors).toBeLessThanOrEqual(1000);
+  campaign(
+    'is no handler for a turn that was committed, and no state for %i idle entities',
+    { short: 4_000, long: 100_000 },
+    async (entities) => {
+      const calls = { handlers: 0, decoded: 0 };
+      const spec = { name: 'Idle', state: () => 0, on: { add: () => void calls.handlers++ } };
+      const first = await boot(undefined, { tuning: {}, store: { maxLoaded: 1000 } });
+      const Idle = defineActor(spec);
+      for (let from = 0; from < entities; from += 500) {
+        await Promise.all(
+          range(500).map((i) => first.system.entity(Idle, `${from + i}`).ask('add')),
+        );
+      }
+      await expect.poll(async () => (await first.system.stats()).actors).toBeLessThanOrEqual(1000);
 
-    // Every state that is decoded under the new version goes through `migrate`.
-    const Next = defineActor({ ...spec, version: 2, migrate: () => ++calls.decoded });
-    const { system, counters } = await first.crash({ tuning: {}, actors: [Next] });
-    await spin();
-    expect([calls.handlers, calls.decoded, counters.valuesRead]).toEqual([100_000, 0, 0]);
-    await system.entity(Next, '99999').ask('add');
-    expect([calls.decoded, counters.valuesRead]).toEqual([1, 1]);
-  });
+      // Every state that is decoded under the new version goes through `migrate`.
+      const Next = defineActor({ ...spec, version: 2, migrate: () => ++calls.decoded });
+      const { system, counters } = await first.crash({ tuning: {}, actors: [Next] });
+      await spin();
+      expect([calls.handlers, calls.decoded, counters.valuesRead]).toEqual([entities, 0, 0]);
+      await system.entity(Next, `${entities - 1}`).ask('add');
+      expect([calls.decoded, counters.valuesRead]).toEqual([1, 1]);
+    },
+  );
 
-  it('is 10 values for changing 10 of 100,000 keys', async () => {
-    const { system, counters } = await boot(undefined, { tuning: {} });
-    const big = system.entity(Account, 'big');
-    await big.ask(
-      'put',
-      range(100_000).map((i) => [`${i}`, i]),
-    );
-    const changes = range(20).map((i) => [`${i}`, i < 10 ? -1 : i]);
-    expect(await cost(counters, () => big.ask('put', changes))).toMatchObject({
-      valuesWritten: 10,
-    });
-  });
+  campaign(
+    'is 10 values for changing 10 of %i keys',
+    { short: 5_000, long: 100_000 },
+    async (keys) => {
+      const { system, counters } = await boot(undefined, { tuning: {} });
+      const big = system.entity(Account, 'big');
+      await big.ask(
+        'put',
+        range(keys).map((i) => [`${i}`, i]),
+      );
+      const changes = range(20).map((i) => [`${i}`, i < 10 ? -1 : i]);
+      expect(await cost(counters, () => big.ask('put', changes))).toMatchObject({
+        valuesWritten: 10,
+      });
+    },
+  );
 });

@@ -1,5 +1,6 @@
 import { defineActor } from 'postlane';
 import { describe, expect, it } from 'vitest';
+import { campaign } from '../../support/campaign.ts';
 import { mutant } from '../../support/mutant.ts';
 import { seeded } from '../../support/random.ts';
 import { SimulatedDisk, TINY } from '../../support/simulated-disk.ts';
@@ -67,66 +68,79 @@ async function faultsAfter({ disk, acknowledged }: Crash, options?: any) {
 }
 
 describe('a worker that dies in the midst of transfers', () => {
-  it('loses and repeats nothing, wherever it had got to', async () => {
-    const { create, Plain, WorkerTeller } = await joined();
-    const { system, tellers, events } = await open(new SimulatedDisk(), { create }, WorkerTeller);
-    const deaths = () => events.filter(({ type }) => type === 'worker-died').length;
-    const acknowledged = TELLERS.map(() => 0);
-    let isOver = false;
-    const client = async (index: number) => {
-      for (let seq = 1; !isOver; seq += 8) {
-        await Promise.all(range(8).map((i) => transfer(tellers, index, seq + i)));
-        acknowledged[index] = seq + 7;
+  campaign(
+    'loses and repeats nothing, wherever it had got to (deaths: %i)',
+    { short: 1, long: 4 },
+    async (count) => {
+      const { create, Plain, WorkerTeller } = await joined();
+      const { system, tellers, events } = await open(new SimulatedDisk(), { create }, WorkerTeller);
+      const deaths = () => events.filter(({ type }) => type === 'worker-died').length;
+      const acknowledged = TELLERS.map(() => 0);
+      let isOver = false;
+      const client = async (index: number) => {
+        for (let seq = 1; !isOver; seq += 8) {
+          await Promise.all(range(8).map((i) => transfer(tellers, index, seq + i)));
+          acknowledged[index] = seq + 7;
+        }
+      };
+      const clients = Promise.all(range(TELLERS.length).map(client));
+      const random = seeded(3);
+      for (const death of range(count)) {
+        const assassin = await system.spawn(Plain, { place: 'worker' });
+        const before = acknowledged[0];
+        await expect.poll(() => acknowledged[0]).toBeGreaterThan(before + 8);
+        await spin(random() * 20);
+        assassin.tell('exit');
+        await expect.poll(deaths).toBe(death + 1);
       }
-    };
-    const clients = Promise.all(range(TELLERS.length).map(client));
-    const random = seeded(3);
-    for (const death of range(4)) {
-      const assassin = await system.spawn(Plain, { place: 'worker' });
-      const before = acknowledged[0];
-      await expect.poll(() => acknowledged[0]).toBeGreaterThan(before + 8);
-      await spin(random() * 20);
-      assassin.tell('exit');
-      await expect.poll(deaths).toBe(death + 1);
-    }
-    isOver = true;
-    await clients;
-    expect(await audit(tellers, acknowledged)).toEqual({ faults: [], applied: acknowledged });
-  });
+      isOver = true;
+      await clients;
+      expect(await audit(tellers, acknowledged)).toEqual({ faults: [], applied: acknowledged });
+    },
+  );
 });
 
 describe('a power cut', () => {
-  it('at any step, and again in the recovery or after more work, loses and repeats nothing', async () => {
-    const { crashes, isCleaned } = await record({ cleans: true });
-    expect(isCleaned).toBe(true);
-    const random = seeded(11);
-    for (const [step, { disk, acknowledged }] of crashes.entries()) {
-      const later: Crash[] = [];
-      const known = [...acknowledged];
-      disk.onStep = () => later.push({ disk: disk.afterPowerLoss(), acknowledged: [...known] });
-      const { system, tellers } = await open(disk);
-      const { faults, applied } = await audit(tellers, acknowledged);
-      expect(faults, `step ${step}`).toEqual([]);
-      known.splice(0, known.length, ...applied);
-      // A client that does not know how far it got repeats itself, and goes on.
-      const index = step % TELLERS.length;
-      const seqs = [applied[index], applied[index] + 1].filter((seq) => seq > 0 && seq % 4 !== 0);
-      await Promise.all(seqs.map((seq) => transfer(tellers, index, seq)));
-      known[index] = Math.max(known[index], ...seqs);
-      await system.shutdown();
-      const second = later[Math.floor(random() * later.length)];
-      expect(await faultsAfter(second), `step ${step}, then another`).toEqual([]);
-    }
-  });
+  campaign(
+    'at one step in %i, and again in the recovery or after more work, loses and repeats nothing',
+    { short: 7, long: 1 },
+    async (stride) => {
+      const { crashes, isCleaned } = await record({ cleans: true });
+      expect(isCleaned).toBe(true);
+      const random = seeded(11);
+      for (const [step, { disk, acknowledged }] of crashes.entries()) {
+        if (step % stride !== 0) continue;
+        const later: Crash[] = [];
+        const known = [...acknowledged];
+        disk.onStep = () => later.push({ disk: disk.afterPowerLoss(), acknowledged: [...known] });
+        const { system, tellers } = await open(disk);
+        const { faults, applied } = await audit(tellers, acknowledged);
+        expect(faults, `step ${step}`).toEqual([]);
+        known.splice(0, known.length, ...applied);
+        // A client that does not know how far it got repeats itself, and goes on.
+        const index = step % TELLERS.length;
+        const seqs = [applied[index], applied[index] + 1].filter((seq) => seq > 0 && seq % 4 !== 0);
+        await Promise.all(seqs.map((seq) => transfer(tellers, index, seq)));
+        known[index] = Math.max(known[index], ...seqs);
+        await system.shutdown();
+        const second = later[Math.floor(random() * later.length)];
+        expect(await faultsAfter(second), `step ${step}, then another`).toEqual([]);
+      }
+    },
+  );
 
-  it('loses and repeats nothing of actors on a worker', async () => {
-    const { crashes } = await record({}, WorkerTeller);
-    for (const { disk, acknowledged } of crashes.filter((_, step) => step % 5 === 0)) {
-      const { system, tellers } = await open(disk, { workers: 0 }, WorkerTeller);
-      expect((await audit(tellers, acknowledged)).faults).toEqual([]);
-      await system.shutdown();
-    }
-  });
+  campaign(
+    'at one step in %i loses and repeats nothing of actors on a worker',
+    { short: 20, long: 5 },
+    async (stride) => {
+      const { crashes } = await record({}, WorkerTeller);
+      for (const { disk, acknowledged } of crashes.filter((_, step) => step % stride === 0)) {
+        const { system, tellers } = await open(disk, { workers: 0 }, WorkerTeller);
+        expect((await audit(tellers, acknowledged)).faults).toEqual([]);
+        await system.shutdown();
+      }
+    },
+  );
 
   it.each([
     {

@@ -4,11 +4,11 @@ import { describe, expect, it } from 'vitest';
 import { openFileStore } from '../../../dist/mailboxes/recoverable/file/file-store.js';
 import { realDisk } from '../../../dist/mailboxes/recoverable/file/real-disk.js';
 import { temporaryDirectory } from '../../mailboxes/recoverable/directory.ts';
+import { campaign } from '../../support/campaign.ts';
 import { SimulatedDisk, TINY } from '../../support/simulated-disk.ts';
 import { Account, boot, range } from './systems.ts';
 
 const SMALL = { firstSegmentBytes: 2 ** 17, segmentBytes: 2 ** 17, checkpointBytes: 2 ** 18 };
-const ROUND = 10_000;
 
 function memoryInUse() {
   (globalThis as any).gc();
@@ -29,36 +29,40 @@ async function openCopyOf(directory: string) {
 }
 
 describe('under endless traffic', () => {
-  it('with numbered ids, disk use, memory and the work to open level off', async () => {
-    const directory = temporaryDirectory();
-    const { system, store, counters } = await boot(realDisk(directory) as any, { tuning: SMALL });
-    const alice = system.entity(Account, 'alice');
-    const deposit = (seq: number) => alice.ask('deposit', 1, { id: { sender: 'client', seq } });
-    const readAtOpen: number[] = [];
-    const disk: number[] = [];
-    const memory: number[] = [];
-    for (const round of range(10)) {
-      for (let seq = round * ROUND; seq < (round + 1) * ROUND; seq += 250) {
-        await Promise.all(range(250).map((i) => deposit(seq + i + 1)));
+  campaign(
+    'with numbered ids, disk use, memory and the work to open level off in rounds of %i',
+    { short: 3_000, long: 10_000 },
+    async (perRound) => {
+      const directory = temporaryDirectory();
+      const { system, store, counters } = await boot(realDisk(directory) as any, { tuning: SMALL });
+      const alice = system.entity(Account, 'alice');
+      const deposit = (seq: number) => alice.ask('deposit', 1, { id: { sender: 'client', seq } });
+      const readAtOpen: number[] = [];
+      const disk: number[] = [];
+      const memory: number[] = [];
+      for (const round of range(10)) {
+        for (let seq = round * perRound; seq < (round + 1) * perRound; seq += 250) {
+          await Promise.all(range(250).map((i) => deposit(seq + i + 1)));
+        }
+        await store.idle();
+        const { usedBytes, bytesRead } = await openCopyOf(directory);
+        disk.push(usedBytes);
+        readAtOpen.push(bytesRead);
+        memory.push(memoryInUse());
       }
-      await store.idle();
-      const { usedBytes, bytesRead } = await openCopyOf(directory);
-      disk.push(usedBytes);
-      readAtOpen.push(bytesRead);
-      memory.push(memoryInUse());
-    }
-    expect(Math.max(...disk)).toBeLessThan(counters.bytesWritten / 4);
-    for (const bytes of [disk, readAtOpen]) {
-      expect(Math.min(...bytes.slice(-3))).toBeLessThan(1.5 * Math.max(...bytes.slice(0, 3)));
-    }
-    expect(Math.min(...memory.slice(-3)) - Math.max(...memory.slice(0, 3))).toBeLessThan(2 ** 20);
+      expect(Math.max(...disk)).toBeLessThan(counters.bytesWritten / 4);
+      for (const bytes of [disk, readAtOpen]) {
+        expect(Math.min(...bytes.slice(-3))).toBeLessThan(1.5 * Math.max(...bytes.slice(0, 3)));
+      }
+      expect(Math.min(...memory.slice(-3)) - Math.max(...memory.slice(0, 3))).toBeLessThan(2 ** 20);
 
-    expect(await alice.outcome({ sender: 'client', seq: 1 })).toEqual({ status: 'expired' });
-    await expect(deposit(1)).rejects.toMatchObject({ code: 'OUTCOME_EXPIRED' });
-    await alice.send('deposit', 1, { id: { sender: 'client', seq: 1 } });
-    expect(await deposit(10 * ROUND - 1000)).toBe(10 * ROUND - 1000);
-    expect(await deposit(10 * ROUND + 1)).toBe(10 * ROUND + 1);
-  });
+      expect(await alice.outcome({ sender: 'client', seq: 1 })).toEqual({ status: 'expired' });
+      await expect(deposit(1)).rejects.toMatchObject({ code: 'OUTCOME_EXPIRED' });
+      await alice.send('deposit', 1, { id: { sender: 'client', seq: 1 } });
+      expect(await deposit(10 * perRound - 1000)).toBe(10 * perRound - 1000);
+      expect(await deposit(10 * perRound + 1)).toBe(10 * perRound + 1);
+    },
+  );
 
   it('a string id is forgotten after its retention, and absence is certain only since then', async () => {
     const { system } = await boot(undefined, { tuning: TINY, store: { idRetentionMs: 20 } });

@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
 import { temporaryDirectory } from '../../mailboxes/recoverable/directory.ts';
+import { campaign } from '../../support/campaign.ts';
 import { besideJoinedBuild } from '../../support/joined.ts';
 import { seeded } from '../../support/random.ts';
 import { TELLERS } from './transfers.js';
@@ -61,13 +62,16 @@ async function killRepeatedly(kills: number, workers: number, seed: number) {
 }
 
 describe('a real process', () => {
-  it('loses and repeats nothing through 100 SIGKILLs', async () => {
-    await Promise.all([
-      killRepeatedly(47, 0, 1),
-      killRepeatedly(47, 0, 2),
-      killRepeatedly(6, 1, 3),
-    ]);
-  }, 240_000);
+  campaign(
+    'loses and repeats nothing through $here SIGKILLs, and $onWorker with a worker',
+    { short: { here: [5], onWorker: 2 }, long: { here: [47, 47], onWorker: 6 } },
+    async ({ here, onWorker }) => {
+      await Promise.all([
+        ...here.map((kills, index) => killRepeatedly(kills, 0, 1 + index)),
+        killRepeatedly(onWorker, 1, 3),
+      ]);
+    },
+  );
 
   it('fails the message that keeps killing it, and no other', async () => {
     const directory = temporaryDirectory();
@@ -84,12 +88,20 @@ describe('a real process', () => {
     expect(deaths).toBeLessThanOrEqual(5);
   });
 
-  it('takes and drains a backlog of 1 GiB with its heap capped at 256 MB', async () => {
-    const { code, last } = await run(['backlog', temporaryDirectory()], undefined, [
-      '--max-old-space-size=256',
-    ]);
-    expect([code, last.count, last.bytes]).toEqual([0, 2 ** 14, 2 ** 30]);
-    // Buffers lie outside the capped heap, so they are counted here.
-    expect(last.mostBytes).toBeLessThan(400 * 2 ** 20);
-  }, 240_000);
+  campaign(
+    'takes and drains a backlog of $backlogMiB MiB with its heap capped at $heapMb MB',
+    {
+      short: { backlogMiB: 256, heapMb: 128, mostMiB: 250 },
+      long: { backlogMiB: 1024, heapMb: 256, mostMiB: 400 },
+    },
+    async ({ backlogMiB, heapMb, mostMiB }) => {
+      const count = backlogMiB * 16;
+      const { code, last } = await run(['backlog', temporaryDirectory(), `${count}`], undefined, [
+        `--max-old-space-size=${heapMb}`,
+      ]);
+      expect([code, last.count, last.bytes]).toEqual([0, count, backlogMiB * 2 ** 20]);
+      // Buffers lie outside the capped heap, so they are counted here.
+      expect(last.mostBytes).toBeLessThan(mostMiB * 2 ** 20);
+    },
+  );
 });

@@ -64,7 +64,7 @@ async function poison() {
   await system.shutdown();
 }
 
-/** Takes 1 GiB of messages that it cannot handle yet, and then drains them. */
+/** Takes that many messages of 64 KiB, which it cannot handle yet, and then drains them. */
 async function backlog() {
   const { promise: opened, resolve: letIn } = withResolvers();
   const Sink = defineActor({
@@ -91,7 +91,7 @@ async function backlog() {
     mostBytes = Math.max(mostBytes, heapUsed + arrayBuffers);
   }, 20);
   sink.tell('hold');
-  for (let number = 0; number < 2 ** 14; ) {
+  for (let number = 0; number < Number(argument); ) {
     await Promise.all(
       Array.from({ length: 64 }, () => sink.send('take', { number: number++, text })),
     );

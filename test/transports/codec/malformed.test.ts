@@ -3,6 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { PostlaneError } from '../../../dist/mailboxes/errors.js';
 import { memoryOf } from '../../../dist/mailboxes/memory.js';
 import { Decoder } from '../../../dist/transports/codec/index.js';
+import { campaign } from '../../support/campaign.ts';
 import { seeded } from '../../support/random.ts';
 import { decoder, encode, hex, thrownBy, values } from './values.ts';
 
@@ -70,54 +71,64 @@ describe('the decoder refuses', () => {
     });
   });
 
-  it('every truncation, even when the rest lies just past the limit', () => {
-    for (const bytes of samples) {
-      const memory = memoryOf(bytes);
-      const messages = new Set<string>();
-      for (let limit = 0; limit < bytes.length; limit++) {
-        messages.add(thrownBy(() => decoder.read(memory, 0, limit)).message);
+  campaign(
+    'every truncation of %i values, even when the rest lies just past the limit',
+    { short: 30, long: samples.length },
+    (count) => {
+      for (const bytes of samples.slice(0, count)) {
+        const memory = memoryOf(bytes);
+        const messages = new Set<string>();
+        for (let limit = 0; limit < bytes.length; limit++) {
+          messages.add(thrownBy(() => decoder.read(memory, 0, limit)).message);
+        }
+        expect([...messages]).toEqual([expect.stringContaining('past the end')]);
       }
-      expect([...messages]).toEqual([expect.stringContaining('past the end')]);
-    }
-  });
+    },
+  );
 });
 
 describe('given damaged bytes, the decoder', () => {
-  it('returns a value that can be sent on, or its own error, and stays sound', () => {
-    const random = seeded(5);
-    const below = (bound: number) => Math.floor(random() * bound);
-    const pick = () => samples[below(samples.length)];
-    const inherited = Reflect.ownKeys(Object.prototype);
-    const outcomes = { decoded: 0, refused: 0 };
-    for (let run = 0; run < 12_000; run++) {
-      let bytes = Buffer.from(pick());
-      for (let edits = 1 + below(3); edits > 0; edits--) {
-        const at = below(bytes.length);
-        const kind = below(5);
-        if (kind === 0) bytes[at] ^= 1 << below(8);
-        else if (kind === 1) bytes[at] = below(0x19);
-        else if (kind === 2) bytes[at] = below(256);
-        else if (kind === 3) bytes = Buffer.concat([bytes.subarray(0, at), bytes.subarray(at + 1)]);
-        else bytes = Buffer.concat([bytes.subarray(0, at), pick(), bytes.subarray(at + below(9))]);
-      }
-      let value;
-      try {
-        value = decoder.read(memoryOf(bytes), 0, bytes.length);
-      } catch (error) {
-        // A RangeError inside would mean that only V8 had checked a bound.
-        if (!isOurs(error) || (error as Error).cause instanceof RangeError) {
-          throw new Error(hex(bytes), { cause: error });
+  campaign(
+    'returns a value that can be sent on, or its own error, and stays sound (%i runs)',
+    { short: 2_400, long: 12_000 },
+    (runs) => {
+      const random = seeded(5);
+      const below = (bound: number) => Math.floor(random() * bound);
+      const pick = () => samples[below(samples.length)];
+      const inherited = Reflect.ownKeys(Object.prototype);
+      const outcomes = { decoded: 0, refused: 0 };
+      for (let run = 0; run < runs; run++) {
+        let bytes = Buffer.from(pick());
+        for (let edits = 1 + below(3); edits > 0; edits--) {
+          const at = below(bytes.length);
+          const kind = below(5);
+          if (kind === 0) bytes[at] ^= 1 << below(8);
+          else if (kind === 1) bytes[at] = below(0x19);
+          else if (kind === 2) bytes[at] = below(256);
+          else if (kind === 3)
+            bytes = Buffer.concat([bytes.subarray(0, at), bytes.subarray(at + 1)]);
+          else
+            bytes = Buffer.concat([bytes.subarray(0, at), pick(), bytes.subarray(at + below(9))]);
         }
-        outcomes.refused++;
-        continue;
+        let value;
+        try {
+          value = decoder.read(memoryOf(bytes), 0, bytes.length);
+        } catch (error) {
+          // A RangeError inside would mean that only V8 had checked a bound.
+          if (!isOurs(error) || (error as Error).cause instanceof RangeError) {
+            throw new Error(hex(bytes), { cause: error });
+          }
+          outcomes.refused++;
+          continue;
+        }
+        encode(value);
+        outcomes.decoded++;
       }
-      encode(value);
-      outcomes.decoded++;
-    }
-    expect(Math.min(outcomes.decoded, outcomes.refused)).toBeGreaterThan(2000);
-    expect(Reflect.ownKeys(Object.prototype)).toEqual(inherited);
-    for (const bytes of samples) expect(hex(encode(decoder.decode(bytes)))).toBe(hex(bytes));
-  });
+      expect(Math.min(outcomes.decoded, outcomes.refused)).toBeGreaterThan(runs / 6);
+      expect(Reflect.ownKeys(Object.prototype)).toEqual(inherited);
+      for (const bytes of samples) expect(hex(encode(decoder.decode(bytes)))).toBe(hex(bytes));
+    },
+  );
 
   it.each([
     ['objects with the key 1000', '0c 02 8431303030 000000 40'],

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from 'vitest';
+import { campaign } from '../../support/campaign.ts';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
 import { mutant } from '../../support/mutant.ts';
 import { seeded } from '../../support/random.ts';
@@ -110,12 +111,16 @@ describe('a link that is cut', () => {
     return { echoed, misplaced, ended: link.ended, cuts: proxy.cuts };
   }
 
-  it('loses, repeats and reorders none of the records that go there and back', async () => {
-    const b = await echoNode('b');
-    const { cuts, ...result } = await echoThroughCuts(undefined, b.url, 300_000);
-    expect(result).toEqual({ echoed: 300_000, misplaced: 0, ended: false });
-    expect(cuts).toBeGreaterThanOrEqual(30);
-  });
+  campaign(
+    'loses, repeats and reorders none of %i records that go there and back',
+    { short: 60_000, long: 300_000 },
+    async (count) => {
+      const b = await echoNode('b');
+      const { cuts, ...result } = await echoThroughCuts(undefined, b.url, count);
+      expect(result).toEqual({ echoed: count, misplaced: 0, ended: false });
+      expect(cuts).toBeGreaterThanOrEqual(count / 10_000);
+    },
+  );
 
   it.each([
     ['does not resend', 'this.acknowledge(this.sent);'],
