@@ -82,7 +82,8 @@ export default {
   async prepare() {
     const script = new URL('../../examples/cluster/postgres-process.js', import.meta.url);
     const server = fork(script, { execArgv: [] });
-    const [url] = await once(server, 'message');
+    const [url] = await Promise.race([once(server, 'message'), once(server, 'exit')]);
+    if (typeof url !== 'string') throw new Error('PostgreSQL did not start. See the output above.');
     return { fixture: url, close: () => server.disconnect() };
   },
 

@@ -1,5 +1,5 @@
 // Three nodes and one database. Clients make transfers while one node is killed, and then the books
-// are checked. Run it with `npx tsx examples/cluster/main.ts`.
+// are checked. Run it with `npx tsx examples/cluster/main.ts`. PostgreSQL must be installed.
 
 import { type ChildProcess, fork } from 'node:child_process';
 import { randomBytes, randomInt, randomUUID } from 'node:crypto';

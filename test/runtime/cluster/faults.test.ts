@@ -254,7 +254,10 @@ it(
   async () => {
     // Compiled once here, rather than by tsx in each of its four processes.
     const example = new URL('../../../examples/cluster/', import.meta.url);
-    const directory = dirname(besideJoinedBuild(new URL('postgres-process.js', example)));
+    const scripts = ['postgres-process.js', 'postgres-programs.js'].map(
+      (name) => new URL(name, example),
+    );
+    const directory = dirname(besideJoinedBuild(scripts[0], scripts[1]));
     for (const file of readdirSync(example).filter((name) => name.endsWith('.ts'))) {
       const source = readFileSync(new URL(file, example), 'utf8').replaceAll(`.ts'`, `.js'`);
       const { code } = await transform(source, { loader: 'ts' });
