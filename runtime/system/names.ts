@@ -19,7 +19,8 @@ export class Names {
     let label: string | undefined;
     const started = new Promise<Route>((resolve, reject) => {
       const request = spawner.request(definition, options, undefined, {
-        resolve: () => resolve(route),
+        // A stored actor that is running answers before `spawn` has returned its route.
+        resolve: () => resolve(route ?? Promise.resolve().then(() => route)),
         reject,
       });
       const name = request.mailbox.kind === 'recoverable' ? undefined : request.label;
