@@ -3,6 +3,8 @@ import { pages } from '../../mailboxes/recoverable/copy.ts';
 import type { GroupCommit } from '../../mailboxes/recoverable/group-commit.ts';
 import { COMMON_OWNER } from '../../mailboxes/recoverable/postgres/rows.ts';
 import { Decoder, Encoder } from '../../transports/codec/index.ts';
+import { realClock } from '../actor/clock.ts';
+import { ExpiryClock } from '../recovery/expiry-clock.ts';
 import type { Receipt, RetryReceipts } from '../recovery/ledger/books.ts';
 import { type Bundle, BundleReader, BundleWriter, renewed } from './bundle.ts';
 
@@ -41,6 +43,7 @@ export class RetryBook implements RetryReceipts {
   private spent: Sheet[] = [];
   private readonly run = randomBytes(9).toString('base64url');
   private sheets = 0;
+  private readonly clock = new ExpiryClock(realClock, RETRY_RETENTION_MS);
   private readonly encoder = new Encoder();
   private readonly decoder = new Decoder();
 
@@ -75,6 +78,8 @@ export class RetryBook implements RetryReceipts {
     if (this.changed.length === 0) return;
     const changed = this.changed.filter(({ isChanged }) => isChanged);
     this.changed = [];
+    // It must have seen the time that these receipts are dated by.
+    this.clock.now();
     for (let start = 0; start < changed.length; ) start = this.write(writer, changed, start);
     this.tidy(writer);
     this.lines = renewed(this.lines, changed.length);
@@ -130,7 +135,7 @@ export class RetryBook implements RetryReceipts {
 
   /** Forgets receipts whose callers have gone. The oldest come first, near enough. */
   expire(): void {
-    const now = Date.now();
+    const now = this.clock.now();
     for (const { id, expiresAt } of this.lines.values()) {
       if (expiresAt > now) return;
       this.forget(id);

@@ -20,6 +20,7 @@ import type { OpenedStore } from './seams.ts';
 import { StoredRoute } from './stored-route.ts';
 import { type Ownership, Switchboard } from './switchboard.ts';
 import { reachWorker, serveWorkers } from './threads.ts';
+import { UnknownNames } from './unknown-names.ts';
 
 /** However little time shutdown has left, the store gets this long for each step of closing. */
 const STALL_MS = 2_000;
@@ -66,6 +67,7 @@ export class Recovery implements Part {
         portOf: (thread) => this.ports[thread] ?? this.connect(thread),
         ports: () => this.ports.filter((port) => port !== undefined),
         find: (name, source) => this.find(name, source),
+        unknown: new UnknownNames(site.stage),
         failed: (error) => (ownership ? ownership.lost(error) : this.failed(error)),
       },
       ownership,
@@ -122,7 +124,7 @@ export class Recovery implements Part {
   isIdle(): boolean {
     const { shelf, clerk } = this.ledger;
     for (const folio of shelf.folios.values()) if (folio.isBusy) return false;
-    return clerk.gate.isEmpty;
+    return clerk.gate.isEmpty && shelf.admission.waiting === 0;
   }
 
   /** Runs the `stopped` hooks. Mail that is still queued stays in the store. */

@@ -1,40 +1,69 @@
-import { MAX_DELAY_MS } from '../../../mailboxes/options.ts';
-import type { Clock } from '../../actor/clock.ts';
 import { digest } from '../ids.ts';
 import type { TimerSetting } from '../protocol.ts';
-import { type Books, wallTime } from './books.ts';
+import type { Books } from './books.ts';
 import { pagesOf, parse, TIMERS, type TimerFields } from './records.ts';
+import type { Due } from './timer-queue.ts';
 
-export interface Alarm {
+export interface Alarm extends Due {
   readonly key: string;
   readonly name: string;
   readonly payload: Uint8Array;
   /** Of its next tick. */
   readonly stamp: string;
-  readonly dueAt: number;
   readonly everyMs: number | undefined;
 }
 
-/** Calls `callback` once the stored time `dueAt` has come, however far off. Returns the undo. */
-export function callAt(clock: Clock, dueAt: number, callback: () => void): () => void {
-  const delay = (): number => Math.min(MAX_DELAY_MS, Math.max(0, dueAt - wallTime(clock)));
-  const check = (): void => {
-    if (delay() === 0) callback();
-    else cancel = clock.after(delay(), check);
-  };
-  let cancel = clock.after(delay(), check);
-  return () => cancel();
+/** Each timer's `offset`, which the store does not hold: one for all, or by key. */
+export type Offsets = number | ReadonlyMap<string, number>;
+
+/** What is remembered of the timers of an actor that is not in memory. */
+export interface Summary {
+  /** Comes when the first of them does. */
+  readonly due: Due | undefined;
+  readonly offsets: Offsets | undefined;
 }
 
-export async function readAlarms({ writer }: Books, address: string): Promise<Alarm[]> {
+export const NO_TIMERS: Summary = { due: undefined, offsets: undefined };
+
+export function summarize(alarms: readonly Alarm[]): Summary {
+  if (alarms.length === 0) return NO_TIMERS;
+  let [dueAt, monotonic] = [Infinity, Infinity];
+  for (const alarm of alarms) {
+    dueAt = Math.min(dueAt, alarm.dueAt);
+    monotonic = Math.min(monotonic, alarm.dueAt - alarm.offset);
+  }
+  const [{ offset }] = alarms;
+  if (alarms.every((alarm) => alarm.offset === offset))
+    return { due: { dueAt, offset }, offsets: offset };
+  const offsets = new Map(alarms.map((alarm) => [alarm.key, alarm.offset]));
+  return { due: { dueAt, offset: dueAt - monotonic }, offsets };
+}
+
+/** Without `offsets`, an earlier process set the timers. */
+export async function readAlarms(
+  { writer, timers }: Books,
+  address: string,
+  offsets?: Offsets,
+): Promise<Alarm[]> {
   const alarms: Alarm[] = [];
   for await (const page of pagesOf(writer, address, TIMERS)) {
+    const now = timers.now();
     for (const { key, value } of page) {
       const [[name, stamp, dueAt, everyMs], payload] = parse<TimerFields>(value);
-      alarms.push({ key: key as string, name, stamp, dueAt, everyMs, payload });
+      const known = typeof offsets === 'object' ? offsets.get(key as string) : offsets;
+      // A tick that is more than its interval away shows how far the clock has gone back.
+      const offset = known ?? timers.offset + Math.max(0, dueAt - now - (everyMs ?? Infinity));
+      alarms.push({ key: key as string, name, stamp, dueAt, offset, everyMs, payload });
     }
   }
-  return alarms.sort((a, b) => a.dueAt - b.dueAt);
+  return alarms.sort((a, b) => a.dueAt - a.offset - (b.dueAt - b.offset));
+}
+
+interface Armed {
+  readonly alarm: Alarm;
+  readonly cancel: () => void;
+  /** A suspended one has no handler, and does not wake its actor. */
+  state: 'pending' | 'rung' | 'suspended';
 }
 
 /** One actor's stored timers. A timer's record stays until the turn of its tick has ended. */
@@ -42,7 +71,7 @@ export class Alarms {
   private readonly books: Books;
   private readonly address: string;
   private readonly ring: (alarm: Alarm) => void;
-  private readonly armed = new Map<string, { alarm: Alarm; cancel: () => void }>();
+  private readonly armed = new Map<string, Armed>();
 
   constructor(books: Books, address: string, ring: (alarm: Alarm) => void) {
     this.books = books;
@@ -52,10 +81,24 @@ export class Alarms {
 
   /** Starts a timer that is already stored. */
   arm(alarm: Alarm): void {
-    const { stage } = this.books.premises;
     this.armed.get(alarm.key)?.cancel();
-    const cancel = callAt(stage.clock, alarm.dueAt, () => stage.draining || this.ring(alarm));
-    this.armed.set(alarm.key, { alarm, cancel });
+    const cancel = this.books.timers.add(alarm, () => this.fire(armed));
+    const armed: Armed = { alarm, cancel, state: 'pending' };
+    this.armed.set(alarm.key, armed);
+  }
+
+  /** Fires those that are due now, rather than in the event loop's next turn. */
+  fireDue(): void {
+    for (const armed of [...this.armed.values()]) {
+      if (armed.state !== 'pending' || !this.books.timers.isDue(armed.alarm)) continue;
+      armed.cancel();
+      this.fire(armed);
+    }
+  }
+
+  /** Leaves a timer that has rung in the store, to ring again when the actor is next read. */
+  suspend(key: string): void {
+    (this.armed.get(key) as Armed).state = 'suspended';
   }
 
   /** Sets a timer, or without a setting cancels it. */
@@ -63,7 +106,9 @@ export class Alarms {
     if (setting !== undefined) {
       const { ms, repeats, name, payload, stamp } = setting;
       const everyMs = repeats ? ms : undefined;
-      this.store({ key, name, payload, stamp, dueAt: this.now() + ms, everyMs });
+      const { timers } = this.books;
+      const dueAt = timers.now() + ms;
+      this.store({ key, name, payload, stamp, dueAt, offset: timers.offset, everyMs });
     } else if (this.armed.has(key)) {
       this.armed.get(key)?.cancel();
       this.armed.delete(key);
@@ -85,24 +130,29 @@ export class Alarms {
       this.change(key, undefined);
       return;
     }
+    const { timers } = this.books;
+    const now = timers.now();
     const onTime = alarm.dueAt + alarm.everyMs;
-    const dueAt = onTime > this.now() ? onTime : this.now() + alarm.everyMs;
-    this.store({ ...alarm, dueAt, stamp: digest(alarm.stamp) });
+    // The tick came before its time if the wall clock has gone back.
+    const dueAt = onTime > now && alarm.dueAt <= now ? onTime : now + alarm.everyMs;
+    this.store({ ...alarm, dueAt, offset: timers.offset, stamp: digest(alarm.stamp) });
   }
 
-  /** Stops every timer, leaving the store as it is. Returns when the first is due. */
-  disarm(): number {
-    let first = Infinity;
-    for (const { alarm, cancel } of this.armed.values()) {
+  /** Stops every timer, leaving the store as it is. */
+  disarm(): Summary {
+    const alarms: Alarm[] = [];
+    for (const { alarm, cancel, state } of this.armed.values()) {
       cancel();
-      first = Math.min(first, alarm.dueAt);
+      if (state !== 'suspended') alarms.push(alarm);
     }
     this.armed.clear();
-    return first;
+    return summarize(alarms);
   }
 
-  private now(): number {
-    return wallTime(this.books.premises.stage.clock);
+  private fire(armed: Armed): void {
+    if (this.books.premises.stage.draining) return;
+    armed.state = 'rung';
+    this.ring(armed.alarm);
   }
 
   private store(alarm: Alarm): void {

@@ -8,7 +8,9 @@ import type { Source } from '../../placement/notices.ts';
 import type { StoreOptions } from '../options.ts';
 import type { Packer } from '../packer.ts';
 import type { Request, StoredLocator, ThreadPort } from '../protocol.ts';
+import type { UnknownNames } from '../unknown-names.ts';
 import type { ReceiptFields, RecordWriter } from './records.ts';
+import type { TimerQueue } from './timer-queue.ts';
 
 /** What is known of a message that has an id. */
 export interface Receipt {
@@ -39,6 +41,7 @@ export interface Premises {
   ports(): ThreadPort[];
   /** The definition of that name. A promise while its module is being imported. */
   find(name: string, source?: Source): Behavior | Promise<Behavior> | undefined;
+  readonly unknown: UnknownNames;
   /** Only in a cluster, where calls are repeated. */
   readonly retries?: RetryReceipts;
   /** Whether the actor is this ledger's at this moment. */
@@ -54,6 +57,7 @@ export interface Books {
   readonly premises: Premises;
   readonly writer: GroupCommit;
   readonly records: RecordWriter;
+  readonly timers: TimerQueue;
   /** Differs for each ledger that ever opens the store. */
   readonly run: string;
   /** What the mail that is held in memory weighs. */

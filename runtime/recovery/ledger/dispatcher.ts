@@ -1,7 +1,8 @@
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import { quote } from '../../actor/quote.ts';
+import { untagged } from '../../actor/trace-tag.ts';
 import { workerDied } from '../../placement/peers.ts';
-import type { Departure, Request } from '../protocol.ts';
+import { type Departure, definitionOf, type Request } from '../protocol.ts';
 import type { Clerk } from './clerk.ts';
 import { failLetter, skipResult } from './conclusions.ts';
 import type { Folio } from './folio.ts';
@@ -14,6 +15,17 @@ import { type Bailiff, Trials } from './trials.ts';
 const WINDOW_LETTERS = 256;
 const WINDOW_BYTES = 2 ** 20;
 
+/** What a dispatcher needs from whoever keeps actors in memory. */
+interface Loader {
+  /** Admits the actor if there is room. After false, it is advanced once there is. */
+  tryAdmit(folio: Folio): boolean;
+  /** Gives a folio its records and its definition, and then advances it. */
+  prepare(folio: Folio): void;
+}
+
+const lacksHandler = ({ behavior }: Folio, { name }: Letter): boolean =>
+  behavior?.handlers.has(untagged(name)) === false;
+
 /** Works through each actor's queue, and decides when the actor has to be on its thread for that. */
 export class Dispatcher implements Bailiff {
   readonly clerk: Clerk;
@@ -21,14 +33,13 @@ export class Dispatcher implements Bailiff {
   readonly tenancy: Tenancy;
   /** No more letters are delivered. */
   isClosing = false;
-  /** Gives a folio its records and its definition, and then advances it. */
-  private readonly prepare: (folio: Folio) => void;
+  private readonly loader: Loader;
   /** Those that wait for the disk to catch up. */
   private stalled = new Set<Folio>();
 
-  constructor(clerk: Clerk, prepare: (folio: Folio) => void) {
+  constructor(clerk: Clerk, loader: Loader) {
     this.clerk = clerk;
-    this.prepare = prepare;
+    this.loader = loader;
     this.trials = new Trials(clerk, this);
     this.tenancy = new Tenancy(clerk, this.trials, (folio) => this.advance(folio));
   }
@@ -49,21 +60,24 @@ export class Dispatcher implements Bailiff {
     const { clerk } = this;
     const { mail } = folio;
     if (folio.isHalted || folio.isDropped || this.isClosing) return;
+    if (!folio.isAdmitted && (mail.isEmpty || !this.loader.tryAdmit(folio))) return;
     if (folio.behavior === undefined) {
-      if (!mail.isEmpty) this.prepare(folio);
+      if (!mail.isEmpty) this.loader.prepare(folio);
       return;
     }
     while (folio.stay !== 'arriving' && folio.stay !== 'leaving' && !folio.isHalted) {
       const letter = mail.undelivered;
       if (letter === undefined) {
         if (mail.overflows) this.refill(folio);
+        else if (folio.spawners && folio.stay === 'away') this.tenancy.load(folio);
         return;
       }
       const isOrphan = letter.needsSpawn && !folio.exists;
       const isFull =
         folio.thread === 0 || mail.out >= WINDOW_LETTERS || mail.outBytes >= WINDOW_BYTES;
       // Whether these reach a handler depends on the turns before them.
-      const isConditional = isOrphan || letter.kind >= TICK || letter.isResult;
+      const isUnknown = letter.isInherited && lacksHandler(folio, letter);
+      const isConditional = isOrphan || isUnknown || letter.kind >= TICK || letter.isResult;
       if (mail.out > 0 && (isFull || isConditional)) return;
       if (isConditional && this.dispose(folio, letter)) continue;
       if (clerk.gate.isSaturated && letter.kind !== QUERY) {
@@ -154,7 +168,10 @@ export class Dispatcher implements Bailiff {
   private dispose(folio: Folio, letter: Letter): boolean {
     const { clerk } = this;
     const { kind, name, id, stamp } = letter;
-    if (kind === TICK && folio.alarms.isCurrent(id as string, stamp)) return false;
+    if (kind === TICK && folio.alarms.isCurrent(id as string, stamp))
+      return lacksHandler(folio, letter) && this.keepForLater(folio, letter);
+    if (letter.isInherited && (folio.exists || !letter.needsSpawn) && lacksHandler(folio, letter))
+      return this.keepForLater(folio, letter);
     if (letter.isResult && (folio.exists || !letter.needsSpawn)) {
       if (!folio.hasMerged(id as string)) return false;
       skipResult(this, folio);
@@ -173,6 +190,16 @@ export class Dispatcher implements Bailiff {
       } else if (kind === TICK) this.trials.concluded(folio, letter);
       else clerk.credit(letter.thread, folio);
     }
+    return true;
+  }
+
+  /** Leaves a letter that has no handler in the store. False if a caller is to hear of it instead. */
+  private keepForLater(folio: Folio, letter: Letter): boolean {
+    const { kind, id, name } = letter;
+    if (kind === TICK) folio.alarms.suspend(id as string);
+    else if (id !== undefined && folio.knownReceipts?.askers.has(id)) return false;
+    this.clerk.books.premises.unknown.handler(definitionOf(folio.address), untagged(name));
+    this.trials.concluded(folio, folio.mail.skip());
     return true;
   }
 

@@ -4,7 +4,7 @@ import type { Behavior } from '../../actor/definition.ts';
 import { quote } from '../../actor/quote.ts';
 import { senderOf, seqOf } from '../ids.ts';
 import { definitionOf, NO_BYTES, type Request } from '../protocol.ts';
-import { type Alarm, Alarms, readAlarms } from './alarms.ts';
+import { type Alarm, Alarms, type Offsets, readAlarms } from './alarms.ts';
 import type { Books } from './books.ts';
 import type { Caller } from './gate.ts';
 import { Mail } from './mail.ts';
@@ -43,6 +43,14 @@ export interface FolioListener {
 /** Where the actor is on its thread. */
 type Stay = 'away' | 'arriving' | 'starting' | 'running' | 'leaving';
 
+// What gave an actor work that nobody waits for, most urgent first.
+/** A `tell` or `send` from outside any turn. */
+export const BY_CALLER = 0;
+export const BY_TURN = 1;
+/** A timer, or mail or an outbox that was found in the store. */
+export const BY_STORE = 2;
+export type Waker = typeof BY_CALLER | typeof BY_TURN | typeof BY_STORE;
+
 const CORE_PAGE = { limit: 1024, maxBytes: 2 ** 30 };
 
 /** Only an actor with jobs can have more than one page of these. */
@@ -58,7 +66,7 @@ async function readCore({ writer }: Books, address: string): Promise<Entry[]> {
   return entries;
 }
 
-/** All that the ledger knows of one actor. It stays in memory while the actor has mail. */
+/** All that the ledger knows of one actor that is in memory. */
 export class Folio {
   readonly address: string;
   /** With `address`, it names the actor to a thread: this node's own. */
@@ -83,6 +91,13 @@ export class Folio {
   /** Requests that wait for the store, in order. Present while they are being worked through. */
   intake: Post[] | undefined = undefined;
 
+  /** Of its stored timers, until those have been read. */
+  timerOffsets: Offsets | undefined = undefined;
+
+  /** It counts against `maxLoaded`, and may be put on its thread. */
+  isAdmitted = false;
+  /** The queue that admitted it, or until then the most urgent that it may join. */
+  waker: Waker | undefined = undefined;
   stay: Stay = 'away';
   lease = 0;
   thread = 0;
@@ -145,6 +160,21 @@ export class Folio {
     return this.ticket <= this.books.writer.durable;
   }
 
+  /** It has nothing that it can do now, and all the work that it still has is in the store. */
+  get canUnload(): boolean {
+    return !this.isBusy && this.isStored;
+  }
+
+  /** Letting go of it would lose no record, and interrupt no delivery that is going well. */
+  get isStored(): boolean {
+    if (this.intake !== undefined || this.outbox?.isMoving) return false;
+    return this.ticket <= this.books.writer.durable;
+  }
+
+  wokenBy(waker: Waker): void {
+    if (!this.isAdmitted && (this.waker === undefined || waker < this.waker)) this.waker = waker;
+  }
+
   useOutbox(sent?: record.SentFields): Outbox {
     this.outbox ??= new Outbox(
       this.books,
@@ -160,7 +190,7 @@ export class Folio {
     const { books, address } = this;
     const [core, alarms] = await Promise.all([
       readCore(books, address),
-      readAlarms(books, address),
+      readAlarms(books, address, this.timerOffsets),
     ]);
     if (this.isDropped) return;
     for (const { key, value } of core) {
@@ -181,6 +211,8 @@ export class Folio {
     if (this.isDropped) return;
     for (const alarm of alarms) this.alarms.arm(alarm);
     this.isOpen = true;
+    // Or it would look idle, and could be unloaded before the tick that it was woken for.
+    if (this.waker !== undefined) this.knownAlarms?.fireDue();
   }
 
   /** Takes `behavior` as the actor's, or says why it cannot run. */

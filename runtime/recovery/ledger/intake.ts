@@ -1,20 +1,26 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
+import { DEFAULT_CAPACITY } from '../../actor/mailbox.ts';
 import type { Outcome } from '../../actor/protocol.ts';
 import { quote } from '../../actor/quote.ts';
+import { unknownMessage } from '../../actor/supervision.ts';
+import { untagged } from '../../actor/trace-tag.ts';
 import * as ids from '../ids.ts';
 import { isMessage, isReadOnly, NO_BYTES, type Request, type Send } from '../protocol.ts';
-import { type Receipt, wallTime } from './books.ts';
+import type { Receipt } from './books.ts';
 import type { Clerk } from './clerk.ts';
 import type { Dispatcher } from './dispatcher.ts';
-import type { Folio, Post } from './folio.ts';
+import type { Expiry } from './expiry.ts';
+import { BY_CALLER, BY_TURN, type Folio, type Post } from './folio.ts';
 import type { Caller } from './gate.ts';
 import { MESSAGE, NO_THREAD, QUERY, STOP } from './mail.ts';
-import { CARRIED_OUT, DEFAULT_RETENTION_MS, outboxMark, senderMark } from './receipts.ts';
+import { CARRIED_OUT, outboxMark, senderMark } from './receipts.ts';
 import { FAILURES, type FailureFields, parse } from './records.ts';
 import type { Shelf } from './shelf.ts';
 
 /** Posts whose ids are read from the store together. */
 const ROUND = 1024;
+/** An actor with this much mail is loaded out of turn, well before its senders run out of room. */
+const URGENT_DEPTH = 4096;
 
 /** These have to wait for something, and all behind them wait too. */
 const takesTime = ({ kind }: Request): boolean =>
@@ -30,14 +36,17 @@ export class Intake {
   private readonly clerk: Clerk;
   private readonly dispatcher: Dispatcher;
   private readonly shelf: Shelf;
+  private readonly expiry: Expiry;
 
-  constructor(clerk: Clerk, dispatcher: Dispatcher, shelf: Shelf) {
+  constructor(clerk: Clerk, dispatcher: Dispatcher, shelf: Shelf, expiry: Expiry) {
     this.clerk = clerk;
     this.dispatcher = dispatcher;
     this.shelf = shelf;
+    this.expiry = expiry;
   }
 
   take(folio: Folio, request: Request, caller: Caller | undefined, thread: number): void {
+    if (!folio.isAdmitted) this.prioritize(folio, request);
     if (folio.intake !== undefined) folio.intake.push({ request, caller, thread });
     else if (this.isReady(folio, request)) {
       this.admit(folio, request, caller, thread, undefined);
@@ -64,6 +73,18 @@ export class Intake {
       if (ids.isNumbered(id)) folio.receipts.setMark(senderMark(id), ids.seqOf(id));
     }
     this.dispatcher.add(folio, letter);
+    if (folio.isAdmitted || thread === NO_THREAD) return;
+    // The loaded actors may all be waiting for room in this mailbox.
+    const isSmall = (to.capacity ?? DEFAULT_CAPACITY) < URGENT_DEPTH;
+    if (isSmall || folio.mail.depth >= URGENT_DEPTH) this.shelf.admitNow(folio);
+  }
+
+  /** Says how soon a request needs its actor loaded. Those not named here need only its records. */
+  private prioritize(folio: Folio, { kind }: Request): void {
+    if (kind === 'tell' || kind === 'send' || kind === 'resend') folio.wokenBy(BY_CALLER);
+    else if (kind === 'parcels') folio.wokenBy(BY_TURN);
+    else if (kind === 'ask' || kind === 'spawn' || kind === 'stop' || kind === 'delete')
+      this.shelf.admitNow(folio);
   }
 
   private isReady(folio: Folio, request: Request): boolean {
@@ -77,15 +98,16 @@ export class Intake {
   }
 
   private beginWaiting(folio: Folio, first: Post): void {
-    folio.intake = [first];
+    const posts = [first];
+    folio.intake = posts;
     this.waiting.add(folio);
-    this.drain(folio, folio.intake)
+    this.shelf
+      .withRecords(folio, () => this.drain(folio, posts))
       .catch(this.clerk.fail)
       .finally(() => folio.intake === undefined && this.waiting.delete(folio));
   }
 
   private async drain(folio: Folio, posts: Post[]): Promise<void> {
-    await this.shelf.open(folio);
     while (posts.length > 0 && !folio.isDropped) {
       const refusal = folio.behavior ? undefined : await this.shelf.define(folio);
       if (folio.isDropped) return;
@@ -180,7 +202,7 @@ export class Intake {
     caller: Caller | undefined,
   ): boolean {
     const { gate, books } = this.clerk;
-    const { receipts, address, ticket } = folio;
+    const { receipts, address, ticket, behavior } = folio;
     const ahead = ids.isNumbered(id) ? ids.seqOf(id) - receipts.mark(senderMark(id)) : undefined;
     const receipt = ahead !== undefined && ahead > 0 ? undefined : receipts.get(id);
     if (ahead === 1 || (ahead === undefined && receipt === undefined)) return false;
@@ -207,6 +229,8 @@ export class Intake {
     else if (receipt === undefined) {
       const text = `${subject}. It has run, and its reply is no longer kept. Treat it as done.`;
       refuse(new PostlaneError('OUTCOME_EXPIRED', text));
+    } else if (receipt.status === 'queued' && behavior?.handlers.has(untagged(name)) === false) {
+      refuse(unknownMessage(behavior, address, untagged(name)));
     } else if (receipt.status === 'queued') {
       const others = receipts.askers.get(id)?.filter(({ settled }) => !settled) ?? [];
       receipts.askers.set(id, [...others, caller]);
@@ -233,15 +257,13 @@ export class Intake {
 
   /** A reply or an error is given as bytes. */
   private outcome({ receipts }: Folio, id: string): Outcome {
-    const { options, stage } = this.clerk.books.premises;
     if (ids.isNumbered(id) && ids.seqOf(id) > receipts.mark(senderMark(id))) {
       return { status: 'absent', since: 0 };
     }
     const receipt = receipts.get(id);
     if (receipt !== undefined) return outcomeOf(receipt);
     if (ids.isNumbered(id)) return { status: 'expired' };
-    const since = wallTime(stage.clock) - (options.idRetentionMs ?? DEFAULT_RETENTION_MS);
-    return { status: 'absent', since: Math.max(0, since) };
+    return { status: 'absent', since: this.expiry.since };
   }
 
   private async carryOut(folio: Folio, { request, caller }: Post): Promise<void> {

@@ -12,9 +12,10 @@ import {
   type TurnReport,
   weightOf,
 } from '../protocol.ts';
-import { type Books, inBackground, type Premises, wallTime } from './books.ts';
+import type { Books, Premises } from './books.ts';
 import { Clerk } from './clerk.ts';
 import { Dispatcher } from './dispatcher.ts';
+import { Expiry } from './expiry.ts';
 import type { Folio } from './folio.ts';
 import { type Caller, Gate } from './gate.ts';
 import { Intake } from './intake.ts';
@@ -22,10 +23,9 @@ import { NO_THREAD } from './mail.ts';
 import { RecordWriter } from './records.ts';
 import { Shelf } from './shelf.ts';
 import type { Tenancy } from './tenancy.ts';
+import { TimerQueue } from './timer-queue.ts';
 import type { Trials } from './trials.ts';
 import { commitTurn } from './turns.ts';
-
-const EXPIRE_EVERY_MS = 60_000;
 
 /**
  * On the main thread: the one writer of a store, and the owner of every recoverable actor's mail,
@@ -43,25 +43,30 @@ export class Ledger {
   readonly intake: Intake;
   /** The folios in the batch that is being committed. */
   private flushed: Folio[] = [];
-  private cancelExpiry: (() => void) | undefined = undefined;
+  private readonly expiry: Expiry;
 
   constructor(store: Store, premises: Premises) {
     const writer = new GroupCommit(store, {
       closing: () => {
+        this.expiry.closing();
         this.flushed = this.clerk.closeBatch();
       },
       durable: (ticket) => this.durable(ticket),
       failed: this.fail,
     });
     const run = randomBytes(9).toString('base64url');
-    this.books = { premises, writer, records: new RecordWriter(writer), run, mailBytes: 0 };
+    const timers = new TimerQueue(premises.stage.clock);
+    this.books = { premises, writer, records: new RecordWriter(writer), timers, run, mailBytes: 0 };
+    this.expiry = new Expiry(this.books);
     this.clerk = new Clerk(this.books, new Gate(writer, premises.options, this.fail), this.fail);
-    this.dispatcher = new Dispatcher(this.clerk, (folio) => this.shelf.prepare(folio));
+    this.dispatcher = new Dispatcher(this.clerk, {
+      tryAdmit: (folio) => this.shelf.tryAdmit(folio),
+      prepare: (folio) => this.shelf.prepare(folio),
+    });
     this.trials = this.dispatcher.trials;
     this.tenancy = this.dispatcher.tenancy;
     this.shelf = new Shelf(this.clerk, this.dispatcher);
-    this.intake = new Intake(this.clerk, this.dispatcher, this.shelf);
-    this.expire();
+    this.intake = new Intake(this.clerk, this.dispatcher, this.shelf, this.expiry);
   }
 
   /** `thread` is the one whose room a message holds. It gets that back whatever happens. */
@@ -130,7 +135,7 @@ export class Ledger {
   end(error: PostlaneError): void {
     this.clerk.failure = error;
     this.dispatcher.isClosing = true;
-    this.cancelExpiry?.();
+    this.expiry.stop();
     this.release(() => true, error);
   }
 
@@ -165,22 +170,11 @@ export class Ledger {
     this.clerk.gate.durable(ticket);
     if (this.clerk.failure !== undefined) return;
     for (const folio of this.flushed.splice(0)) {
-      if (folio.isRetiring && !folio.isDropped && folio.isAtRest) this.shelf.retire(folio);
+      if (folio.isRetiring && !folio.isDropped && folio.canUnload) this.shelf.retire(folio);
     }
     this.dispatcher.resume();
     this.shelf.trim();
+    this.shelf.admission.proceed();
     this.clerk.repay();
-  }
-
-  private expire(): void {
-    const { writer, premises } = this.books;
-    const { clock } = premises.stage;
-    const everyMs = Math.min(
-      EXPIRE_EVERY_MS,
-      Math.max(10, premises.options.idRetentionMs ?? Infinity),
-    );
-    // If it fails, ids are only remembered for longer.
-    writer.store.expire(wallTime(clock)).catch(() => {});
-    this.cancelExpiry = inBackground(clock, everyMs, () => this.expire());
   }
 }

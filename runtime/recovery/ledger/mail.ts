@@ -1,3 +1,4 @@
+import type { Extent } from '../../../mailboxes/recoverable/store.ts';
 import { isJobId } from '../ids.ts';
 import { own } from '../packer.ts';
 import { type Delivery, NO_BYTES, weightOf } from '../protocol.ts';
@@ -33,6 +34,8 @@ export class Letter implements Delivery {
   thread = NO_THREAD;
   caller: Caller | undefined = undefined;
   isWritten = false;
+  /** An earlier ledger accepted it, perhaps under other code. */
+  isInherited = false;
   next: Letter | undefined = undefined;
   private readonly run: string;
   private readonly givenStamp: string | undefined;
@@ -115,6 +118,16 @@ export class Mail {
     return this.overflow !== undefined;
   }
 
+  /** How many of the letters are stored, and the number of the last. */
+  extent(): Extent {
+    let [count, last] = [this.depth, this.overflow?.last];
+    for (const { kind, seq } of this.letters()) {
+      if (kind !== MESSAGE) count--;
+      else last = Math.max(last ?? 0, seq);
+    }
+    return { count, last };
+  }
+
   /** The store has `count` letters, up to number `last`. Call it before `add`. */
   recover(last: number, count: number): Overflow {
     this.depth += count;
@@ -173,6 +186,12 @@ export class Mail {
     this.books.mailBytes -= weightOf(letter.payload);
     if (letter.isWritten) this.books.writer.delete(this.address, MAIL, letter.seq);
     return letter;
+  }
+
+  /** Removes the first letter, and leaves it in the store for the next ledger. */
+  skip(): Letter {
+    (this.first as Letter).isWritten = false;
+    return this.shift();
   }
 
   /** The batch is closing. */
@@ -256,7 +275,8 @@ export class Mail {
       const letter = new Letter(MESSAGE, seq, run, stamp, name, payload);
       letter.id = id;
       letter.needsSpawn = needsSpawn;
-      letter.thread = run === books.run ? thread : NO_THREAD;
+      letter.isInherited = run !== books.run;
+      letter.thread = letter.isInherited ? NO_THREAD : thread;
       letter.caller = askers.get(seq);
       letter.isWritten = true;
       askers.delete(seq);
@@ -269,5 +289,7 @@ export class Mail {
     if (overflow.read < overflow.last) return;
     this.overflow = undefined;
     for (const letter of between) this.append(letter);
+    // Letters that were skipped earlier have been read again, and were not counted.
+    this.depth = [...this.letters()].length;
   }
 }

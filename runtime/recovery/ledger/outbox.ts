@@ -75,6 +75,12 @@ export class Outbox {
     return false;
   }
 
+  /** It has parcels for some target that has not refused them. */
+  get isMoving(): boolean {
+    for (const { cancelRetry } of this.lanes.values()) if (cancelRetry === undefined) return true;
+    return false;
+  }
+
   get isFull(): boolean {
     return this.bytes >= MAX_BYTES;
   }
@@ -160,6 +166,8 @@ export class Outbox {
 
   private retry(lane: Lane, failures: number, err: unknown): void {
     const { clock, world } = this.books.premises.stage;
+    // The actor may now be unloaded, which is looked into after a commit.
+    if (failures === 1) this.books.writer.request();
     if (failures === WARN_AT) {
       const fields = {
         actor: this.address,

@@ -1,13 +1,23 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { Extent } from '../../../mailboxes/recoverable/store.ts';
 import { definitionOf, isMessage } from '../protocol.ts';
-import { type Alarm, callAt, readAlarms } from './alarms.ts';
+import { Admission } from './admission.ts';
+import {
+  type Alarm,
+  NO_TIMERS,
+  type Offsets,
+  readAlarms,
+  type Summary,
+  summarize,
+} from './alarms.ts';
 import { inBackground } from './books.ts';
 import type { Clerk } from './clerk.ts';
 import type { Dispatcher } from './dispatcher.ts';
-import { Folio, type FolioListener } from './folio.ts';
+import { BY_STORE, Folio, type FolioListener, type Waker } from './folio.ts';
 import { TICK } from './mail.ts';
+import { ReadLimit } from './read-limit.ts';
 import { CORE, MAIL, OUTBOX, TIMERS } from './records.ts';
+import type { Due } from './timer-queue.ts';
 
 const DEFAULT_IDLE_MS = 120_000;
 const DEFAULT_MAX_LOADED = 50_000;
@@ -17,24 +27,44 @@ const MAX_PASSED_OVER = 1024;
 /** How soon an actor that was busy when its idle time ran out is looked at again, at the least. */
 const MIN_RECHECK_MS = 10;
 
+/** How many of the actors that wait to be loaded a trim makes room for. */
+const MAX_ROOM_AHEAD = 256;
+const MAX_READS_FOR_MAIL = 256;
+/** When an actor is read again that was unloaded with an outbox that it could not empty. */
+const OUTBOX_RETRY_MS = 5_000;
+
 const OPENED = Promise.resolve();
+
+/** All that is kept of an actor that is not in memory, and has mail, timers or an outbox. */
+interface Sleeper {
+  readonly mail: Extent | undefined;
+  readonly offsets: Offsets | undefined;
+  readonly isRecovered: boolean;
+  readonly isHalted: boolean;
+  /** Of the timer that will wake it. */
+  cancel?: () => void;
+}
 
 /** Which actors are in memory: those with work, and those that had some lately. */
 export class Shelf implements FolioListener {
   /** Roughly, least recently needed first. */
   readonly folios = new Map<string, Folio>();
+  readonly admission: Admission;
   private readonly clerk: Clerk;
   private readonly dispatcher: Dispatcher;
-  /** Actors that are not in memory, and have a timer. */
-  private readonly sleepers = new Map<string, { cancel(): void; isRecovered: boolean }>();
+  private readonly maxLoaded: number;
+  private readonly readLimit: ReadLimit;
+  private readonly sleepers = new Map<string, Sleeper>();
+  /** Those in memory that wait to be admitted. */
+  private readonly queued = new Set<Folio>();
 
   constructor(clerk: Clerk, dispatcher: Dispatcher) {
+    const { books } = clerk;
     this.clerk = clerk;
     this.dispatcher = dispatcher;
-  }
-
-  private get maxLoaded(): number {
-    return this.clerk.books.premises.options.maxLoaded ?? DEFAULT_MAX_LOADED;
+    this.maxLoaded = books.premises.options.maxLoaded ?? DEFAULT_MAX_LOADED;
+    this.admission = new Admission(books, this.maxLoaded, (address, by) => this.wake(address, by));
+    this.readLimit = new ReadLimit(Math.min(this.maxLoaded, MAX_READS_FOR_MAIL));
   }
 
   folioOf(address: string): Folio {
@@ -46,6 +76,34 @@ export class Shelf implements FolioListener {
       if (!folio.isDropped) this.watchIdleness(folio);
     }, this.clerk.fail);
     return folio.opening;
+  }
+
+  /** Opens a folio for `work`. With memory full, those that only get mail are opened a few at a time. */
+  async withRecords(folio: Folio, work: () => Promise<void>): Promise<void> {
+    const isForMail = !folio.isAdmitted && folio.waker !== undefined && !folio.opening;
+    const isLimited = isForMail && this.folios.size > this.maxLoaded;
+    const hasPlace = isLimited && (await this.readLimit.acquire(folio));
+    if (!folio.isDropped) await this.open(folio);
+    await work();
+    const { release } = this.readLimit;
+    if (hasPlace) this.clerk.books.writer.sync().then(release, release);
+  }
+
+  /** Admits an actor that has mail if there is room, and queues it if not. */
+  tryAdmit(folio: Folio): boolean {
+    const waker = folio.waker ?? BY_STORE;
+    if (this.admission.isOpenTo(waker)) this.admit(folio, waker);
+    else {
+      this.queued.add(folio);
+      this.admission.enqueue(folio.address, waker);
+    }
+    return folio.isAdmitted;
+  }
+
+  /** Admits an actor that somebody waits for, whether there is room or not. */
+  admitNow(folio: Folio): void {
+    this.admit(folio, undefined);
+    if (!folio.mail.isEmpty) this.prepare(folio);
   }
 
   /** Opens and defines a folio at once, if there is nothing to read and nothing to import. */
@@ -81,13 +139,24 @@ export class Shelf implements FolioListener {
     await this.open(folio);
     const refusal = await this.define(folio);
     if (refusal === undefined) this.dispatcher.advance(folio);
-    else if (!folio.isHalted && !folio.mail.isEmpty) this.dispatcher.tenancy.fail(folio, refusal);
+    else if (!folio.isHalted && !folio.mail.isEmpty) {
+      const { tenancy } = this.dispatcher;
+      const isMissing = refusal instanceof PostlaneError && refusal.code === 'DEFINITION_MISSING';
+      if (isMissing && !this.clerk.books.premises.unknown.isNews(definitionOf(folio.address)))
+        tenancy.failQuietly(folio, refusal);
+      else tenancy.fail(folio, refusal);
+    }
   }
 
   /** A definition has become known: the mail that waited for it can be handled. */
   defined(name: string): void {
     for (const folio of this.folios.values()) {
       if (folio.isHalted && definitionOf(folio.address) === name) this.dispatcher.revive(folio);
+    }
+    for (const [address, sleeper] of this.sleepers) {
+      if (!sleeper.isHalted || definitionOf(address) !== name) continue;
+      this.sleepers.set(address, { ...sleeper, isHalted: false });
+      this.admission.enqueue(address, BY_STORE);
     }
   }
 
@@ -103,12 +172,12 @@ export class Shelf implements FolioListener {
     this.dispatcher.advance(folio);
   }
 
-  /** Wakes those of the stored actors that have mail or an outbox, and starts their timers. */
+  /** Queues those of the stored actors that have mail or an outbox, and starts the others' timers. */
   async adopt(isNew: (address: string) => boolean): Promise<void> {
     const { clerk } = this;
     const { books } = clerk;
     const woken = new Map<string, Extent | undefined>();
-    const dueAt = new Map<string, number>();
+    const timed = new Map<string, Summary>();
     const visit = async (space: number, look: (address: string) => unknown): Promise<void> => {
       for await (const owners of books.writer.owners(space))
         await Promise.all(owners.filter(isNew).map(look));
@@ -118,28 +187,26 @@ export class Shelf implements FolioListener {
       woken.set(address, await books.writer.extent(address, MAIL)),
     );
     await visit(TIMERS, async (address) => {
-      if (!woken.has(address)) dueAt.set(address, (await readAlarms(books, address))[0]?.dueAt);
+      if (!woken.has(address)) timed.set(address, summarize(await readAlarms(books, address)));
     });
     if (clerk.failure) throw clerk.failure;
-    for (const [address, time] of dueAt)
-      if (!this.folios.has(address)) this.sleep(address, time, true);
+    const recovered = { mail: undefined, offsets: undefined, isRecovered: true, isHalted: false };
+    for (const [address, { due, offsets }] of timed)
+      if (due && !this.folios.has(address)) this.sleep(address, { ...recovered, offsets }, due);
     for (const [address, mail] of woken) {
       if (this.folios.has(address)) continue;
-      const folio = this.add(address);
-      folio.isRecovered = true;
-      if (mail?.last !== undefined) {
-        clerk.skipTo(mail.last);
-        folio.mail.recover(mail.last, mail.count);
-      }
-      this.prepare(folio);
+      clerk.skipTo(mail?.last ?? 0);
+      this.sleep(address, { ...recovered, mail }, undefined);
+      this.admission.enqueue(address, BY_STORE);
     }
   }
 
   /** Forgets actors at once. What they have committed is written, and those who wait get `error`. */
   drop(isLeaving: (address: string) => boolean, error: PostlaneError): void {
     for (const [address, { cancel }] of this.sleepers) {
-      if (isLeaving(address) && this.sleepers.delete(address)) cancel();
+      if (isLeaving(address) && this.sleepers.delete(address)) cancel?.();
     }
+    this.admission.drop(isLeaving);
     for (const folio of [...this.folios.values()])
       if (isLeaving(folio.address)) this.evict(folio, error);
   }
@@ -164,57 +231,105 @@ export class Shelf implements FolioListener {
 
   /** Unloads idle actors while there are too many. Busy ones go to the back. */
   trim(): void {
-    const { folios } = this;
-    let excess = folios.size - this.maxLoaded;
+    const { folios, queued, maxLoaded } = this;
+    if (folios.size > maxLoaded) {
+      for (const folio of queued) {
+        if (folio.isStored && (folio.isOpen || !folio.opening)) this.putAway(folio);
+      }
+    }
+    const wanted = Math.min(this.admission.waiting, MAX_ROOM_AHEAD);
+    let excess = folios.size - queued.size + wanted - maxLoaded;
     if (excess <= 0) return;
     // A Map is searched from its start, past all that was deleted there. So do it seldom.
-    excess += Math.floor(this.maxLoaded * TRIMMED_AHEAD);
+    excess += Math.floor(maxLoaded * TRIMMED_AHEAD);
     const busy: Folio[] = [];
     for (const folio of folios.values()) {
-      if (folio.isAtRest) this.retire(folio);
-      if (!folio.isRetiring) busy.push(folio);
-      if (--excess === 0 || busy.length === MAX_PASSED_OVER) break;
+      if (folio.canUnload) this.retire(folio);
+      if (folio.isRetiring) excess--;
+      else busy.push(folio);
+      if (excess === 0 || busy.length === MAX_PASSED_OVER) break;
     }
     for (const folio of busy) if (folios.delete(folio.address)) folios.set(folio.address, folio);
   }
 
-  /** Call for a folio at rest. One on a thread leaves first, and comes back here after that. */
+  /** Call for a folio that can unload. One on a thread leaves first, and comes back here after that. */
   retire(folio: Folio): void {
     folio.isRetiring = true;
-    if (folio.stay !== 'away') {
-      this.dispatcher.tenancy.unload(folio);
-      return;
-    }
-    const dueAt = this.remove(folio);
-    if (dueAt !== Infinity) this.sleep(folio.address, dueAt, folio.isRecovered);
+    if (folio.stay === 'away') this.putAway(folio);
+    else this.dispatcher.tenancy.unload(folio);
   }
 
-  /** The actor must have no stored mail, unless `adopt` is about to say so. */
+  private admit(folio: Folio, waker: Waker | undefined): void {
+    this.queued.delete(folio);
+    this.readLimit.exempt(folio);
+    this.admission.admit(folio, waker);
+  }
+
+  /** The actor's turn to be loaded has come. */
+  private wake(address: string, waker: Waker): void {
+    const { writer, premises } = this.clerk.books;
+    const isForTimer = !this.folios.has(address) && !this.sleepers.get(address)?.mail;
+    if (this.dispatcher.isClosing || (premises.stage.draining && isForTimer)) return;
+    const folio = this.folioOf(address);
+    this.admit(folio, waker);
+    // It may turn out to have nothing to do, and then only a trim gives its room to the next.
+    this.prepare(folio).then(() => writer.request());
+  }
+
+  /** The actor must have no stored mail, unless it is a sleeper. */
   private add(address: string): Folio {
     const folio = new Folio(this.clerk.books, address, this);
     const sleeper = this.sleepers.get(address);
-    sleeper?.cancel();
-    this.sleepers.delete(address);
-    folio.isRecovered = sleeper?.isRecovered ?? false;
+    if (sleeper !== undefined) {
+      const { mail } = sleeper;
+      sleeper.cancel?.();
+      this.sleepers.delete(address);
+      folio.isRecovered = sleeper.isRecovered;
+      folio.isHalted = sleeper.isHalted;
+      folio.timerOffsets = sleeper.offsets;
+      if (mail?.last !== undefined) folio.mail.recover(mail.last, mail.count);
+      if (this.admission.isWaiting(address)) this.queued.add(folio);
+    }
     this.folios.set(address, folio);
     // `trim` follows a commit, and a lookup would cause none.
     if (this.folios.size > this.maxLoaded) this.clerk.books.writer.request();
     return folio;
   }
 
-  private sleep(address: string, dueAt: number | undefined, isRecovered: boolean): void {
-    const { stage } = this.clerk.books.premises;
-    if (dueAt === undefined) return;
-    const wake = (): unknown => stage.draining || this.open(this.add(address));
-    this.sleepers.set(address, { cancel: callAt(stage.clock, dueAt, wake), isRecovered });
+  /** Takes an actor that is on no thread out of memory, and remembers what is to bring it back. */
+  private putAway(folio: Folio): void {
+    const { address, mail, outbox, isRecovered } = folio;
+    const { timers } = this.clerk.books;
+    const isQueued = this.queued.has(folio);
+    const isHalted = folio.isHalted && !mail.isEmpty;
+    const summary = this.remove(folio);
+    let due = isQueued || isHalted ? undefined : summary.due;
+    if (outbox?.isEmpty === false) {
+      const retry = { dueAt: timers.now() + OUTBOX_RETRY_MS, offset: timers.offset };
+      if (due === undefined || retry.dueAt - retry.offset < due.dueAt - due.offset) due = retry;
+      outbox.close();
+    }
+    if (!isQueued && !isHalted && due === undefined) return;
+    const offsets = folio.isOpen ? summary.offsets : folio.timerOffsets;
+    const stored = mail.isEmpty ? undefined : mail.extent();
+    mail.clear();
+    this.sleep(address, { mail: stored, offsets, isRecovered, isHalted }, due);
   }
 
-  /** Returns when its first timer is due. */
-  private remove(folio: Folio): number {
+  private sleep(address: string, sleeper: Sleeper, due: Due | undefined): void {
+    const { timers } = this.clerk.books;
+    if (due) sleeper.cancel = timers.add(due, () => this.admission.enqueue(address, BY_STORE));
+    this.sleepers.set(address, sleeper);
+  }
+
+  private remove(folio: Folio): Summary {
     folio.isDropped = true;
     folio.cancelIdling?.();
     this.folios.delete(folio.address);
-    return folio.knownAlarms?.disarm() ?? Infinity;
+    this.queued.delete(folio);
+    this.readLimit.exempt(folio);
+    this.admission.release(folio);
+    return folio.knownAlarms?.disarm() ?? NO_TIMERS;
   }
 
   private evict(folio: Folio, error: PostlaneError): void {

@@ -71,6 +71,11 @@ export class Tenancy {
     if (!folio.spawners?.length) {
       this.clerk.books.premises.stage.world.report({ type: 'actor-failed', address, error });
     }
+    this.failQuietly(folio, error);
+  }
+
+  /** Like `fail`, for a cause that has been reported. */
+  failQuietly(folio: Folio, error: unknown): void {
     this.refuseSpawners(folio, error);
     this.clerk.watchers.announce(folio.address, 'failed');
     this.halt(folio, error);

@@ -1,7 +1,7 @@
 import type { Send, TurnReport } from '../protocol.ts';
 import type { Clerk } from './clerk.ts';
 import { concludeLetter } from './conclusions.ts';
-import type { Folio } from './folio.ts';
+import { BY_TURN, type Folio } from './folio.ts';
 import type { Intake } from './intake.ts';
 import { QUERY, TICK } from './mail.ts';
 import { TABLE } from './records.ts';
@@ -45,7 +45,10 @@ export function commitTurn(ledger: Parts, folio: Folio, report: TurnReport): voi
     ledger.clerk.gate.countTurn(bytes);
   }
   if (letter !== undefined) concludeLetter(ledger, folio, letter, failed, value);
-  else if (of === 'started') ledger.tenancy.started(folio);
+  else if (of === 'started') {
+    ledger.tenancy.started(folio);
+    ledger.shelf.admission.proceed();
+  }
 }
 
 /** Returns the payload's size. An id has to be looked up first, so its message takes the outbox too. */
@@ -53,7 +56,9 @@ function send(ledger: Parts, folio: Folio, message: Send): number {
   const { to, id, payload } = message;
   const isOwn = ledger.clerk.books.premises.isOwn(to) || (!to.home && to.address === folio.address);
   if (isOwn && id === undefined && !folio.outbox?.holds(to)) {
-    ledger.intake.enqueue(ledger.shelf.folioOf(to.address), message, message.stamp, folio.thread);
+    const target = ledger.shelf.folioOf(to.address);
+    target.wokenBy(BY_TURN);
+    ledger.intake.enqueue(target, message, message.stamp, folio.thread);
   } else folio.useOutbox().add(message, folio.thread);
   return payload.length;
 }
