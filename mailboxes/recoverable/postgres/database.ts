@@ -1,23 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
-import { MAX_DELAY_MS } from '../../options.ts';
 import { Connections, type Source } from './connections.ts';
-import { DatabaseFailure, ENDED, IN_TRANSACTION, NOT_TEXT, REPLICA } from './failure.ts';
+import { DatabaseFailure, ENDED, IN_TRANSACTION, REPLICA } from './failure.ts';
 import type { PooledClient } from './pool.ts';
-
-/** Columns come as PostgreSQL prints them, whatever parsers the application has set. */
-export type Row = (string | null)[];
-
-interface Result {
-  readonly command: string;
-  readonly rows: Row[];
-}
+import { type Row, roundTrip, type Statement } from './round-trip.ts';
 
 /** Statements that travel together. They are made as they are sent, so only one is in memory. */
 interface Message {
   /** About how long they are. */
   readonly characters: number;
-  statements(): readonly string[];
+  statements(): readonly Statement[];
 }
 
 interface DatabaseSettings {
@@ -25,12 +17,6 @@ interface DatabaseSettings {
   readonly timeoutMs: number;
 }
 
-/** These override a pool's own parsers, and its own deadline, which allows for no long statement. */
-const QUERY = {
-  rowMode: 'array',
-  types: { getTypeParser: () => (text: string) => text },
-  query_timeout: MAX_DELAY_MS,
-} as const;
 const MIN_RETRY_MS = 10;
 const MAX_RETRY_MS = 500;
 const MAX_PATIENCE = 16;
@@ -38,9 +24,9 @@ const MAX_PATIENCE = 16;
 const CHARACTERS_PER_SECOND = 2_000_000;
 
 /**
- * Runs transactions in one schema. Each but the largest is a single message of the simple protocol,
- * which the server runs to its end unaided. So it costs one round trip, and a client that freezes
- * holds no lock. None leaves anything in the session for a transaction-mode pooler to lose.
+ * Runs transactions in one schema. Each but the largest is a single write, which the server runs to
+ * its end unaided. So it costs one round trip, and a client that freezes after it holds no lock.
+ * None leaves anything in the session for a transaction-mode pooler to lose.
  */
 export class Database {
   readonly settings: DatabaseSettings;
@@ -60,12 +46,29 @@ export class Database {
   }
 
   /** One try. Resolves to the rows of each statement. After a failure it may have committed. */
-  run(statements: readonly string[]): Promise<Row[][]> {
+  run(statements: readonly Statement[]): Promise<Row[][]> {
     return this.attempt([messageOf(statements)], 1);
   }
 
+  /**
+   * For starting and leaving, which must not wait out an outage: tries again, for up to `timeoutMs`,
+   * only while the server is there but busy or dropping connections. They must bear repeating.
+   */
+  async retryBriefly(statements: readonly Statement[]): Promise<Row[][]> {
+    const deadline = performance.now() + this.settings.timeoutMs;
+    for (let failures = 0; ; failures++) {
+      try {
+        return await this.run(statements);
+      } catch (error) {
+        const isBrief = this.mayPass(error) && (error as DatabaseFailure).isBrief;
+        if (!isBrief || performance.now() >= deadline) throw error;
+      }
+      await backOff(failures);
+    }
+  }
+
   /** Tries until it works, fails for good, or is abandoned. The statements must bear repeating. */
-  insist(statements: readonly string[]): Promise<Row[][]> {
+  insist(statements: readonly Statement[]): Promise<Row[][]> {
     return this.insistOn([messageOf(statements)]);
   }
 
@@ -84,7 +87,7 @@ export class Database {
       // Work that is merely too slow for its deadline must finish some time.
       const wasLate = performance.now() - began >= this.settings.timeoutMs * patience;
       if (wasLate) patience = Math.min(2 * patience, MAX_PATIENCE);
-      await sleep(Math.min(MIN_RETRY_MS * 2 ** failures, MAX_RETRY_MS) * Math.random());
+      await backOff(failures);
     }
   }
 
@@ -106,19 +109,13 @@ export class Database {
 
   private async attempt(messages: readonly Message[], patience: number): Promise<Row[][]> {
     const lengths = messages.map(({ characters }) => characters);
-    // In whole seconds, since pg_stat_statements may keep an entry for each different `SET`.
     const deadlineFor = (characters: number): number =>
       Math.ceil(this.settings.timeoutMs * patience) +
       1000 * Math.round(characters / CHARACTERS_PER_SECOND);
     const ms = deadlineFor(lengths.reduce((sum, length) => sum + length));
     // To the server, a session is idle until the whole of its next message has come.
     const idleMs = deadlineFor(Math.max(...lengths));
-    // Unless it is named last, the application's temporary tables come before the schema's.
-    const opening = `SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
-      SET LOCAL search_path = ${pg.escapeIdentifier(this.settings.schema)}, pg_temp;
-      SET LOCAL statement_timeout = ${ms};
-      SET LOCAL idle_in_transaction_session_timeout = ${idleMs};
-      SELECT current_setting('transaction_read_only'), now() = statement_timestamp()`;
+    const opening = openingOf(this.settings.schema, ms, idleMs);
     try {
       const rows = await this.withClient(ms, (client) => converse(client, opening, messages));
       if (this.isDown) this.onOutage();
@@ -173,38 +170,72 @@ export class Database {
   }
 }
 
-const messageOf = (statements: readonly string[]): Message => ({
-  characters: statements.reduce((sum, { length }) => sum + length, 0),
+const backOff = (failures: number): Promise<void> =>
+  sleep(Math.min(MIN_RETRY_MS * 2 ** failures, MAX_RETRY_MS) * Math.random());
+
+const lengthOf = (statement: Statement): number =>
+  typeof statement === 'string'
+    ? statement.length
+    : statement.values.reduce((sum, value) => sum + (value?.length ?? 0), statement.text.length);
+
+const messageOf = (statements: readonly Statement[]): Message => ({
+  characters: statements.reduce((sum, statement) => sum + lengthOf(statement), 0),
   statements: () => statements,
 });
 
-async function converse(
-  client: PooledClient,
-  opening: string,
-  messages: readonly Message[],
-): Promise<Row[][]> {
-  const send = async (statements: readonly string[]): Promise<Result[]> =>
-    [await client.query({ ...QUERY, text: statements.join(';\n') })].flat() as Result[];
-  const isAlone = messages.length === 1;
-  let results: Result[] = [];
-  let count = 0;
-  for (const [index, message] of messages.entries()) {
-    const statements = message.statements();
-    const before = index > 0 ? [] : [isAlone ? opening : `BEGIN; ${opening}`];
-    results = await send([...before, ...statements]);
-    count = statements.length;
-    if (index === 0) checkSession(results.find(({ command }) => command === 'SELECT')?.rows[0]);
-  }
-  if (!isAlone) await send(['COMMIT']);
-  return results.slice(-count).map(({ rows }) => rows);
+/**
+ * Settings that end with the transaction, as its isolation level always does. `SET LOCAL` and `SET
+ * TRANSACTION` would each log a warning among bound statements that have no `BEGIN`.
+ */
+function openingOf(schema: string, ms: number, idleMs: number): string[] {
+  // Unless it is named last, the application's temporary tables come before the schema's.
+  const path = pg.escapeLiteral(`${pg.escapeIdentifier(schema)}, pg_temp`);
+  // Only `transaction_timeout`, new in version 17, ends a write that was cut off in its last bytes.
+  return [
+    `SET transaction_isolation = 'read committed'`,
+    `SELECT current_setting('transaction_read_only'), set_config('search_path', ${path}, true),
+       set_config('statement_timeout', '${ms}', true),
+       set_config('idle_in_transaction_session_timeout', '${idleMs}', true),
+       set_config('log_parameter_max_length_on_error', '0', true),
+       CASE WHEN current_setting('transaction_timeout', true) IS NOT NULL
+         THEN set_config('transaction_timeout', '${ms + 1000}', true) END`,
+  ];
 }
 
-/** Throws if an answer is not to be believed, though the server found nothing wrong. */
-function checkSession(row: Row | undefined): void {
-  const [isReadOnly, isOwnTransaction] = [row?.[0], row?.[1]];
-  if (typeof isOwnTransaction !== 'string') throw NOT_TEXT;
-  // After a failover the address may still lead to a replica, whose rows and epochs are old.
-  if (isReadOnly !== 'off') throw REPLICA;
+async function converse(
+  client: PooledClient,
+  opening: readonly string[],
+  messages: readonly Message[],
+): Promise<Row[][]> {
+  if (messages.length === 1) return transact(client, opening, messages[0].statements());
+  // After a `BEGIN`, nothing would tell our transaction from one that the application left open.
+  await transact(client, opening, []);
+  let rows: Row[][] = [];
+  for (const [index, message] of messages.entries()) {
+    const before = index === 0 ? ['BEGIN', ...opening] : [];
+    const after = index === messages.length - 1 ? ['COMMIT'] : [];
+    const { results, error } = await roundTrip(client, [
+      ...before,
+      ...message.statements(),
+      ...after,
+    ]);
+    if (error) throw error;
+    rows = results.slice(before.length, results.length - after.length);
+  }
+  return rows;
+}
+
+/** Also throws if an answer is not to be believed, though the server found nothing wrong. */
+async function transact(
+  client: PooledClient,
+  opening: readonly string[],
+  statements: readonly Statement[],
+): Promise<Row[][]> {
+  const { results, error, isIdle } = await roundTrip(client, [...opening, ...statements]);
+  // After a failover the address may still lead to a replica, whose rows and even tables are old.
+  if (results[opening.length - 1]?.[0][0] === 'on') throw REPLICA;
+  if (error) throw error;
   // The statements have joined a transaction that began earlier, and have not been committed.
-  if (isOwnTransaction !== 't') throw IN_TRANSACTION;
+  if (!isIdle) throw IN_TRANSACTION;
+  return results.slice(opening.length);
 }

@@ -20,14 +20,14 @@ interface Put {
 
 /** As much as one call of the function `apply_batch` takes. */
 export class Part {
-  /** About how long `sql` is. */
+  /** About how long `values` are. */
   characters = 0;
   readonly dropped: string[] = [];
   readonly deleted: string[] = [];
   readonly puts: Put[] = [];
 
   /** The function's last arguments. `bytes` are the batch's. */
-  sql(bytes: Buffer): string {
+  values(bytes: Buffer): string[] {
     const ids: string[] = [];
     const values: string[] = [];
     const expiries: number[] = [];
@@ -43,7 +43,7 @@ export class Part {
       expiries.push(expiresAt);
     }
     const sparse = [longOwners, longKeys].map((texts) => Array.from(texts, (hex) => hex ?? 'NULL'));
-    return [this.dropped, this.deleted, ids, values, expiries, ...sparse].map(list).join(', ');
+    return [this.dropped, this.deleted, ids, values, expiries, ...sparse].map(list);
   }
 }
 

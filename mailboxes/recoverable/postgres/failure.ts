@@ -2,10 +2,21 @@ import type pg from 'pg';
 import { PostlaneError } from '../../errors.ts';
 
 /**
- * SQLSTATEs that time may cure: a lost connection, a server made read-only by a failover, a rotated
- * password, a deadlock, lack of resources, a busy lock, a shutdown or timeout, and failed I/O.
+ * SQLSTATEs that the same statement would meet again on any connection: bad data (21, 22), a
+ * constraint, trigger or rule that somebody added (09, 23, 27, 2F, 38, 39, 44, P0), a schema or a
+ * right that is gone (3F, 42), a statement past a fixed limit, damage, and our own refusal (PL).
+ *
+ * Every other may pass, since poolers and hosted services report their own troubles under any code,
+ * most often XX000 and 08P01. So may 42P03 and 42P05, which another client of a pooler leaves behind,
+ * and 54000, which is how a server refuses writes until it has been vacuumed.
  */
-const PASSING = /^(08|25|28|40|53|55P03|57|58)/;
+const LASTING = /^(09|2[1237F]|3[89F]|42(?!P0[35])|44|54(?!000)|P[0L]|XX00[12])/;
+/** These end the connection, and say nothing about the statement. */
+const ENDS_SESSION = /^(FATAL|PANIC)$/;
+/** Refusals of a connection by a server or a pooler that is full, starting, or between servers. */
+const BUSY = /^(08(?!P01)|53|57|XX000)/;
+/** PgBouncer has one code for those and for a wrong password. */
+const BUSY_POOLER = /no more connections|query_wait_timeout|server_login_retry|shutting down/;
 
 /** A fault that the store finds by itself. */
 class Finding {
@@ -35,8 +46,8 @@ export const ENDED = new Finding(
   'Await system.shutdown() before pool.end().',
   false,
 );
-export const NOT_TEXT = new Finding(
-  'the pool’s clients ignore the `types` or the `rowMode` of a query',
+export const NATIVE = new Finding(
+  'the pool’s clients are not pg’s JavaScript clients',
   'Give the store a URL, or a pg.Pool that does not use pg-native.',
   false,
 );
@@ -47,6 +58,8 @@ export class DatabaseFailure extends PostlaneError {
   readonly sqlState: string | undefined;
   /** A server that turns connections away is down, whatever reason it or its proxy gives. */
   readonly mayPass: boolean;
+  /** It may pass, and does not suggest that the address, the password or the server is the wrong one. */
+  readonly isBrief: boolean;
 
   constructor(
     error: unknown,
@@ -63,8 +76,10 @@ export class DatabaseFailure extends PostlaneError {
       `Cannot use ${label}: ${reason}. ${finding?.advice ?? adviceFor(sqlState)}`,
     );
     this.sqlState = sqlState;
-    this.mayPass =
-      finding?.mayPass ?? (!wasConnected || sqlState === undefined || PASSING.test(sqlState));
+    const isLasting = LASTING.test(sqlState ?? '') && !ENDS_SESSION.test(severity ?? '');
+    this.mayPass = finding?.mayPass ?? !(wasConnected && isLasting);
+    const isBusy = BUSY.test(sqlState ?? '') || BUSY_POOLER.test(reason);
+    this.isBrief = this.mayPass && error !== REPLICA && (wasConnected || isBusy);
   }
 }
 
@@ -79,6 +94,9 @@ function adviceFor(sqlState: string | undefined): string {
   if (sqlState === '25001' || sqlState === '25P02') return IN_TRANSACTION.advice;
   if (sqlState === '3D000') return 'Create the database, or correct its name.';
   if (sqlState === '42501') return 'Give the user a schema of its own, or the right to create one.';
+  if (sqlState === '53100') return 'Give the server more disk, or raise its quota.';
+  if (sqlState === '53300') return 'Raise max_connections, or connect through a pooler.';
+  if (sqlState === '42P01') return 'Restore the schema, if it has been dropped or changed.';
   if (sqlState === '42P07') return 'Give the store a schema of its own.';
   return `Look for SQLSTATE ${sqlState} in the server's log.`;
 }

@@ -1,5 +1,6 @@
 import pg from 'pg';
-import type { Database, Row } from './database.ts';
+import type { Database } from './database.ts';
+import type { Row } from './round-trip.ts';
 import { list } from './rows.ts';
 import { DURABLY } from './schema.ts';
 
@@ -37,9 +38,6 @@ export interface Rival {
   readonly until: string;
 }
 
-const literal = (text: string | undefined): string =>
-  text === undefined ? 'NULL::text' : pg.escapeLiteral(text);
-
 /** One member's statements on the members and shards tables. All times are the database's. */
 export class Membership {
   readonly identity: Identity;
@@ -55,7 +53,7 @@ export class Membership {
   constructor(database: Database, identity: Identity, leaseMs: number) {
     this.database = database;
     this.identity = identity;
-    this.me = `${literal(identity.id)}::uuid`;
+    this.me = `${pg.escapeLiteral(identity.id)}::uuid`;
     this.lease = `interval '${leaseMs} milliseconds'`;
     this.hasExpired = `(expires_at < now() AND EXISTS (
       SELECT FROM members WHERE id = ${this.me} AND steady_at <= now() AND expires_at > now()))`;
@@ -64,29 +62,31 @@ export class Membership {
   /** Becomes a member, unless there are rivals. */
   async join(): Promise<Rival[]> {
     const { me, lease } = this;
-    const [name, url] = [this.identity.name, this.identity.url].map(literal);
-    const isRival = `id <> ${me} AND coalesce(name = ${name}, true)`;
-    const [, , , , rivals] = await this.database.run([
-      'LOCK members IN EXCLUSIVE MODE',
-      `DELETE FROM members WHERE ${isRival} AND expires_at < now()`,
+    const { name = null, url = null } = this.identity;
+    const isRival = `id <> ${me} AND coalesce(name = $1::text, true)`;
+    const [, , , , rivals] = await this.database.retryBriefly([
+      // Among bound statements, a bare `LOCK` is refused for want of a `BEGIN`.
+      'DO $$ BEGIN LOCK members IN EXCLUSIVE MODE; END $$',
+      { text: `DELETE FROM members WHERE ${isRival} AND expires_at < now()`, values: [name] },
       `DELETE FROM writers WHERE id IN (
          SELECT id FROM writers WHERE written_at < now() - interval '30 days' FOR UPDATE SKIP LOCKED)`,
-      `INSERT INTO members SELECT ${me}, ${name}, ${url}, now(), now() + ${lease}, now()
-       WHERE NOT EXISTS (SELECT FROM members WHERE ${isRival}) ON CONFLICT DO NOTHING`,
-      `SELECT id, name, expires_at FROM members WHERE ${isRival}`,
+      {
+        text: `INSERT INTO members SELECT ${me}, $1::text, $2::text, now(), now() + ${lease}, now()
+          WHERE NOT EXISTS (SELECT FROM members WHERE ${isRival}) ON CONFLICT DO NOTHING`,
+        values: [name, url],
+      },
+      { text: `SELECT id, name, expires_at FROM members WHERE ${isRival}`, values: [name] },
     ]);
     return rivals.map(([id, name, until]) => ({ id, name: name ?? undefined, until }) as Rival);
   }
 
   /** Ends the leases of an earlier run with this name and address: its port is now ours. */
   async succeed(): Promise<void> {
-    const { name, url } = this.identity;
-    await this.database.run([
-      `WITH gone AS (
-         DELETE FROM members
-         WHERE id <> ${this.me} AND name = ${literal(name)} AND url = ${literal(url)} RETURNING id
-       ) UPDATE shards SET expires_at = '-infinity' WHERE owner IN (SELECT id FROM gone)`,
-    ]);
+    const { name = null, url = null } = this.identity;
+    const text = `WITH gone AS (
+        DELETE FROM members WHERE id <> ${this.me} AND name = $1 AND url = $2 RETURNING id
+      ) UPDATE shards SET expires_at = '-infinity' WHERE owner IN (SELECT id FROM gone)`;
+    await this.database.retryBriefly([{ text, values: [name, url] }]);
   }
 
   /** A lease that has run out is renewed too, if nobody has taken it: its epoch still stands. */
@@ -127,7 +127,7 @@ export class Membership {
   vacate(epochs: readonly number[]): Promise<Survey> {
     return this.surveyAfter(
       `UPDATE shards SET owner = NULL, epoch = epoch + 1
-       WHERE owner = ${this.me} AND epoch = (${list(epochs)}::bigint[])[shard + 1]`,
+       WHERE owner = ${this.me} AND epoch = ('${list(epochs)}'::bigint[])[shard + 1]`,
     );
   }
 
@@ -137,7 +137,7 @@ export class Membership {
   }
 
   async leave(): Promise<void> {
-    await this.database.run([
+    await this.database.retryBriefly([
       `DELETE FROM members WHERE id = ${this.me}`,
       `UPDATE shards SET owner = NULL, epoch = epoch + 1 WHERE owner = ${this.me}`,
     ]);

@@ -13,10 +13,12 @@ import type { Database } from './database.ts';
 import { effectOf } from './effect.ts';
 import { DatabaseFailure } from './failure.ts';
 import { BY_INDEX, Reads } from './reads.ts';
+import type { Statement } from './round-trip.ts';
 import { COMMON_SHARD, list, SHARDS } from './rows.ts';
 import { DURABLY, EXPIRY_STEP_MS, FENCED } from './schema.ts';
 
 const EXPIRED_PER_ROUND = 2000;
+const APPLY = 'SELECT apply_batch($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)';
 const ALL_SHARDS = Array.from({ length: SHARDS }, (_, shard) => shard);
 
 /**
@@ -133,7 +135,7 @@ export class PostgresStore implements Store {
     await Promise.allSettled([this.committing, this.confirming, this.reads.idle()]);
     // Leases that cannot be given back run out, and an old writer's row is swept up.
     await this.leave()
-      .then(() => database.run([`DELETE FROM writers WHERE id = '${this.writer}'`]))
+      .then(() => database.retryBriefly([`DELETE FROM writers WHERE id = '${this.writer}'`]))
       .catch(() => {});
     clearTimeout(deadline);
     database.close();
@@ -150,12 +152,13 @@ export class PostgresStore implements Store {
     if (batch.length === 0) return;
     const { shards, parts } = effectOf(batch);
     for (const shard of shards) if (epochs[shard] === 0) throw this.fenceOff();
-    const claim = `${list(this.held)}, ${list(epochs)}`;
+    const claim = [list(this.held), list(epochs)];
     const messages = parts.map((part) => {
-      const number = `'${this.writer}', ${++this.batches}`;
-      const statements = (): string[] => [
-        `SELECT apply_batch(${number}, ${claim}, ${part.sql(batch.bytes)})`,
+      const number = [this.writer, String(++this.batches)];
+      // It takes its locks last, when all but the last bytes of the write have come.
+      const statements = (): Statement[] => [
         DURABLY,
+        { text: APPLY, values: [...number, ...claim, ...part.values(batch.bytes)] },
       ];
       return { characters: part.characters, statements };
     });
@@ -182,7 +185,7 @@ export class PostgresStore implements Store {
            DELETE FROM entries WHERE id = ANY (ARRAY(
              SELECT id FROM entries
              WHERE expiry_step > 0 AND expiry_step <= ${Math.ceil(time / EXPIRY_STEP_MS)}
-               AND expires_at <= ${time} AND get_byte(id, 0) = ANY (${list([...this.held, COMMON_SHARD])})
+               AND expires_at <= ${time} AND get_byte(id, 0) = ANY ('${list([...this.held, COMMON_SHARD])}')
              LIMIT ${EXPIRED_PER_ROUND} FOR UPDATE SKIP LOCKED
            )) RETURNING 1
          ) SELECT count(*) FROM gone`,
@@ -197,7 +200,7 @@ export class PostgresStore implements Store {
     this.counters.reads++;
     const [[[count]]] = await this.database.insist([
       `SELECT count(*) FROM shards
-       WHERE shard = ANY (${list(held)}) AND epoch = (${list(epochs)}::bigint[])[shard + 1]`,
+       WHERE shard = ANY ('${list(held)}') AND epoch = ('${list(epochs)}'::bigint[])[shard + 1]`,
     ]);
     if (Number(count) < held.length) throw this.fenceOff();
   }

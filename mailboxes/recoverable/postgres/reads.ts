@@ -6,7 +6,8 @@ import {
   SPACES,
   type StoreCounters,
 } from '../store.ts';
-import type { Database, Row } from './database.ts';
+import type { Database } from './database.ts';
+import type { Row } from './round-trip.ts';
 import * as rows from './rows.ts';
 
 interface Request {
@@ -26,7 +27,7 @@ const MAX_ROUND = 1024;
 const ROUND_BYTES = 8 * 2 ** 20;
 const OWNERS_PER_PAGE = 1000;
 /** Without statistics the planner may prefer to read, or to compile a scan of, the whole table. */
-export const BY_INDEX = 'SET LOCAL enable_seqscan = off; SET LOCAL jit = off';
+export const BY_INDEX = `SELECT set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true)`;
 
 /** Reads a schema's entries. All that is asked for during one round trip shares the next. */
 export class Reads {
@@ -91,22 +92,10 @@ export class Reads {
   private async *ownersIn(ranges: string[][]): AsyncIterable<string[]> {
     while (ranges.length > 0) {
       const share = Math.ceil(OWNERS_PER_PAGE / ranges.length);
-      const [starts, ends] = [0, 1].map((side) => rows.list(ranges.map((range) => range[side])));
+      const bounds = [0, 1].map((side) => rows.list(ranges.map((range) => range[side])));
       this.counters.reads++;
-      const [, found] = await this.database.insist([
-        BY_INDEX,
-        `WITH RECURSIVE hop (n, step, prefix, long_owner, next, stop) AS (
-           SELECT n, 0, NULL::bytea, NULL::bytea, decode(start, 'hex'), decode(stop, 'hex')
-           FROM unnest(${starts}::text[], ${ends}::text[]) WITH ORDINALITY AS r (start, stop, n)
-           UNION ALL
-           SELECT n, step + 1, e.prefix, e.long_owner, e.prefix || ${rows.bytea(rows.PAST_KEYS)}, stop
-           FROM hop, LATERAL (
-             SELECT substr(id, 1, position(${rows.bytea('ff')} IN id)) AS prefix, long_owner
-             FROM entries WHERE id >= next AND id < stop ORDER BY id LIMIT 1
-           ) AS e WHERE step < ${share}
-         )
-         SELECT n, step, encode(prefix, 'hex'), encode(long_owner, 'hex') FROM hop WHERE step > 0`,
-      ]);
+      const values = [...bounds, String(share)];
+      const [, found] = await this.database.insist([BY_INDEX, { text: OWNERS, values }]);
       ranges = found
         .filter(([, step]) => Number(step) === share)
         .map(([n, , prefix]) => [prefix + rows.PAST_KEYS, ranges[Number(n) - 1][1]]);
@@ -142,12 +131,15 @@ export class Reads {
       await new Promise(setImmediate);
       const round = this.waiting.splice(0, most);
       const kinds = [
-        { requests: round.filter(({ limit }) => limit > 0), sql: pagesSql },
-        { requests: round.filter(({ limit }) => limit === 0), sql: extentsSql },
+        { requests: round.filter(({ limit }) => limit > 0), text: PAGES },
+        { requests: round.filter(({ limit }) => limit === 0), text: EXTENTS },
       ].filter(({ requests }) => requests.length > 0);
       this.counters.reads++;
       try {
-        const statements = kinds.map(({ requests, sql }) => sql(tableOf(requests)));
+        const statements = kinds.map(({ requests, text }) => ({
+          text,
+          values: columnsOf(requests),
+        }));
         const [, ...results] = await this.database.insist([BY_INDEX, ...statements]);
         for (const [index, { requests }] of kinds.entries()) {
           for (const row of results[index]) requests[Number(row[0]) - 1].found.push(row);
@@ -174,20 +166,34 @@ export class Reads {
 /** Such a page comes as one row with no value. */
 const isPostponed = ({ limit, found }: Request): boolean => limit > 0 && found[0]?.[2] === null;
 
-function tableOf(requests: readonly Request[]): string {
-  const column = (name: 'from' | 'to' | 'limit' | 'maxBytes'): string =>
-    rows.list(requests.map((request) => request[name]));
-  return `unnest(${column('from')}::text[], ${column('to')}::text[], ${column('limit')}::bigint[],
-    ${column('maxBytes')}::float8[]) WITH ORDINALITY AS request (start, stop, most, most_bytes, n)`;
-}
+const columnsOf = (requests: readonly Request[]): string[] =>
+  (['from', 'to', 'limit', 'maxBytes'] as const).map((name) =>
+    rows.list(requests.map((request) => request[name])),
+  );
+
+const REQUESTS = `unnest($1::text[], $2::text[], $3::bigint[], $4::float8[])
+  WITH ORDINALITY AS request (start, stop, most, most_bytes, n)`;
+
+const OWNERS = `
+  WITH RECURSIVE hop (n, step, prefix, long_owner, next, stop) AS (
+    SELECT n, 0, NULL::bytea, NULL::bytea, decode(start, 'hex'), decode(stop, 'hex')
+    FROM unnest($1::text[], $2::text[]) WITH ORDINALITY AS r (start, stop, n)
+    UNION ALL
+    SELECT n, step + 1, e.prefix, e.long_owner, e.prefix || ${rows.bytea(rows.PAST_KEYS)}, stop
+    FROM hop, LATERAL (
+      SELECT substr(id, 1, position(${rows.bytea('ff')} IN id)) AS prefix, long_owner
+      FROM entries WHERE id >= next AND id < stop ORDER BY id LIMIT 1
+    ) AS e WHERE step < $3::integer
+  )
+  SELECT n, step, encode(prefix, 'hex'), encode(long_owner, 'hex') FROM hop WHERE step > 0`;
 
 // Measuring a value does not fetch it.
-const pagesSql = (requests: string): string => `
+const PAGES = `
   SELECT n, encode(id, 'hex'), CASE WHEN fits THEN encode(value, 'hex') END, expires_at,
     CASE WHEN fits THEN encode(long_key, 'hex') END
   FROM (
     SELECT n, page.*, sum(weight) OVER (ORDER BY n, place) - page_weight < ${ROUND_BYTES} AS fits
-    FROM ${requests}, LATERAL (
+    FROM ${REQUESTS}, LATERAL (
       SELECT id, value, expires_at, long_key, weight, row_number() OVER so_far AS place,
         sum(octet_length(value)) OVER so_far AS bytes, sum(weight) OVER so_far AS page_weight
       FROM entries, LATERAL (
@@ -200,10 +206,10 @@ const pagesSql = (requests: string): string => `
   ) AS round
   WHERE fits OR place = 1 ORDER BY n, place`;
 
-const extentsSql = (requests: string): string => `
+const EXTENTS = `
   SELECT n,
     (SELECT count(*) FROM entries WHERE id >= decode(start, 'hex') AND id < decode(stop, 'hex')),
     (SELECT encode(id, 'hex') FROM entries
      WHERE id >= decode(start, 'hex') AND id < decode(start || '${rows.TEXT_KEY}', 'hex')
      ORDER BY id DESC LIMIT 1)
-  FROM ${requests}`;
+  FROM ${REQUESTS}`;

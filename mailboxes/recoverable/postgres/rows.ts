@@ -1,6 +1,6 @@
 // A row's id is its shard, space, owner, END_OF_OWNER, kind of key, and key. So all that the store
-// looks for is a range of one index. Ids are handled as hex, which keeps their order, and in which
-// nobody's text can be taken for SQL.
+// looks for is a range of one index. Ids are handled as hex, which keeps their order, and needs
+// no quoting in an array.
 
 import { createHash } from 'node:crypto';
 import type { Key } from '../store.ts';
@@ -28,8 +28,8 @@ export const hexOf = (text: string): string => textBytes(text).toString('hex');
 
 export const textOf = (hex: string): string => readText(Buffer.from(hex, 'hex'));
 export const bytea = (hex: string): string => `decode('${hex}', 'hex')`;
-/** An array literal. The items are numbers, hex that is not empty, or in quotes. */
-export const list = (items: readonly (string | number)[]): string => `'{${items.join()}}'`;
+/** An array, as the value of a parameter. The items are numbers, hex that is not empty, or in quotes. */
+export const list = (items: readonly (string | number)[]): string => `{${items.join()}}`;
 
 /** FNV-1a over UTF-16 units, then mixed so that the low bits depend on all of them. */
 export function shardOf(owner: string): number {

@@ -115,7 +115,7 @@ export const DURABLY = `SELECT set_config('synchronous_commit', 'on', true)
 export async function prepareSchema(database: Database): Promise<string> {
   const { schema } = database.settings;
   for (let tries = 1; ; tries++) {
-    const [[[server, isUsable, format]]] = await database.run([
+    const [[[server, isUsable, format]]] = await database.retryBriefly([
       `SELECT current_setting('server_version_num')::integer / 10000,
          (SELECT has_schema_privilege(oid, 'USAGE') FROM pg_namespace
           WHERE nspname = ${pg.escapeLiteral(schema)}),
@@ -130,7 +130,7 @@ export async function prepareSchema(database: Database): Promise<string> {
       const first = isUsable === 't' ? [] : [`CREATE SCHEMA ${pg.escapeIdentifier(schema)}`];
       const id = randomUUID();
       const last = `INSERT INTO postlane_format VALUES (${VERSION}, '${id}', false)`;
-      await database.run([...first, TABLES, APPLY_BATCH, last, DURABLY]);
+      await database.retryBriefly([...first, TABLES, APPLY_BATCH, last, DURABLY]);
       return id;
     } catch (error) {
       const isRace = error instanceof DatabaseFailure && DUPLICATE.test(error.sqlState ?? '');
@@ -141,7 +141,7 @@ export async function prepareSchema(database: Database): Promise<string> {
 
 async function readFormat(database: Database): Promise<string> {
   // Of another version, no more is known than that it has this column.
-  const [[row]] = await database.run([
+  const [[row]] = await database.retryBriefly([
     `SELECT version, to_json(postlane_format) ->> 'cluster' FROM postlane_format ORDER BY 1 DESC`,
   ]);
   if (row === undefined) {
@@ -157,7 +157,7 @@ async function readFormat(database: Database): Promise<string> {
 
 /** True from the start of a copy into this schema until its end, so also after one that broke off. */
 export async function isCopying(database: Database): Promise<boolean> {
-  const [[[flag]]] = await database.run(['SELECT is_copying FROM postlane_format']);
+  const [[[flag]]] = await database.retryBriefly(['SELECT is_copying FROM postlane_format']);
   return flag === 't';
 }
 

@@ -179,9 +179,18 @@ describe('an application’s pool', () => {
     }
   });
 
-  it('is refused if its clients parse columns whatever a query says, as native ones do', async () => {
+  it('may hand out clients that pass on a copy of each query', async () => {
     class Client extends pg.Client {
       query = (config: any): any => super.query({ ...config, types: undefined });
+    }
+    const { store } = await open({}, newPool({ Client }));
+    await store.commit(put('x'));
+    expect(text(await store.get('a', 0, 0))).toBe('x');
+  });
+
+  it('is refused if its clients give a query no connection, as native ones do', async () => {
+    class Client extends pg.Client {
+      query = (config: any): any => config.submit(this);
     }
     await expect(open({}, newPool({ Client }))).rejects.toThrow(/pg-native/);
   });
