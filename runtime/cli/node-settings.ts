@@ -2,12 +2,13 @@ import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import { createServer, type Server } from 'node:https';
 import { hostname } from 'node:os';
-import { pino } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { MAX_DELAY_MS, oneOf, type Rule, text } from '../../mailboxes/options.ts';
 import { MAX_THREADS } from '../../transports/threads/fabric.ts';
 import { nodeName, nodeUrl } from '../../transports/websocket/names.ts';
 import { quote } from '../actor/quote.ts';
+import { STANDARD_LEVELS } from '../logging/pino.ts';
+import { stderrLogger } from '../logging/stderr.ts';
 import { fileStore, type StoreSpec } from '../recovery/options.ts';
 import type { SystemOptions } from '../system/options.ts';
 import { fromEnvironment, UsageError, type Values, wholeNumber } from './arguments.ts';
@@ -41,7 +42,7 @@ export interface NodeSettings {
   systemOptions(): Promise<SystemOptions>;
 }
 
-const logLevel = oneOf(...Object.keys(pino.levels.values), 'silent');
+const logLevel = oneOf(...Object.keys(STANDARD_LEVELS), 'silent');
 
 /** Checks every flag and variable, and reads the TLS files. It starts nothing. */
 export async function nodeSettings(flags: NodeFlags): Promise<NodeSettings> {
@@ -61,7 +62,7 @@ export async function nodeSettings(flags: NodeFlags): Promise<NodeSettings> {
   const secret = fromEnvironment('POSTLANE_SECRET', 'a long random text that all nodes share');
   const server = await tlsServerOf(flags);
   const ca = await readPem('--tls-ca', flags['tls-ca']);
-  const logger = pino({ name: 'postlane', level }, process.stderr);
+  const logger = stderrLogger(level);
   return {
     name,
     peers,

@@ -1,6 +1,7 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import type { ResourceLimits, Worker } from 'node:worker_threads';
 import { launch } from '../../transports/threads/launch.ts';
+import type { LogSettings } from '../logging/protocol.ts';
 import { Keeper } from './keeper.ts';
 import type { Birth } from './notices.ts';
 import type { Charter, Site } from './site.ts';
@@ -9,7 +10,7 @@ import type { Charter, Site } from './site.ts';
 export interface WorkerSetup {
   readonly charter: Charter;
   readonly thread: number;
-  readonly logLevel: string;
+  readonly logSettings: LogSettings;
   /** Modules whose `attach(site, options)` the worker calls before it reads its inbox. */
   readonly attachments: readonly { readonly module: string; readonly options: unknown }[];
 }
@@ -47,14 +48,22 @@ export class Workers {
   private readonly charter: Charter;
   private readonly entry: URL;
   private readonly limits: ResourceLimits | undefined;
+  private readonly logSettings: () => LogSettings;
   private readonly slots = new Map<number, Slot>();
   private isEnding = false;
 
-  constructor(site: Site, charter: Charter, entry: URL, limits: ResourceLimits | undefined) {
+  constructor(
+    site: Site,
+    charter: Charter,
+    entry: URL,
+    limits: ResourceLimits | undefined,
+    logSettings: () => LogSettings,
+  ) {
     this.site = site;
     this.charter = charter;
     this.entry = entry;
     this.limits = limits;
+    this.logSettings = logSettings;
     this.keeper = new Keeper(site, (thread) => this.ensure(thread));
     const flags = [...process.execArgv, process.env.NODE_OPTIONS].join(' ');
     if (limits && /--max[-_]old[-_]space[-_]size/.test(flags)) {
@@ -104,15 +113,10 @@ export class Workers {
   }
 
   private boot(thread: number, slot: Slot): void {
-    const { site, charter, attachments } = this;
-    const setup: WorkerSetup = {
-      charter,
-      thread,
-      logLevel: site.stage.world.logger.level,
-      attachments,
-    };
+    const { charter, attachments } = this;
     let failure: { error: unknown } | undefined;
     try {
+      const setup: WorkerSetup = { charter, thread, logSettings: this.logSettings(), attachments };
       slot.worker = launch(this.entry, setup, this.limits);
     } catch (error) {
       queueMicrotask(() => this.replace(thread, slot, error));

@@ -6,13 +6,14 @@ import { Bulletin } from '../../transports/threads/bulletin.ts';
 import { createFabric, MAX_THREADS } from '../../transports/threads/fabric.ts';
 import { type Clock, realClock } from '../actor/clock.ts';
 import type { Scheduler } from '../actor/scheduler.ts';
+import { SystemLog } from '../logging/system-log.ts';
 import { bulletinName, type Charter, Site } from '../placement/site.ts';
 import { SPAWNER_WORDS } from '../placement/spawner.ts';
 import { moduleBeside, Workers } from '../placement/workers.ts';
 import type { Core } from './core.ts';
 import { Names } from './names.ts';
 import { checkSystemOptions, listByName, type SystemOptions } from './options.ts';
-import { createLogger, Reporter } from './reporter.ts';
+import { Reporter } from './reporter.ts';
 import { shutDown } from './shutdown.ts';
 import { lookoutsOf } from './stats.ts';
 import { ActorSystem, type System } from './system.ts';
@@ -72,13 +73,13 @@ function createCore(options: SystemOptions, clock: Clock, scheduler: Scheduler |
     spawnerWords: new Int32Array(new SharedArrayBuffer(4 * SPAWNER_WORDS)),
     copyMessages: options.copyMessages ?? false,
   };
-  const logger = createLogger(options.logger);
-  const reporter = new Reporter(logger);
+  const log = new SystemLog(options.logger);
+  const reporter = new Reporter(log);
   const site = new Site(charter, {
     thread: 0,
     generations: new Array<number>(threads).fill(0),
     bulletin: new Bulletin(bulletinName(charter)),
-    logger: () => logger,
+    logger: log.logger,
     clock,
     scheduler,
     report: reporter.report,
@@ -88,6 +89,7 @@ function createCore(options: SystemOptions, clock: Clock, scheduler: Scheduler |
   const limits = options.workerHeapMb
     ? { maxOldGenerationSizeMb: options.workerHeapMb }
     : undefined;
-  const workers = new Workers(site, charter, moduleBeside(import.meta.url, './worker'), limits);
+  const entry = moduleBeside(import.meta.url, './worker');
+  const workers = new Workers(site, charter, entry, limits, log.settings);
   return { site, workers, names: new Names(site.spawner), reporter, listed, parts: [] };
 }

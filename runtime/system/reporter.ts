@@ -1,11 +1,13 @@
-import { inspect } from 'node:util';
-import { type Level, type Logger, pino } from 'pino';
+import type { Level } from 'pino';
 import type { Observable } from 'rxjs';
-import { Subject } from 'rxjs/internal/Subject';
 import type { SystemEvent } from '../actor/events.ts';
 import { untagged } from '../actor/trace-tag.ts';
+import { LOG } from '../logging/protocol.ts';
+import { LogRelay } from '../logging/relay.ts';
+import type { SystemLog } from '../logging/system-log.ts';
 import type { Services } from '../placement/services.ts';
-import { EVENT, LOG } from './worker-reporter.ts';
+import { EventStream } from './event-stream.ts';
+import { EVENT } from './worker-reporter.ts';
 
 /** A stopped actor can leave 100,000 dead letters. Past this many a minute they log at `debug`. */
 const DEAD_LETTER_WARNINGS = 10;
@@ -30,62 +32,51 @@ const LOG_LINES: Record<SystemEvent['type'], [Level, string]> = {
   gap: ['info', 'A distributed mailbox has missed messages'],
 };
 
-export function createLogger(option: Logger | false | undefined): Logger {
-  if (option) return option;
-  if (option === false) return pino({ level: 'silent' }, { write() {} });
-  return pino({ name: 'postlane', level: 'warn' }, process.stderr);
-}
-
 /** On the main thread: logs every thread's events, and emits them. */
 export class Reporter {
-  readonly events: Observable<SystemEvent>;
+  readonly relay: LogRelay;
   /** How many events of each type there have been. */
   readonly counts = new Map<SystemEvent['type'], number>();
-  private readonly logger: Logger;
-  private readonly subject = new Subject<SystemEvent>();
+  private readonly systemLog: SystemLog;
+  private readonly stream = new EventStream<SystemEvent>((err) =>
+    this.systemLog.logger().error({ err }, 'A subscriber of system.events threw'),
+  );
   private warnings = 0;
   private warningsSince = -Infinity;
 
-  constructor(logger: Logger) {
-    this.logger = logger;
-    this.events = this.subject.asObservable();
+  constructor(log: SystemLog) {
+    this.systemLog = log;
+    this.relay = new LogRelay(log.logger);
+  }
+
+  get events(): Observable<SystemEvent> {
+    return this.stream.observable;
   }
 
   listenToWorkers(services: Services): void {
-    // A worker has already turned its errors into plain data.
-    const relay = this.logger.child({}, { serializers: { err: (error: unknown) => error } });
     services.provide(EVENT, this.report);
-    services.provide(LOG, (line, from) => {
-      const { level, msg, ...fields } = JSON.parse(line);
-      relay[pino.levels.labels[level] as Level]({ ...fields, worker: from - 1 }, msg);
-    });
+    services.provide(LOG, this.relay.write);
   }
 
   readonly report = (given: SystemEvent): void => {
     const event = 'name' in given ? { ...given, name: untagged(given.name) } : given;
     this.counts.set(event.type, (this.counts.get(event.type) ?? 0) + 1);
-    // Subscribers are users' code, which must not run in the middle of the runtime's work.
-    if (this.subject.observed) queueMicrotask(() => this.subject.next(event));
+    this.stream.emit(event);
     this.log(event);
   };
 
   close(): void {
-    queueMicrotask(() => this.subject.complete());
+    this.stream.complete();
+    this.systemLog.close();
   }
 
   private log(event: SystemEvent): void {
     const level = this.levelOf(event);
-    if (!this.logger.isLevelEnabled(level)) return;
+    if (!this.systemLog.isEnabled(level)) return;
     // Payloads stay out of the log: they may be large, or secret.
     const { type, address, name, error, payload: _, ...fields } = event as Record<string, unknown>;
-    const line = { event: type, actor: address, message: name, ...fields };
-    // pino throws on an error that is frozen or has a throwing getter. Logging must never fail.
-    for (const describe of [() => error, () => inspect(error), () => undefined]) {
-      try {
-        this.logger[level]({ ...line, err: describe() }, LOG_LINES[event.type][1]);
-        return;
-      } catch {}
-    }
+    const line = { event: type, actor: address, message: name, ...fields, err: error };
+    this.systemLog.logger()[level](line, LOG_LINES[event.type][1]);
   }
 
   private levelOf(event: SystemEvent): Level {

@@ -70,14 +70,16 @@ const typed = <P>(route: Route): ActorRef<P> => route.ref as unknown as ActorRef
 
 /** Checks each call's arguments, and hands it to the part of the runtime that does the work. */
 export class ActorSystem implements System {
-  readonly events: Observable<SystemEvent>;
   readonly url: string | undefined;
   readonly #core: Core;
 
   constructor(core: Core) {
     this.#core = core;
-    this.events = core.reporter.events;
     this.url = core.neighbours?.url;
+  }
+
+  get events(): Observable<SystemEvent> {
+    return this.#core.reporter.events;
   }
 
   static coreOf(system: object): Core | undefined {

@@ -10,7 +10,7 @@ import { WorkerReporter } from './worker-reporter.ts';
 
 /** Where a worker begins. */
 export async function main(): Promise<void> {
-  const { charter, thread, logLevel, attachments } = workerData.setup as WorkerSetup;
+  const { charter, thread, logSettings, attachments } = workerData.setup as WorkerSetup;
   const main = parentPort as MessagePort;
   const modules = await Promise.all(attachments.map(({ module }) => import(module)));
 
@@ -21,7 +21,7 @@ export async function main(): Promise<void> {
   // Waiting on shared memory does not keep a thread alive. This does, until it is terminated.
   main.on('message', () => {});
 
-  const reporter = new WorkerReporter(logLevel);
+  const reporter = new WorkerReporter(logSettings);
   const { logger, report } = reporter;
   const site = new Site(charter, {
     thread,

@@ -1,9 +1,9 @@
 import { createRequire } from 'node:module';
 import { isAbsolute } from 'node:path';
-import type { Readable } from 'node:stream';
 import { pathToFileURL } from 'node:url';
 import { type ResourceLimits, Worker } from 'node:worker_threads';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { forwardOutput } from './stdio.ts';
 
 const isTypeScript = (url: string): boolean => /\.[cm]?tsx?$/.test(new URL(url).pathname);
 
@@ -29,21 +29,10 @@ export function launch(entry: URL, setup: unknown, resourceLimits?: ResourceLimi
   }
   const workerData = { entry: entry.href, tsx, setup };
   const worker = new Worker(BOOTSTRAP, { eval: true, workerData, resourceLimits });
-  for (const name of ['stdout', 'stderr'] as const) {
-    outputs.add(worker[name]);
-    process[name].off('unpipe', discard).on('unpipe', discard);
-  }
+  // The options `stdout` and `stderr` would keep the process alive for a worker that is unref'd.
+  forwardOutput(worker.stdout, process.stdout);
+  forwardOutput(worker.stderr, process.stderr);
   return worker;
-}
-
-const outputs = new WeakSet<Readable>();
-
-/**
- * Node stops reading a worker's output once the process's own has failed, say because its reader
- * has gone. The worker would keep all that it prints, and shutdown would wait for that to be read.
- */
-function discard(output: Readable): void {
-  if (outputs.has(output)) output.resume();
 }
 
 let typeScriptSupport: Promise<boolean> | undefined;
