@@ -81,6 +81,12 @@ export interface Store extends StoreReader {
   expire(time: number): Promise<void>;
 
   /**
+   * Only on a store whose `owners` costs I/O. Some of the owners with anything in `space`, among them
+   * one for each text that comes before an owner's first slash.
+   */
+  sampleOwners?(space: number): Promise<string[]>;
+
+  /**
    * Only on a store whose owners can be taken over by another node. Rejects with `STORE_FENCED`
    * unless, at some moment after the call, this node still held all that it believes it holds.
    */

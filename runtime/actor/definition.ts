@@ -2,6 +2,7 @@ import { isAsyncFunction } from 'node:util/types';
 import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
+import { type Origin, originOf } from './definition-copies.ts';
 import type { MailboxSpec } from './mailbox.ts';
 import type { ActorRef, EndReason, MessageArguments, NameOf } from './protocol.ts';
 
@@ -155,6 +156,7 @@ export type Handler = (this: unknown, payload?: unknown) => unknown;
 export interface Behavior {
   readonly name: string;
   readonly module: string | undefined;
+  readonly origin: Origin;
   readonly handlers: ReadonlyMap<string, Handler>;
   /** Like `handlers.get`, but quicker for the name last asked for. */
   find(name: string): Handler | undefined;
@@ -233,6 +235,7 @@ export function defineActor<S, P extends Handlers<P>, A = undefined, K = string,
     [BRAND]: true,
     name: spec.name,
     module: spec.module,
+    origin: originOf(defineActor),
     handlers,
     find: finder(handlers),
     state: spec.state,

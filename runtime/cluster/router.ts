@@ -36,8 +36,9 @@ export class Router {
   private readonly lanes = Array.from({ length: SHARDS }, (_, shard) => new Lane(shard));
   private readonly run = randomBytes(9).toString('base64url');
   private ids = 0;
-  /** As of the last survey, which is close enough for `MAX_RETRY_MS`. */
-  private now = Date.now();
+  /** Time passed as of the last survey, which is close enough for `MAX_RETRY_MS`. */
+  private now = 0;
+  private lastSurvey = { at: Infinity, monotonic: performance.now() };
   private refusal: PostlaneError | undefined;
 
   constructor(surroundings: Surroundings) {
@@ -83,10 +84,13 @@ export class Router {
     await Promise.all(this.pending().filter(isOneWay).map(settled));
   }
 
-  surveyed({ members, leases }: Survey): void {
+  surveyed({ members, leases, at }: Survey): void {
     const { surroundings } = this;
     if (this.refusal !== undefined) return;
-    this.now = Date.now();
+    // The database's clock runs on while this machine sleeps, and the monotonic one never goes back.
+    const monotonic = performance.now();
+    this.now += Math.max(at - this.lastSurvey.at, monotonic - this.lastSurvey.monotonic);
+    this.lastSurvey = { at, monotonic };
     const byId = new Map(members.map((member) => [member.id, member]));
     for (const lane of this.lanes) {
       const { owner, epoch } = leases[lane.shard];

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Store } from '../../mailboxes/recoverable/store.ts';
 import type { Behavior } from '../actor/definition.ts';
+import { areCopies, laterOf } from '../actor/definition-copies.ts';
 import { quote } from '../actor/quote.ts';
 import type { Route } from '../actor/route.ts';
 import { loadBehavior, sourceOf } from '../placement/load.ts';
@@ -35,6 +36,21 @@ export async function openRecovery(core: Base, spec: StoreSpec): Promise<Recover
   return recovery;
 }
 
+/** Throws unless `other` can stand in for `known`, which has its name. */
+function checkCopy(known: Behavior, other: Behavior): void {
+  if (!areCopies(known, other)) {
+    const text = `Two definitions of recoverable actors are named ${quote(known.name)}, and the store knows them by name. Rename one. If a reload has made a second copy, give the definition \`module: import.meta.url\`.`;
+    throw new PostlaneError('BAD_DEFINITION', text);
+  }
+  // The ledger acts on these, and a worker may still be running the older copy.
+  const isReadOnlyInOne = (name: string): boolean =>
+    other.handlers.has(name) && known.readOnly.includes(name) !== other.readOnly.includes(name);
+  if (known.version === other.version && ![...known.handlers.keys()].some(isReadOnlyInOne)) return;
+  const what = known.version === other.version ? 'readOnly' : 'version';
+  const text = `${quote(known.name)} was reloaded with a different \`${what}\`, which cannot change while its store is open. Start the system again.`;
+  throw new PostlaneError('BAD_DEFINITION', text);
+}
+
 /** A system's recoverable actors, as its main thread sees them. */
 export class Recovery implements Part {
   readonly switchboard: Switchboard;
@@ -44,6 +60,9 @@ export class Recovery implements Part {
   private readonly ports: (ThreadPort | undefined)[];
   /** By name. A promise while one that a worker has spawned is being imported. */
   private readonly definitions: Map<string, Behavior | Promise<Behavior>>;
+  /** Definitions that a later copy has replaced, and that need not be compared again. */
+  private readonly replaced = new WeakSet<Behavior>();
+  private readonly unknown: UnknownNames;
   private isClosed = false;
 
   constructor(core: Base, store: Store, options: StoreOptions, ownership: Ownership | undefined) {
@@ -56,6 +75,7 @@ export class Recovery implements Part {
     };
     this.core = core;
     this.definitions = new Map(core.listed);
+    this.unknown = new UnknownNames(site.stage, (name) => this.definitions.has(name));
     const packer = new Packer(site.keptValues);
     this.switchboard = new Switchboard(
       store,
@@ -67,7 +87,7 @@ export class Recovery implements Part {
         portOf: (thread) => this.ports[thread] ?? this.connect(thread),
         ports: () => this.ports.filter((port) => port !== undefined),
         find: (name, source) => this.find(name, source),
-        unknown: new UnknownNames(site.stage),
+        unknown: this.unknown,
         failed: (error) => (ownership ? ownership.lost(error) : this.failed(error)),
       },
       ownership,
@@ -145,6 +165,7 @@ export class Recovery implements Part {
     const hadFailed = ledger.clerk.failure !== undefined;
     const text = 'The system has shut down. Stored mail is handled when it next starts.';
     this.isClosed = true;
+    this.unknown.close();
     ledger.end(new PostlaneError('SYSTEM_STOPPED', text));
     this.host.close();
     try {
@@ -163,10 +184,13 @@ export class Recovery implements Part {
 
   private learn(behavior: Behavior): void {
     const known = this.definitions.get(behavior.name);
-    if (known === behavior) return;
+    if (known === behavior || this.replaced.has(behavior)) return;
     if (known !== undefined && !(known instanceof Promise)) {
-      const text = `Two definitions of recoverable actors are named ${quote(behavior.name)}, and the store knows them by name. Rename one.`;
-      throw new PostlaneError('BAD_DEFINITION', text);
+      checkCopy(known, behavior);
+      const isLater = laterOf(known, behavior) === behavior;
+      this.replaced.add(isLater ? known : behavior);
+      if (isLater) this.definitions.set(behavior.name, behavior);
+      return;
     }
     this.definitions.set(behavior.name, behavior);
     this.ledger.shelf.defined(behavior.name);

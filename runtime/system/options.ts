@@ -4,6 +4,7 @@ import * as is from '../../mailboxes/options.ts';
 import { MAX_THREADS } from '../../transports/threads/fabric.ts';
 import type { NodeOptions } from '../../transports/websocket/index.ts';
 import { type ActorDefinition, type Behavior, behaviorOf } from '../actor/definition.ts';
+import { areCopies, laterOf } from '../actor/definition-copies.ts';
 import { quote } from '../actor/quote.ts';
 import type { StoreSpec } from '../recovery/options.ts';
 import type { TelemetryOptions } from '../telemetry/options.ts';
@@ -57,11 +58,12 @@ export function listByName(actors: readonly ActorDefinition[]): Map<string, Beha
   const listed = new Map<string, Behavior>();
   for (const definition of actors) {
     const behavior = behaviorOf('createSystem: actors', definition);
-    if ((listed.get(behavior.name) ?? behavior) !== behavior) {
-      const text = `createSystem: two definitions in actors are named ${quote(behavior.name)}. Rename one.`;
+    const known = listed.get(behavior.name) ?? behavior;
+    if (known !== behavior && !areCopies(known, behavior)) {
+      const text = `createSystem: two definitions in actors are named ${quote(behavior.name)}. Rename one. If a reload has made a second copy, give the definition \`module: import.meta.url\`.`;
       throw new PostlaneError('BAD_DEFINITION', text);
     }
-    listed.set(behavior.name, behavior);
+    listed.set(behavior.name, laterOf(known, behavior));
   }
   return listed;
 }

@@ -29,6 +29,8 @@ export interface Survey {
   readonly members: readonly Member[];
   /** By shard. */
   readonly leases: readonly Lease[];
+  /** By the database's clock, in milliseconds since 1970. */
+  readonly at: number;
 }
 
 /** A member that cannot share the schema with this one. `until` changes when it renews. */
@@ -147,10 +149,12 @@ export class Membership {
     const results = await this.database.run([
       ...changes,
       'SELECT id, name, url, is_leaving FROM members ORDER BY joined_at, id',
-      `SELECT owner, epoch, owner IS NULL OR ${this.hasExpired} FROM shards ORDER BY shard`,
+      `SELECT owner, epoch, owner IS NULL OR ${this.hasExpired}, extract(epoch FROM now())
+       FROM shards ORDER BY shard`,
     ]);
     const [members, leases] = results.slice(-2);
-    return { members: members.map(memberOf), leases: leases.map(leaseOf) };
+    const at = 1000 * Number(leases[0][3]);
+    return { members: members.map(memberOf), leases: leases.map(leaseOf), at };
   }
 }
 

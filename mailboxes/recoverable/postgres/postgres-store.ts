@@ -12,6 +12,7 @@ import {
 import type { Database } from './database.ts';
 import { effectOf } from './effect.ts';
 import { DatabaseFailure } from './failure.ts';
+import { sampleOwners } from './owner-prefixes.ts';
 import { BY_INDEX, Reads } from './reads.ts';
 import type { Statement } from './round-trip.ts';
 import { COMMON_SHARD, list, SHARDS } from './rows.ts';
@@ -84,6 +85,12 @@ export class PostgresStore implements Store {
 
   async *owners(space?: number): AsyncIterable<string[]> {
     yield* this.open().owners(this.held, space);
+  }
+
+  async sampleOwners(space: number): Promise<string[]> {
+    if (this.refusal) throw this.refusal;
+    this.counters.reads++;
+    return sampleOwners(this.database, this.held, space);
   }
 
   lacks(): boolean {

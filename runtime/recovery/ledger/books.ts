@@ -1,6 +1,7 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
+import type { Store } from '../../../mailboxes/recoverable/store.ts';
 import { type Clock, realClock } from '../../actor/clock.ts';
 import type { Behavior } from '../../actor/definition.ts';
 import type { Stage } from '../../actor/stage.ts';
@@ -8,7 +9,6 @@ import type { Source } from '../../placement/notices.ts';
 import type { StoreOptions } from '../options.ts';
 import type { Packer } from '../packer.ts';
 import type { Request, StoredLocator, ThreadPort } from '../protocol.ts';
-import type { UnknownNames } from '../unknown-names.ts';
 import type { ReceiptFields, RecordWriter } from './records.ts';
 import type { TimerQueue } from './timer-queue.ts';
 
@@ -28,6 +28,15 @@ export interface RetryReceipts {
   flush(writer: GroupCommit): void;
 }
 
+/** Reports, once each, the names that the store needs and the code lacks. */
+export interface NameReports {
+  /** True only the first time, when the caller is to report the definition. */
+  isNews(definition: string): boolean;
+  handler(definition: string, message: string): void;
+  /** Looks for actors of unknown definitions. It reads no value, and never rejects. */
+  search(store: Store): Promise<void>;
+}
+
 /** What the ledger needs from the rest of the system. */
 export interface Premises {
   readonly stage: Stage;
@@ -41,7 +50,7 @@ export interface Premises {
   ports(): ThreadPort[];
   /** The definition of that name. A promise while its module is being imported. */
   find(name: string, source?: Source): Behavior | Promise<Behavior> | undefined;
-  readonly unknown: UnknownNames;
+  readonly unknown: NameReports;
   /** Only in a cluster, where calls are repeated. */
   readonly retries?: RetryReceipts;
   /** Whether the actor is this ledger's at this moment. */

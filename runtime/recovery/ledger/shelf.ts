@@ -190,6 +190,7 @@ export class Shelf implements FolioListener {
       if (!woken.has(address)) timed.set(address, summarize(await readAlarms(books, address)));
     });
     if (clerk.failure) throw clerk.failure;
+    void books.premises.unknown.search(books.writer.store);
     const recovered = { mail: undefined, offsets: undefined, isRecovered: true, isHalted: false };
     for (const [address, { due, offsets }] of timed)
       if (due && !this.folios.has(address)) this.sleep(address, { ...recovered, offsets }, due);

@@ -3,7 +3,7 @@ import type { Behavior } from '../../actor/definition.ts';
 import { quote } from '../../actor/quote.ts';
 import { sourceOf } from '../../placement/load.ts';
 import { fingerprint } from '../ids.ts';
-import { locatorOf, NO_BYTES, type Row } from '../protocol.ts';
+import { definitionOf, locatorOf, NO_BYTES, type Row } from '../protocol.ts';
 import type { Clerk } from './clerk.ts';
 import type { Folio } from './folio.ts';
 import { DELETE, type Letter, MESSAGE, NO_THREAD, TICK, VOID } from './mail.ts';
@@ -147,6 +147,8 @@ export class Tenancy {
 
   load(folio: Folio): void {
     const { books, fail } = this.clerk;
+    // A reload may have brought a later copy of the definition.
+    folio.behavior = books.premises.find(definitionOf(folio.address)) as Behavior;
     folio.lease = ++lastLease;
     folio.thread = threadOf(folio, books.premises.threads - 1);
     folio.stay = 'arriving';
