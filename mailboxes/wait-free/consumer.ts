@@ -1,3 +1,4 @@
+import { onAbort } from '../abort.ts';
 import { PostlaneError } from '../errors.ts';
 import { abortSignal, checkOptions, MAX_DELAY_MS, timeout } from '../options.ts';
 import { Sleeper, Waker } from './bell.ts';
@@ -114,7 +115,7 @@ export class ParkingConsumer implements QueueConsumer {
     const interrupt = (): void => this.waker.ring();
     // `Atomics.waitAsync` alone would let the thread exit.
     const keepAlive = setInterval(() => {}, MAX_DELAY_MS);
-    signal?.addEventListener('abort', interrupt);
+    const unlisten = signal && onAbort(signal, interrupt);
     this.isWaiting = true;
     try {
       let record: QueueRecord | undefined;
@@ -129,7 +130,7 @@ export class ParkingConsumer implements QueueConsumer {
       return record;
     } finally {
       this.isWaiting = false;
-      signal?.removeEventListener('abort', interrupt);
+      unlisten?.();
       clearInterval(keepAlive);
     }
   }

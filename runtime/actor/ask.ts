@@ -1,4 +1,6 @@
+import { onAbort } from '../../mailboxes/abort.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { rejectionWithCallerStack } from './caller-stack.ts';
 import type { Reply } from './mailbox.ts';
 
 export const DEFAULT_TIMEOUT_MS = 30_000;
@@ -42,7 +44,6 @@ export class Ask implements Reply {
   cleanUp: (() => void) | undefined = undefined;
   private made: Promise<unknown> | undefined = undefined;
   private fulfil: ((value: unknown) => void) | undefined = undefined;
-  private fail: ((error: unknown) => void) | undefined = undefined;
   /** What it settled with, if that was before anyone took its promise. */
   private outcome: unknown = undefined;
   private failed = false;
@@ -56,10 +57,9 @@ export class Ask implements Reply {
 
   /** The caller's promise, made on first use. */
   get promise(): Promise<unknown> {
-    this.made ??= new Promise((resolve, reject) => {
+    this.made ??= new Promise((resolve) => {
       this.fulfil = resolve;
-      this.fail = reject;
-      if (this.settled) (this.failed ? reject : resolve)(this.outcome);
+      if (this.settled) resolve(this.failed ? this.rejection(this.outcome) : this.outcome);
     });
     return this.made;
   }
@@ -78,7 +78,7 @@ export class Ask implements Reply {
   reject(error: unknown): void {
     if (!this.settle()) return;
     this.failed = true;
-    if (this.fail !== undefined) this.fail(error);
+    if (this.fulfil !== undefined) this.fulfil(this.rejection(error));
     else this.outcome = error;
   }
 
@@ -94,8 +94,7 @@ export class Ask implements Reply {
 
   abortOn(signal: AbortSignal): void {
     const abort = (): void => this.giveUp('ABORTED', 'was aborted by its signal', signal.reason);
-    signal.addEventListener('abort', abort);
-    this.onSettled(() => signal.removeEventListener('abort', abort));
+    this.onSettled(onAbort(signal, abort));
   }
 
   timeOut(): void {
@@ -118,6 +117,10 @@ export class Ask implements Reply {
     this.reject(
       new PostlaneError(code, text, cause === undefined ? { delivery } : { delivery, cause }),
     );
+  }
+
+  private rejection(error: unknown): Promise<never> {
+    return rejectionWithCallerStack(error, this.route.describe(this.name));
   }
 
   private settle(): boolean {

@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
+import { queueMicrotask } from '../../mailboxes/timers.ts';
 import { Aside } from './aside.ts';
 import type { SpawnOptions, Table } from './definition.ts';
 import { unstash } from './lifecycle.ts';
@@ -86,6 +87,7 @@ export class ActorContext {
       cell.mailbox.inject(() => {
         if (cell.more.watching?.get(route) !== unwatch) return;
         cell.more.watching.delete(route);
+        if (cell.stage.stopping) return;
         cell.takeTurn(terminated, 'terminated', { ref, reason }, undefined);
       }),
     );

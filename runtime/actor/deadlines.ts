@@ -1,6 +1,6 @@
-import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
+import { clearTimeout, setImmediate, setTimeout } from '../../mailboxes/timers.ts';
 import type { Ask } from './ask.ts';
-import type { Clock } from './clock.ts';
+import { areTimersFake, type Clock } from './clock.ts';
 
 /** An ask that has waited this long gets a timer of its own. */
 const AGING_MS = 50;
@@ -25,7 +25,9 @@ export class Deadlines {
   add(ask: Ask): void {
     const { fresh } = this;
     const last = fresh.length - 1;
-    if (last >= 0 && fresh[last].settled) fresh[last] = ask;
+    // A test may move fake time past the deadline before any real time has passed.
+    if (areTimersFake()) this.time(ask, ask.timeoutMs);
+    else if (last >= 0 && fresh[last].settled) fresh[last] = ask;
     else if (fresh.push(ask) === 1) setImmediate(this.age);
   }
 

@@ -1,6 +1,7 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { isThenable } from './aside.ts';
 import { DEFAULT_TIMEOUT_MS } from './ask.ts';
+import { inEmptyContext } from './empty-context.ts';
 import type { Recipient } from './mailbox.ts';
 import type { Nucleus } from './nucleus.ts';
 import { LIVE, NEW, RESTARTING, STARTING, STOPPED, STOPPING } from './phase.ts';
@@ -156,7 +157,7 @@ function runStopped(cell: Nucleus): Promise<unknown> | undefined {
   const report = (error: unknown): void =>
     cell.stage.world.report({ type: 'error', address: cell.address, name: 'stopped', error });
   try {
-    const result = cell.invoke(stopped, undefined);
+    const result = inEmptyContext(() => cell.invoke(stopped, undefined));
     if (isThenable(result)) return Promise.resolve(result).catch(report);
   } catch (error) {
     report(error);
@@ -169,7 +170,8 @@ function dropBelongings({ extras }: Nucleus): void {
   extras.timers?.cancelAll();
   for (const unwatch of extras.watching?.values() ?? []) unwatch();
   extras.watching = extras.childNames = extras.urgent = undefined;
-  extras.abort?.abort();
+  const { abort } = extras;
+  if (abort) inEmptyContext(() => abort.abort());
 }
 
 function buryMail(cell: Nucleus): void {

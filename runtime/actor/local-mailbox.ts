@@ -1,6 +1,7 @@
-import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
+import { clearTimeout, setImmediate, setTimeout } from '../../mailboxes/timers.ts';
 import { Ask, DEFAULT_TIMEOUT_MS } from './ask.ts';
 import type { Cell } from './cell.ts';
+import { areTimersFake } from './clock.ts';
 import type { Watcher } from './events.ts';
 import { FLOOD_MESSAGES } from './flood.ts';
 import {
@@ -102,7 +103,7 @@ export class LocalMailbox extends Route implements Mailbox {
   ): Promise<unknown> {
     const { cell } = this;
     const isPlain = wantsReply && options === undefined && this.used === 0 && !this.copies;
-    if (!isPlain || this.own !== 0 || !cell.reserve())
+    if (!isPlain || this.own !== 0 || areTimersFake() || !cell.reserve())
       return super.submit(name, payload, options, wantsReply);
     this.own++;
     return resolved.then(() => {

@@ -149,7 +149,7 @@ export abstract class Nucleus implements Runnable, Caller {
     stage.current = this;
     try {
       const { mark } = stage.door;
-      if (mark !== undefined) return mark.run(true, handler.bind(this.context), payload);
+      if (mark !== undefined) return mark.run('actor', handler, this.context, payload);
       return handler.call(this.context, payload);
     } finally {
       stage.current = undefined;

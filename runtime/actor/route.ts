@@ -1,7 +1,8 @@
-import { clearTimeout } from 'node:timers';
 import { MailboxFullError, PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
+import { clearTimeout } from '../../mailboxes/timers.ts';
 import { type Addressee, Ask, DEFAULT_TIMEOUT_MS, type Parcel } from './ask.ts';
+import { withCallerStack } from './caller-stack.ts';
 import type { Watcher } from './events.ts';
 import { askSelf, mustNotAwait, outliveTurn } from './own-calls.ts';
 import type { CallOptions, MessageId, Outcome } from './protocol.ts';
@@ -133,7 +134,9 @@ export abstract class Route implements Addressee, Callee {
     const caller = this.stage.current ?? this.stage.toucher;
     this.stage.toucher = undefined;
     if (caller?.route === this) await outliveTurn(caller, 'stop', options?.timeoutMs);
-    return this.halt(options?.timeoutMs ?? DEFAULT_TIMEOUT_MS);
+    await this.halt(options?.timeoutMs ?? DEFAULT_TIMEOUT_MS).catch((error) => {
+      throw withCallerStack(error, 'stop');
+    });
   }
 
   /** `stop` without the checks on its caller. */

@@ -1,6 +1,5 @@
-import { performance } from 'node:perf_hooks';
-// Not the global, which a test's fake timers replace: the scheduler would stop for good.
-import { setImmediate } from 'node:timers';
+import { nextTick, now, setImmediate, yieldToLoop } from '../../mailboxes/timers.ts';
+import { inEmptyContext } from './empty-context.ts';
 import { FLOOD_SLICE_MS, Flood } from './flood.ts';
 
 /** Something with work to do on this thread. */
@@ -34,6 +33,7 @@ const resolved = Promise.resolve();
 /**
  * Runs one thread's actors in slices. Within a slice it continues from microtasks, so a reply
  * reaches its asker and the next ask reaches its actor without a trip round the event loop.
+ * Runnables start in an empty async context, since whoever woke the scheduler is not their caller.
  */
 export class Scheduler {
   /** Turns taken so far. */
@@ -42,13 +42,14 @@ export class Scheduler {
   readonly flood = new Flood();
   /** Each is called once, when the thread next has something to do. */
   readonly onStir: (() => void)[] = [];
-  /** Set where code runs in an async context that the next runnable must not inherit. */
-  protected detach: ((work: () => void) => void) | undefined = undefined;
+  /** Steps out of a kind of async context that `inEmptyContext` does not know. */
+  private detach: ((work: () => void) => void) | undefined = undefined;
   private first: Runnable | undefined = undefined;
   private last: Runnable | undefined = undefined;
   /** Children that have yet to start, the next one last. */
   private readonly children: Runnable[] = [];
   private isRunning = false;
+  private needsNewContext = false;
   /** A call of `drain` is running or on its way. */
   private draining = false;
   private seeking = false;
@@ -64,10 +65,14 @@ export class Scheduler {
     return this.first === undefined && this.children.length === 0;
   }
 
-  /** From now on runnables start inside `leave`, which steps out of one kind of async context. */
+  /** From now on runnables start inside `leave`. */
   detachWith(leave: (work: () => void) => void): void {
-    const earlier = this.detach;
-    this.detach = earlier ? (work) => earlier(() => leave(work)) : leave;
+    this.detach = leave;
+  }
+
+  /** The running turn goes on later, and keeps its async context with whatever it has put there. */
+  renewContext(): void {
+    this.needsNewContext = true;
   }
 
   add(runnable: Runnable): void {
@@ -117,7 +122,7 @@ export class Scheduler {
     this.untilPause = MAX_TURNS_UNCHECKED;
     if (!this.sliceOpen) this.openSlice();
     if (!this.isSliceDue) return resolved;
-    return new Promise((resolve) => setImmediate(resolve));
+    return yieldToLoop();
   }
 
   /** Has the feed looked at soon: something has arrived, or is about to. */
@@ -139,7 +144,7 @@ export class Scheduler {
     else this.feed?.poll();
     this.stride = Math.min(this.stride * 2, this.maxStride);
     this.untilCheck = this.stride;
-    const ranMs = performance.now() - this.sliceStart;
+    const ranMs = now() - this.sliceStart;
     const lateMs = ranMs - (this.flood.isOn ? FLOOD_SLICE_MS : SLICE_MS);
     if (lateMs > OVERRUN_MS) this.maxStride = 1;
     this.sliceOver = lateMs >= 0;
@@ -147,12 +152,12 @@ export class Scheduler {
   }
 
   private get isSliceDue(): boolean {
-    return performance.now() - this.sliceStart >= SLICE_MS;
+    return now() - this.sliceStart >= SLICE_MS;
   }
 
   private openSlice(): void {
     this.sliceOpen = true;
-    this.sliceStart = performance.now();
+    this.sliceStart = now();
     this.stride = this.untilCheck = 1;
     this.maxStride = Math.min(this.maxStride * 2, MAX_TURNS_UNCHECKED);
     setImmediate(this.closeSlice);
@@ -171,23 +176,29 @@ export class Scheduler {
   private readonly drain = (): void => {
     this.draining = true;
     if (!this.sliceOpen) this.openSlice();
-    if (this.flood.takeNew()) this.sliceStart = performance.now();
+    if (this.flood.takeNew()) this.sliceStart = now();
+    while (!this.sliceOver && !this.isIdle) inEmptyContext(this.runQueued);
+    if (this.sliceOver) {
+      while (this.children.length > 0) this.add(this.children.pop() as Runnable);
+      return;
+    }
+    this.flood.end();
+    this.draining = false;
+    this.expectWork();
+  };
+
+  private readonly runQueued = (): void => {
     const { children } = this;
-    while (!this.sliceOver) {
+    this.needsNewContext = false;
+    while (!this.sliceOver && !this.needsNewContext) {
       const runnable = children.length > 0 ? children.pop() : this.shift();
-      if (runnable === undefined) {
-        this.flood.end();
-        this.draining = false;
-        this.expectWork();
-        return;
-      }
+      if (runnable === undefined) return;
       const waiting = children.length;
       this.run(runnable);
       // Siblings start in the order they were spawned.
       if (children.length > waiting + 1)
         for (const child of children.splice(waiting).reverse()) children.push(child);
     }
-    while (children.length > 0) this.add(children.pop() as Runnable);
   };
 
   /** Users' errors never get this far. The runtime's own must not stop the other actors in silence. */
@@ -196,7 +207,7 @@ export class Scheduler {
     try {
       runnable.run();
     } catch (error) {
-      process.nextTick(() => {
+      nextTick(() => {
         throw error;
       });
     }
@@ -212,13 +223,15 @@ export class Scheduler {
     return runnable;
   }
 
-  private readonly seekLater = (): void => process.nextTick(this.seek);
+  private readonly seekLater = (): void => nextTick(this.seek);
+
+  private readonly seekFeed = (): boolean | undefined => this.feed?.seek();
 
   private readonly seek = (): void => {
     if (!this.sliceOpen) this.openSlice();
     this.sliceOver ||= this.isSliceDue;
     if (this.sliceOver) return;
-    const found = this.feed?.seek();
+    const found = inEmptyContext(this.seekFeed);
     this.seeking = false;
     if (found) this.expectWork();
   };

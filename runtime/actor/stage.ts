@@ -84,6 +84,8 @@ export class Stage {
   tracer: Tracer | undefined = undefined;
   /** Shutdown has begun: timers no longer fire. */
   draining = false;
+  /** Shutdown is stopping the actors one after another: `terminated` hooks no longer run. */
+  stopping = false;
   readonly door = new Door();
 
   constructor(world: Surroundings) {
@@ -113,6 +115,7 @@ export class Stage {
   /** Counts a turn or a deferred reply as unfinished. Pass the result to `endWait`. */
   beginWait(): boolean {
     this.unfinished++;
+    this.scheduler.renewContext();
     if (this.door.mark !== undefined) return false;
     this.door.unmarked++;
     return true;
@@ -124,7 +127,7 @@ export class Stage {
   }
 
   checkOpen(route: Addressee, name: string): void {
-    if (this.door.admits()) return;
+    if (this.door.admits(this.unfinished > 0)) return;
     throw new PostlaneError(
       'SYSTEM_STOPPED',
       `${route.describe(name)} was refused, because shutdown has begun. Send it before calling shutdown.`,

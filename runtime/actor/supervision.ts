@@ -1,6 +1,7 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { checkValue } from '../../mailboxes/options.ts';
 import { type Behavior, type Directive, directive } from './definition.ts';
+import { inEmptyContext } from './empty-context.ts';
 import type { Letter } from './extras.ts';
 import { fail, kill, renew, restart, stop } from './lifecycle.ts';
 import type { Reply } from './mailbox.ts';
@@ -26,7 +27,9 @@ export function supervise(cell: Nucleus, error: unknown, letter: Letter): void {
     cell.awaited = letter.reply;
     cell.more.cancelDelay = cell.stage.clock.after(backoffMs(backoff, cell.more.attempt++), () => {
       cell.resume();
-      cell.takeTurn(letter.handler, letter.name, letter.payload, letter.reply);
+      inEmptyContext(() =>
+        cell.takeTurn(letter.handler, letter.name, letter.payload, letter.reply),
+      );
     });
     return;
   }

@@ -1,3 +1,4 @@
+import { onAbort } from '../../mailboxes/abort.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import type { ActorRef } from '../actor/protocol.ts';
@@ -21,20 +22,19 @@ export function lossOf(ref: ActorRef, error: unknown): Loss | undefined {
   return error.delivery === 'unknown' ? 'died' : 'stopped';
 }
 
-/** Calls `onAbort` with an `ABORTED` error, now if `signal` has already fired. Returns the undo. */
+/** Calls `listener` with an `ABORTED` error, now if `signal` has already fired. Returns the undo. */
 export function whenAborted(
   where: string,
   signal: AbortSignal | undefined,
-  onAbort: (error: PostlaneError) => void,
+  listener: (error: PostlaneError) => void,
 ): () => void {
   if (signal === undefined) return () => {};
   const abort = (): void => {
     const options = { cause: signal.reason };
-    onAbort(new PostlaneError('ABORTED', `${where} was aborted by its signal.`, options));
+    listener(new PostlaneError('ABORTED', `${where} was aborted by its signal.`, options));
   };
   if (signal.aborted) abort();
-  else signal.addEventListener('abort', abort);
-  return () => signal.removeEventListener('abort', abort);
+  return onAbort(signal, abort);
 }
 
 /** What an error says, for quoting in another. */

@@ -1,8 +1,10 @@
 import * as is from '../../mailboxes/options.ts';
+import { withCallerStack } from '../actor/caller-stack.ts';
 import type { ActorRef, NameOf, PayloadOf } from '../actor/protocol.ts';
 import { aName, aRef } from '../actor/ref.ts';
 import { type AnyRef, whenAborted } from './calls.ts';
 import { type Positioned, positioned } from './fan-out.ts';
+import { jobOf } from './job.ts';
 import { aSource, DEFAULT_BUFFER_SIZE, openSource, type Source } from './source.ts';
 
 /** Options of {@link fanIn}. */
@@ -57,9 +59,9 @@ export async function fanIn<P, K extends NameOf<P>>(
     return;
   }
   is.checkValue('fanIn', 'results', results, aFanOut);
-  const { Job } = await import('../recovery/jobs.ts');
-  const job = new Job('fanIn', target, options.job);
-  const rest = positioned(results, await job.merged()) as AsyncIterable<Positioned<unknown>>;
+  const job = jobOf('fanIn', target, options.job);
+  // Nothing is awaited before the source is open, or what it emits meanwhile would be lost.
+  const rest = positioned(results, job.merged()) as AsyncIterable<Positioned<unknown>>;
   await pipeInto(
     rest,
     ({ position, value }) => job.merge(name, position, value, callOptions),
@@ -70,8 +72,7 @@ export async function fanIn<P, K extends NameOf<P>>(
 /** Has `target` forget which inputs a job of {@link fanIn} has merged. Its state stays as it is. */
 export async function clearJob(target: ActorRef, job: string): Promise<void> {
   is.checkValue('clearJob', 'job', job, is.text);
-  const { Job } = await import('../recovery/jobs.ts');
-  await new Job('clearJob', target, job).clear();
+  await jobOf('clearJob', target, job).clear();
 }
 
 /** Calls `deliver` for each value in order, with at most `prefetch` of its promises pending. */
@@ -129,5 +130,5 @@ async function pipeInto<T>(
   await feed.close();
   while (pending > 0 && !signal?.aborted) await change();
   unlisten();
-  if (failure) throw failure.error;
+  if (failure) throw withCallerStack(failure.error, 'fanIn');
 }

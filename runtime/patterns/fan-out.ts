@@ -5,8 +5,8 @@ import { aName } from '../actor/ref.ts';
 import { type FanOutOptions, type Plan, planOf } from './fan-out-options.ts';
 import { observable } from './observable.ts';
 import { ActorPool, type Pool } from './pool.ts';
-import { Run } from './run.ts';
-import { aSource, type Source } from './source.ts';
+import { Run, type Skips } from './run.ts';
+import { aSource, holdSource, type Source } from './source.ts';
 
 /** The results of {@link fanOut}. Each subscription or `for await` is a new run over the source. */
 export interface FanOut<R> extends Observable<R>, AsyncIterable<R> {}
@@ -34,7 +34,8 @@ export function fanOut<P, K extends NameOf<P>>(
   is.checkValue('fanOut', 'pool', pool, aPool);
   is.checkValue('fanOut', 'name', name, aName);
   is.checkValue('fanOut', 'inputs', inputs, aSource);
-  const plan = planOf(pool as unknown as ActorPool, name, inputs, options as FanOutOptions);
+  const checked = planOf(pool as unknown as ActorPool, name, inputs, options as FanOutOptions);
+  const plan = { ...checked, source: holdSource(inputs) };
   const start = (): Run<ReplyOf<P, K>> => new Run(plan, (value) => value as ReplyOf<P, K>);
   const results = Object.assign(observe(start), { [Symbol.asyncIterator]: start });
   plans.set(results, plan);
@@ -43,11 +44,11 @@ export function fanOut<P, K extends NameOf<P>>(
 
 /**
  * The same results with their inputs' positions, or `undefined` if `results` is not what `fanOut`
- * returned. An input for which `skips` is true is read from the source but not run.
+ * returned.
  */
 export function positioned<R>(
   results: Source<R>,
-  skips?: (position: number) => boolean,
+  skips?: Promise<Skips>,
 ): AsyncIterable<Positioned<R>> | undefined {
   const plan = plans.get(results);
   if (plan === undefined) return undefined;

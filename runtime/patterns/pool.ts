@@ -1,4 +1,5 @@
 import * as is from '../../mailboxes/options.ts';
+import { withCallerStack } from '../actor/caller-stack.ts';
 import type { Clock } from '../actor/clock.ts';
 import type { ActorDefinition, Place } from '../actor/definition.ts';
 import type { MailboxSpec } from '../actor/mailbox.ts';
@@ -204,7 +205,8 @@ export class ActorPool {
 }
 
 function throwFirstFailure(results: readonly PromiseSettledResult<unknown>[]): void {
-  for (const result of results) if (result.status === 'rejected') throw result.reason;
+  for (const result of results)
+    if (result.status === 'rejected') throw withCallerStack(result.reason, 'pool');
 }
 
 /** FNV-1a, then a mix so that the low bits depend on all the others. It must never change. */

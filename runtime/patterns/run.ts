@@ -1,3 +1,4 @@
+import { rejectionWithCallerStack } from '../actor/caller-stack.ts';
 import { whenAborted } from './calls.ts';
 import { Dispatcher, Task } from './dispatcher.ts';
 import type { Plan } from './fan-out-options.ts';
@@ -5,10 +6,10 @@ import { type Feed, openSource } from './source.ts';
 
 const DONE = { done: true, value: undefined } as const;
 
-interface Taker<T> {
-  resolve(step: IteratorResult<T>): void;
-  reject(error: unknown): void;
-}
+type Taker<T> = (step: IteratorResult<T> | Promise<never>) => void;
+
+/** Whether the input at a position is read from the source but not run. */
+export type Skips = (position: number) => boolean;
 
 /**
  * One pass of `fanOut` over its source, from the first `next`. It takes an input only when fewer
@@ -19,7 +20,8 @@ interface Taker<T> {
 export class Run<T> implements AsyncIterableIterator<T> {
   readonly #plan: Plan;
   readonly #present: (value: unknown, position: number) => T;
-  readonly #skips: ((position: number) => boolean) | undefined;
+  /** While it is a promise, the first input has been asked for and waits for it. */
+  #skips: Skips | Promise<Skips> | undefined;
   readonly #dispatcher: Dispatcher;
   /** Tasks in the order they will be yielded. Unless the run is ordered, only settled ones. */
   #line: Task[] = [];
@@ -38,11 +40,12 @@ export class Run<T> implements AsyncIterableIterator<T> {
   constructor(
     plan: Plan,
     present: (value: unknown, position: number) => T,
-    skips?: (position: number) => boolean,
+    skips?: Promise<Skips>,
   ) {
     this.#plan = plan;
     this.#present = present;
     this.#skips = skips;
+    skips?.catch((error) => this.#end({ error }));
     this.#dispatcher = new Dispatcher(plan, {
       settled: (task) => {
         if (!plan.ordered) this.#line.push(task);
@@ -57,8 +60,8 @@ export class Run<T> implements AsyncIterableIterator<T> {
   }
 
   next(): Promise<IteratorResult<T>> {
-    return new Promise((resolve, reject) => {
-      this.#takers.push({ resolve, reject });
+    return new Promise((resolve) => {
+      this.#takers.push(resolve);
       if (this.#state === 'new') this.#open();
       this.#advance();
     });
@@ -89,10 +92,12 @@ export class Run<T> implements AsyncIterableIterator<T> {
     if (this.#state === 'draining' && this.#out === 0) this.#end(this.#failure);
     if (this.#state !== 'ended') return;
     // Any taker still here has no result coming. It hears so once the source is closed.
-    for (const { resolve, reject } of this.#takers.splice(0)) {
+    for (const taker of this.#takers.splice(0)) {
       const failure = this.#failure;
       this.#failure = undefined;
-      this.#closed.then(() => (failure ? reject(failure.error) : resolve(DONE)));
+      this.#closed.then(() =>
+        taker(failure ? rejectionWithCallerStack(failure.error, 'fanOut') : DONE),
+      );
     }
   }
 
@@ -103,7 +108,7 @@ export class Run<T> implements AsyncIterableIterator<T> {
       if (status === 'answered') {
         const taker = this.#takers.shift();
         if (taker === undefined) return;
-        taker.resolve({ done: false, value: this.#present(value, position) });
+        taker({ done: false, value: this.#present(value, position) });
       }
       line.shift();
       this.#out--;
@@ -116,7 +121,8 @@ export class Run<T> implements AsyncIterableIterator<T> {
       this.#pulling = true;
       try {
         const step = (this.#feed as Feed<unknown>).next();
-        if (step instanceof Promise) this.#await(step);
+        if (this.#skips instanceof Promise) this.#await(this.#afterSkips(this.#skips, step));
+        else if (step instanceof Promise) this.#await(step);
         else this.#accept(step);
       } catch (error) {
         this.#drain({ error });
@@ -133,12 +139,18 @@ export class Run<T> implements AsyncIterableIterator<T> {
     this.#advance();
   }
 
+  async #afterSkips<S>(skips: Promise<Skips>, step: S): Promise<Awaited<S>> {
+    const [known, first] = await Promise.all([skips, step]);
+    this.#skips = known;
+    return first;
+  }
+
   #accept(step: IteratorResult<unknown>): void {
     this.#pulling = false;
     if (step.done) this.#drain(undefined);
     if (this.#state !== 'reading') return;
     const position = this.#position++;
-    if (this.#skips?.(position)) return;
+    if (typeof this.#skips === 'function' && this.#skips(position)) return;
     const task = new Task(position, step.value);
     this.#out++;
     if (this.#plan.ordered) this.#line.push(task);

@@ -1,6 +1,6 @@
-import { setMaxListeners } from 'node:events';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
+import { withCallerStack } from '../actor/caller-stack.ts';
 import type { ActorRef, MessageArguments, NameOf, ReplyOf } from '../actor/protocol.ts';
 import { aName, aRef } from '../actor/ref.ts';
 import { type AnyRef, reasonOf, whenAborted } from './calls.ts';
@@ -45,7 +45,6 @@ export async function scatter<P, K extends NameOf<P>>(
 
   // Ends the waits for slower replies, whose timers would keep the process alive.
   const decided = new AbortController();
-  setMaxListeners(0, decided.signal);
   const callOptions = { timeoutMs, signal: decided.signal };
   let unlisten = (): void => {};
   try {
@@ -74,6 +73,8 @@ export async function scatter<P, K extends NameOf<P>>(
         );
       }
     });
+  } catch (error) {
+    throw withCallerStack(error, 'scatter');
   } finally {
     unlisten();
     decided.abort();

@@ -1,3 +1,4 @@
+import { EventEmitter } from 'node:events';
 import { Readable } from 'node:stream';
 import type { Observable, Subscriber } from 'rxjs';
 import { PostlaneError } from '../../mailboxes/errors.ts';
@@ -18,6 +19,8 @@ export interface Feed<T> {
 export const DEFAULT_BUFFER_SIZE = 10_000;
 const DONE = { done: true, value: undefined } as const;
 
+const ignore = (): void => {};
+
 const has = (value: unknown, method: PropertyKey): boolean =>
   typeof (value as Record<PropertyKey, unknown> | undefined)?.[method] === 'function';
 
@@ -27,6 +30,23 @@ export const aSource = is.rule(
     typeof value !== 'string' &&
     [Symbol.iterator, Symbol.asyncIterator, 'subscribe'].some((method) => has(value, method)),
 );
+
+/**
+ * For a source that is opened later. A stream or a readline interface emits whether or not anybody
+ * listens, so this keeps its values and its error until then. It takes nothing from a stream.
+ */
+export function holdSource<T>(source: Source<T>): Source<T> {
+  if (source instanceof Readable) {
+    if (!source.listeners('readable').includes(ignore)) {
+      source.on('readable', ignore).on('error', ignore);
+    }
+    return source;
+  }
+  if (!(source instanceof EventEmitter && has(source, Symbol.asyncIterator))) return source;
+  const iterate = (): AsyncIterator<T> => (source as AsyncIterable<T>)[Symbol.asyncIterator]();
+  const first = [iterate()];
+  return { [Symbol.asyncIterator]: () => first.pop() ?? iterate() };
+}
 
 /**
  * Opens `source`. One that can only push gets a buffer of `bufferSize`; if that overflows it is

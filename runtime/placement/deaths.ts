@@ -11,6 +11,7 @@ export interface Death {
   readonly thread: number;
   /** That of its successor. */
   readonly generation: number;
+  readonly error: unknown;
   /** For each `waitFree` actor it had, how far the addressee's lane had been read. */
   readonly heads: Map<number, number>;
 }
@@ -21,11 +22,11 @@ export const DIED = service<Death>('died');
 export function handleDeaths(site: DirectorySite): void {
   const { peers, directory, bulletin, services } = site;
   // What went through the dead thread's inbox is lost, up to the moment this thread learns of it.
-  peers.onDeath.push(({ thread, debtors }) => {
+  peers.onDeath.push(({ thread, debtors, causeOfDeath }) => {
     bulletin.catchUp();
     for (const ask of peers.asks.all()) {
       if (ask.route instanceof ThreadRoute && ask.route.thread === thread) {
-        ask.reject(workerDied(ask.route.describe(ask.name), thread));
+        ask.reject(workerDied(ask.route.describe(ask.name), thread, causeOfDeath));
       }
     }
     for (const debtor of debtors.values()) debtor.forgive();
@@ -38,20 +39,20 @@ export function handleDeaths(site: DirectorySite): void {
 /** Call after every record that the dead thread wrote to this one has been read. */
 export function mourn(
   { peers, directory }: DirectorySite,
-  { thread, generation, heads }: Death,
+  { thread, generation, error, heads }: Death,
 ): void {
-  peers.learn(thread, generation);
+  peers.learn(thread, generation, error);
   const asks = new Map<Route, Ask[]>();
   for (const ask of peers.asks.all()) {
     const { route } = ask;
     if (!(route instanceof WaitFreeRoute) || route.thread !== thread) continue;
     // An actor that had stopped can still have owed replies that it deferred.
     if (!heads.has(route.id) && !directory.sharedMailboxes.has(route.id)) {
-      ask.reject(workerDied(route.describe(ask.name), thread));
+      ask.reject(workerDied(route.describe(ask.name), thread, error));
     } else if (!asks.get(route)?.push(ask)) asks.set(route, [ask]);
   }
   for (const [id, head] of heads) {
     const route = directory.routes.get(id);
-    if (route instanceof WaitFreeRoute) route.survive(head, asks.get(route) ?? []);
+    if (route instanceof WaitFreeRoute) route.survive(head, asks.get(route) ?? [], error);
   }
 }

@@ -56,6 +56,7 @@ export class Keeper {
     const deathFor = (addressee: number) => ({
       thread,
       generation,
+      error: addressee === 0 ? error : site.values.portable(error),
       heads: headsFor(residents, addressee),
     });
     mourn(site, deathFor(0));

@@ -26,6 +26,8 @@ export class Peer {
   readonly debtors = new Map<number, Debtor>();
   /** Service calls that wait for its answer, by ticket. */
   readonly calls = new Map<number, Reply>();
+  /** Why it died, once it has, if that is known. */
+  causeOfDeath: unknown = undefined;
   private readonly values: Values;
   private readonly stamp: number;
 

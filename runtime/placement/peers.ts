@@ -51,12 +51,14 @@ export class Peers {
   }
 
   /** A thread has reached `generation`. Heard from the main thread, or from the successor itself. */
-  learn(thread: number, generation: number): void {
+  learn(thread: number, generation: number, cause?: unknown): void {
     if (!isLater(generation, this.generations[thread])) return;
     const dead = this.at(thread);
+    dead.causeOfDeath = cause;
     this.generations[thread] = generation;
     this.peers[thread] = undefined;
-    for (const call of dead.calls.values()) call.reject(workerDied('A call to a worker', thread));
+    for (const call of dead.calls.values())
+      call.reject(workerDied('A call to a worker', thread, cause));
     dead.calls.clear();
     for (const listener of this.onDeath) listener(dead);
   }

@@ -1,4 +1,3 @@
-import { inspect } from 'node:util';
 import {
   DEFAULT_MAX_BYTES,
   DEFAULT_MAX_DEPTH,
@@ -7,6 +6,7 @@ import {
   type Extension,
 } from '../../transports/codec/index.ts';
 import type { Sink } from '../../transports/threads/outlet.ts';
+import { PartialCopy } from './partial-copy.ts';
 
 /** A message's name, if it has one, and its value, already encoded. */
 export interface Encoded {
@@ -93,22 +93,7 @@ export class Values {
   /** `error` itself if it can be copied. Otherwise as much of it as can be: it must arrive. */
   portable(error: unknown): unknown {
     if (this.canCopy(error)) return error;
-    try {
-      const plain =
-        error instanceof Error ? this.essenceOf(error) : new Error(inspect(error, { depth: 1 }));
-      if (this.canCopy(plain)) return plain;
-    } catch {
-      // Even its name or message cannot be read.
-    }
-    return new Error('An error was thrown that could not be copied.');
-  }
-
-  private essenceOf(error: Error): Error {
-    const fields = Object.entries(Object.getOwnPropertyDescriptors(error))
-      .filter(([, { enumerable, get, value }]) => enumerable && !get && this.canCopy(value))
-      .map(([key, { value }]) => [key, value]);
-    const { name, message, stack } = error;
-    return Object.assign(new Error(), Object.fromEntries(fields), { name, message, stack });
+    return new PartialCopy((value) => this.canCopy(value)).of(error);
   }
 
   canCopy(value: unknown): boolean {

@@ -60,7 +60,7 @@ export class WaitFreeRoute extends RemoteRoute implements Lookout {
    * The actor's worker died with this thread's lane read up to `head`. What lies beyond is kept for
    * the successor; the asks before it that are still unanswered never will be.
    */
-  survive(head: number, asks: readonly Ask[]): void {
+  survive(head: number, asks: readonly Ask[], cause: unknown): void {
     const read = this.written - ((this.lane.position - head) | 0);
     if (this.long && this.long.firstEnd <= read && !this.hasArrived(this.long)) {
       this.long.startAgain();
@@ -68,7 +68,7 @@ export class WaitFreeRoute extends RemoteRoute implements Lookout {
     this.admit();
     for (const ask of asks) {
       if ((ask.position ?? Infinity) <= read)
-        ask.reject(workerDied(this.describe(ask.name), this.thread));
+        ask.reject(workerDied(this.describe(ask.name), this.thread, cause));
     }
   }
 

@@ -1,51 +1,48 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { CallOptions } from '../actor/protocol.ts';
-import { quote } from '../actor/quote.ts';
-import { routeOf } from '../actor/route-of.ts';
+import type { Route } from '../actor/route.ts';
+import type { Job } from '../patterns/job.ts';
 import { jobId } from './ids.ts';
 import { covers, type Ranges } from './ledger/ranges.ts';
-import { requestFor } from './protocol.ts';
-import { StoredRoute } from './stored-route.ts';
+import type { Packer } from './packer.ts';
+import { type Request, requestFor, type StoredLocator } from './protocol.ts';
 
-/** A named run of `fanIn`. Its target stores, with each result's turn, that the result is merged. */
-export class Job {
-  private readonly route: StoredRoute;
-  private readonly name: string;
+/** What a job needs of a `StoredRoute`. */
+interface Target extends Route {
+  readonly to: StoredLocator;
+  readonly desk: {
+    readonly packer: Packer;
+    runningRoute(): unknown;
+    call<T>(request: Request): Promise<T>;
+  };
+  post(
+    name: string,
+    payload: Uint8Array,
+    id: string,
+    options: CallOptions | undefined,
+    wantsReply: boolean,
+  ): Promise<unknown>;
+}
 
-  constructor(where: string, target: unknown, name: string) {
-    const route = routeOf(where, target);
-    if (!(route instanceof StoredRoute)) {
-      const text = `${where}: a job needs a recoverable target, and ${quote(route.address)} is not one. Use system.entity, or spawn it with \`mailbox: recoverable()\`.`;
-      throw new PostlaneError('ID_UNSUPPORTED', text);
-    }
-    if (route.desk.runningRoute() !== undefined) {
-      const text = `${where}: a job cannot be part of a recoverable actor's turn. Run it from outside.`;
-      throw new PostlaneError('NOT_ALLOWED', text);
-    }
-    this.route = route;
-    this.name = name;
+/** The job `name` of a recoverable actor. */
+export function storedJob(where: string, route: Target, name: string): Job {
+  const { desk } = route;
+  if (desk.runningRoute() !== undefined) {
+    const text = `${where}: a job cannot be part of a recoverable actor's turn. Run it from outside.`;
+    throw new PostlaneError('NOT_ALLOWED', text);
   }
-
-  /** Tells which positions had been merged by now. */
-  async merged(): Promise<(position: number) => boolean> {
-    const ranges = await this.route.desk.call<Ranges>(requestFor('job', this.route.to, this.name));
-    return (position) => covers(ranges, position);
-  }
-
-  /** Has the target handle a result, unless it has merged that position by the time it gets to it. */
-  async merge(
-    message: string,
-    position: number,
-    result: unknown,
-    options?: CallOptions,
-  ): Promise<unknown> {
-    const { route } = this;
-    route.stage.checkOpen(route, message);
-    const payload = route.desk.packer.pack(result, 'payload');
-    return route.post(message, payload, jobId(this.name, position), options, true);
-  }
-
-  async clear(): Promise<void> {
-    await this.route.desk.call(requestFor('clear', this.route.to, this.name));
-  }
+  return {
+    async merged() {
+      const ranges = await desk.call<Ranges>(requestFor('job', route.to, name));
+      return (position) => covers(ranges, position);
+    },
+    async merge(message, position, result, options) {
+      route.stage.checkOpen(route, message);
+      const payload = desk.packer.pack(result, 'payload');
+      return route.post(message, payload, jobId(name, position), options, true);
+    },
+    async clear() {
+      await desk.call(requestFor('clear', route.to, name));
+    },
+  };
 }

@@ -1,6 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Store } from '../../mailboxes/recoverable/store.ts';
+import { sleep } from '../../mailboxes/timers.ts';
 import type { Behavior } from '../actor/definition.ts';
 import { areCopies, laterOf } from '../actor/definition-copies.ts';
 import { quote } from '../actor/quote.ts';
@@ -145,6 +145,16 @@ export class Recovery implements Part {
     const { shelf, clerk } = this.ledger;
     for (const folio of shelf.folios.values()) if (folio.isBusy) return false;
     return clerk.gate.isEmpty && shelf.admission.waiting === 0;
+  }
+
+  async unloadHooked(): Promise<void> {
+    const { site, workers } = this.core;
+    // What they send to one another is stored, so only actors of another kind could miss it.
+    if (site.roots.size === 0 && workers.keeper.births().length === 0) return;
+    const { tenancy } = this.ledger;
+    const hooked = [...tenancy.tenants].filter(([, { behavior }]) => behavior?.stopped);
+    for (const [, folio] of hooked) tenancy.unload(folio);
+    while (hooked.some(([lease]) => tenancy.tenants.has(lease)) && !this.isClosed) await sleep(1);
   }
 
   /** Runs the `stopped` hooks. Mail that is still queued stays in the store. */

@@ -6,8 +6,10 @@ import { DEFAULT_CAPACITY, type Reply } from '../actor/mailbox.ts';
 import type { CallOptions, EndReason, MessageId, Outcome } from '../actor/protocol.ts';
 import { quote } from '../actor/quote.ts';
 import { type Command, Route } from '../actor/route.ts';
+import type { Job, JobTarget } from '../patterns/job.ts';
 import type { Site } from '../placement/site.ts';
 import { checkId, idOf } from './ids.ts';
+import { storedJob } from './jobs.ts';
 import type { Packer } from './packer.ts';
 import {
   isMessage,
@@ -76,7 +78,7 @@ interface Vigil {
 const UNHEEDED: Reply = { resolve() {}, reject() {} };
 
 /** One thread's way to a recoverable actor, wherever it runs: through the ledger. */
-export class StoredRoute extends Route {
+export class StoredRoute extends Route implements JobTarget {
   /** Its `home` is set only for an actor of another node. */
   to: StoredLocator;
   /** Messages that the ledger has and the actor has not finished. */
@@ -205,6 +207,10 @@ export class StoredRoute extends Route {
     return outcome.status === 'failed'
       ? { status: 'failed', error: unpack(outcome.error) }
       : outcome;
+  }
+
+  job(where: string, name: string): Job {
+    return storedJob(where, this, name);
   }
 
   override async stop(options?: { timeoutMs?: number }): Promise<void> {

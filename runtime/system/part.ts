@@ -11,6 +11,8 @@ export interface Part {
   drain?(): void;
   /** False while it has work that shutdown should wait for. */
   isIdle?(): boolean;
+  /** Runs its actors' `stopped` hooks while others can still hear them. Mail starts them again. */
+  unloadHooked?(): Promise<void>;
   /** The threads' own actors have stopped, and the workers still run. The deadline may cut it short. */
   stop?(): Promise<void>;
   /** The addresses of its actors that have not stopped. */

@@ -1,12 +1,15 @@
-import { performance } from 'node:perf_hooks';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { MAX_DELAY_MS } from '../../mailboxes/options.ts';
+import { now, sleep } from '../../mailboxes/timers.ts';
 import { runningOf } from '../../transports/threads/fabric.ts';
 import type { Core, ShutdownReport } from './core.ts';
-import { FLUSH, QUIET, quiet, STOP_ROOTS, stopRoots } from './duties.ts';
+import { FLUSH, LIST_HOOKED, QUIET, quiet, STOP_HOOKED, STOP_ROOTS, stopRoots } from './duties.ts';
+import { HookedActors, stopOrder } from './stop-order.ts';
 
 /** The rest of the time is for stopping, so one busy actor does not cost the others their hooks. */
 const DRAIN_SHARE = 0.8;
+/** Of the time for `stopped` hooks, the part by which the last of them has begun. */
+const ORDER_SHARE = 0.5;
 const MAX_POLL_MS = 20;
 /** How long the workers get to exit, past the deadline if need be. */
 const EXIT_MS = 1_000;
@@ -15,13 +18,15 @@ const EXIT_MS = 1_000;
 export async function shutDown(core: Core, timeoutMs: number): Promise<ShutdownReport> {
   const { site, workers, parts } = core;
   const { stage, services } = site;
-  const deadline = performance.now() + timeoutMs;
+  const deadline = now() + timeoutMs;
   stage.refuseOutsiders();
   stage.draining = true;
   for (const part of parts) part.drain?.();
   await within(timeoutMs * DRAIN_SHARE, (signal) => drain(core, signal));
+  const hooksMs = (deadline - now()) * DRAIN_SHARE;
+  await within(hooksMs, (signal) => stopHooked(core, hooksMs * ORDER_SHARE, signal));
 
-  const stopped = await within(deadline - performance.now(), async (signal) => {
+  const stopped = await within(deadline - now(), async (signal) => {
     // A worker that dies meanwhile is replaced, and its actors are stopped there.
     const stopOn = (thread: number): Promise<void> =>
       services.call(thread, STOP_ROOTS, undefined).catch(async () => {
@@ -73,7 +78,7 @@ export function systemStopped(what: string): PostlaneError {
 async function closeParts({ parts }: Core, deadline: number): Promise<void> {
   const failures: unknown[] = [];
   for (const part of parts.toReversed()) {
-    const leftMs = Math.max(0, deadline - performance.now());
+    const leftMs = Math.max(0, deadline - now());
     await part.close(leftMs).catch((error) => failures.push(error));
   }
   if (failures.length > 0) throw failures[0];
@@ -91,6 +96,39 @@ async function drain({ site, workers, parts }: Core, signal: AbortSignal): Promi
     previous = isIdle ? turns.join() : '';
     if (!isIdle) await sleep(Math.min(round, MAX_POLL_MS));
   }
+}
+
+/**
+ * Stops the actors that have a `stopped` hook, a definition at a time, and lets the others handle
+ * what those send. A step that outlasts its share of `orderMs` no longer holds up the next.
+ */
+async function stopHooked(core: Core, orderMs: number, signal: AbortSignal): Promise<void> {
+  const { site, workers, parts } = core;
+  const end = now() + orderMs;
+  const here = new HookedActors(site);
+  const lists = [here.list()];
+  const list = async (thread: number): Promise<unknown> =>
+    lists.push(await site.services.call(thread, LIST_HOOKED, undefined));
+  await within(orderMs / 2, () => Promise.allSettled(workers.inService.map(list)));
+
+  const stop = (definition: string): Promise<unknown> =>
+    Promise.allSettled([
+      here.stop(definition),
+      ...workers.inService.map((thread) => site.services.call(thread, STOP_HOOKED, definition)),
+    ]);
+  // The store's actors come first and last, as they may feed the others or be fed by them.
+  const unloads = parts.flatMap((part) => part.unloadHooked?.bind(part) ?? []);
+  const stops = stopOrder(lists).map((definition) => () => stop(definition));
+  const steps = [...unloads, ...stops, ...unloads];
+  const begun: Promise<unknown>[] = [];
+  for (const [index, step] of steps.entries()) {
+    const done = step();
+    begun.push(done);
+    const shareMs = (end - now()) / (steps.length - index);
+    await within(shareMs, (over) => done.then(() => drain(core, over)));
+  }
+  await Promise.all(begun);
+  if (steps.length > 0) await drain(core, signal);
 }
 
 function nameUnfinished({ site, workers, parts }: Core, timeoutMs: number): string[] {
@@ -116,7 +154,7 @@ async function within(
 ): Promise<boolean> {
   const over = new AbortController();
   const { signal } = over;
-  const late = sleep(Math.max(0, Math.min(ms, 2 ** 31 - 1)), false, { signal }).catch(() => false);
+  const late = sleep(Math.max(0, Math.min(ms, MAX_DELAY_MS)), signal).then(() => false);
   try {
     return await Promise.race([work(signal).then(() => true), late]);
   } finally {

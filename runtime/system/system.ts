@@ -1,6 +1,7 @@
 import type { Observable } from 'rxjs';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
+import { withCallerStack } from '../actor/caller-stack.ts';
 import {
   type ActorDefinition,
   behaviorOf,
@@ -92,7 +93,11 @@ export class ActorSystem implements System {
   ): Promise<ActorRef<P>> {
     this.#checkOpen('spawn');
     const { names, neighbours } = this.#core;
-    return typed(await (neighbours ?? names).spawn(definition, options as SpawnOptions<unknown>));
+    try {
+      return typed(await (neighbours ?? names).spawn(definition, options as SpawnOptions<unknown>));
+    } catch (error) {
+      throw withCallerStack(error, 'spawn');
+    }
   }
 
   async pool<P, A>(

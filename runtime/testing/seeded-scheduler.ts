@@ -1,5 +1,6 @@
 import { hash } from 'node:crypto';
-import { setImmediate } from 'node:timers';
+import { setImmediate } from '../../mailboxes/timers.ts';
+import { inEmptyContext } from '../actor/empty-context.ts';
 import { type Runnable, Scheduler } from '../actor/scheduler.ts';
 
 const MAX_CANDIDATES = 8;
@@ -49,8 +50,7 @@ export class SeededScheduler extends Scheduler {
   private stepSoon(): void {
     if (this.isStepping || this.isIdle) return;
     this.isStepping = true;
-    if (this.detach === undefined) setImmediate(this.step);
-    else this.detach(() => setImmediate(this.step));
+    inEmptyContext(() => setImmediate(this.step));
   }
 
   private readonly step = (): void => {

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { pino } from 'pino';
 import { defineActor, waitFree } from 'postlane';
 import { describe, expect, it } from 'vitest';
-import { runProgram, testSystem, upTo } from '../support/system.ts';
+import { gate, runProgram, testSystem, upTo } from '../support/system.ts';
 import { Player, Recorder } from './fixtures/actors.js';
 import { hold } from './fixtures/latch.ts';
 
@@ -75,6 +75,46 @@ describe('shutdown', () => {
     expect(refusal).toMatchObject({ code: 'SYSTEM_STOPPED' });
     expect(await done).toEqual({ unfinished: [] });
     expect(hops).toBe(21 + accepted);
+  });
+
+  it('stops children and actors of one kind from last to first, and runs no `terminated`', async () => {
+    const { system, eventsOf } = await testSystem();
+    const heard: unknown[] = [];
+    const Stage = defineActor({
+      name: 'Stage',
+      state: (next: any) => ({ next, items: [] as unknown[] }),
+      stopped() {
+        for (const item of this.state.items) this.state.next.tell('put', item);
+      },
+      on: {
+        put(item: unknown) {
+          this.state.items.push(item);
+        },
+      },
+    });
+    const Parent = defineActor({
+      name: 'Parent',
+      started() {
+        const first = upTo(100).reduce((args) => this.spawn(Stage, { args }), this.self as any);
+        this.watch(first);
+        first.tell('put', 'item');
+      },
+      terminated: () => heard.push('terminated'),
+      on: { put: (item: unknown) => heard.push(item) },
+    });
+    await system.spawn(Parent);
+    expect(await system.shutdown()).toEqual({ unfinished: [] });
+    expect([heard, eventsOf('dead-letter')]).toEqual([['item'], []]);
+  });
+
+  it('lets `stopped` hooks wait side by side, even for one that comes later', async () => {
+    const { system } = await testSystem();
+    const allBegun = gate();
+    let begun = 0;
+    const stopped = () => (++begun === 4 ? allBegun.open() : allBegun);
+    for (const name of ['A', 'A', 'B', 'B'])
+      await system.spawn(defineActor({ name, stopped, on: {} }));
+    expect(await system.shutdown({ timeoutMs: 2_000 })).toEqual({ unfinished: [] });
   });
 
   it('meets its deadline with an actor in for (;;), names it, and stops the others properly', async () => {

@@ -168,6 +168,7 @@ describe.each([inMemory(), waitFree()])('with a $kind mailbox', (mailbox) => {
     const { actor, log } = await start({ onError: 'restart', backoff: { minMs: 1e6, maxMs: 1e6 } });
     actor.tell('fail');
     const queued = actor.ask('add').catch((error: unknown) => error);
+    await expect.poll(() => log).toContain('A stopped');
     await expect(actor.stop({ timeoutMs: 10 })).rejects.toMatchObject({ code: 'STOP_TIMEOUT' });
     expect(await queued).toMatchObject({ code: 'ACTOR_STOPPED' });
     expect(log).toEqual(['A started', 'A failed', 'A stopped']);

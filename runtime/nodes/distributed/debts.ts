@@ -53,12 +53,12 @@ export function guaranteeDebts(outpost: Outpost): void {
     if (debts.size > MAX_DEBTS) byThread[thread] = new Map([...debts].slice(MAX_DEBTS / 4));
   });
   services.provide(PAID, (number, thread) => void byThread[thread]?.delete(number));
-  peers.onDeath.push(({ thread }) => {
+  peers.onDeath.push(({ thread, causeOfDeath }) => {
     const debts = byThread[thread];
     byThread[thread] = undefined;
     for (const { address, name, asker } of debts?.values() ?? []) {
       replyTo(outpost, asker).reject(
-        workerDied(`Message ${quote(name)} to ${quote(address)}`, thread),
+        workerDied(`Message ${quote(name)} to ${quote(address)}`, thread, causeOfDeath),
       );
     }
   });

@@ -51,7 +51,7 @@ export class Feeder implements Taker {
   }
 
   /** The worker has died. The record in hand may be why, so its successor begins after that one. */
-  survive(): void {
+  survive(cause: unknown): void {
     const { outpost, locator, intake, thread } = this;
     const { address } = locator;
     const { inHand } = intake;
@@ -61,7 +61,7 @@ export class Feeder implements Taker {
     const found = deliverRecord(outpost, locator, inHand, {
       handle(name, payload, reply) {
         outpost.site.stage.bury(address, name, payload, undefined, 'worker-died');
-        reply?.reject(workerDied(`Message ${quote(name)} to ${quote(address)}`, thread));
+        reply?.reject(workerDied(`Message ${quote(name)} to ${quote(address)}`, thread, cause));
       },
     });
     intake.finish();

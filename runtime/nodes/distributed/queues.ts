@@ -84,8 +84,9 @@ export class Queues implements Part {
       this.feeders.get(id)?.hear(wish);
     });
     guaranteeDebts(node.outpost);
-    site.peers.onDeath.push(({ thread }) => {
-      for (const feeder of this.feeders.values()) if (feeder.thread === thread) feeder.survive();
+    site.peers.onDeath.push(({ thread, causeOfDeath }) => {
+      for (const feeder of this.feeders.values())
+        if (feeder.thread === thread) feeder.survive(causeOfDeath);
     });
   }
 

@@ -1,4 +1,5 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
+import { queueMicrotask, setTimeout } from '../../../mailboxes/timers.ts';
+import { ContinuationStorage } from '../../actor/continuation-storage.ts';
 import { type Handler, isBehavior } from '../../actor/definition.ts';
 import type { CallOptions } from '../../actor/protocol.ts';
 import type { Route } from '../../actor/route.ts';
@@ -9,21 +10,22 @@ import type { Delivery, Image, Row, StoredLocator, ThreadPort } from '../protoco
 import { StoredActor, type Venue } from './stored-actor.ts';
 import type { Turn } from './turn.ts';
 
-const call = (handler: Handler, context: unknown, payload: unknown): unknown =>
-  handler.call(context, payload);
-
 /** Switching the async context off and on pays only between runs of this many turns. */
 const BURST_TURNS = 64;
+/** With fewer turns than that, it is switched off after this long. */
+const LINGER_MS = 20;
 
 /** Runs one thread's recoverable actors, and joins the calls that their code makes to its turn. */
 export class Host implements ThreadPort, Venue, Interceptor {
   readonly desk: Desk;
-  awaiting = 0;
+  /** Turns whose handlers have yet to settle, abandoned ones included. */
+  private awaiting = 0;
   private readonly actors = new Map<number, StoredActor>();
   /** Tables on their way, by lease. */
   private readonly tables = new Map<number, Map<string, Uint8Array>>();
-  /** It slows every promise of its thread, from a turn until the next `rest`. */
-  private readonly turns = new AsyncLocalStorage<Turn | undefined>();
+  /** It slows every promise of its thread, so it is on only while there are turns. */
+  private readonly turns = new ContinuationStorage<Turn>();
+  private lingering: NodeJS.Timeout | undefined = undefined;
   private isIntercepting = false;
   /** Turns begun since `rest` last ran. */
   private entered = 0;
@@ -40,7 +42,17 @@ export class Host implements ThreadPort, Venue, Interceptor {
 
   enter(turn: Turn, handler: Handler, context: unknown, payload: unknown): unknown {
     if (++this.entered === BURST_TURNS / 2) queueMicrotask(this.rest);
-    return this.turns.run(turn, call, handler, context, payload);
+    this.linger();
+    this.turns.enable();
+    return this.turns.run(turn, handler, context, payload);
+  }
+
+  beginAwait(): void {
+    this.awaiting++;
+  }
+
+  endAwait(): void {
+    if (--this.awaiting === 0) this.linger();
   }
 
   /** Lets promises run at full speed until the next turn, unless a turn is waiting for one. */
@@ -49,6 +61,13 @@ export class Host implements ThreadPort, Venue, Interceptor {
     this.entered = 0;
     if (isBurst && this.awaiting === 0) this.turns.disable();
   };
+
+  private linger(): void {
+    this.lingering ??= setTimeout(() => {
+      this.lingering = undefined;
+      if (this.awaiting === 0) this.turns.disable();
+    }, LINGER_MS).unref();
+  }
 
   /** Runs `work` so that nothing it starts belongs to the caller's turn. */
   readonly outside = <T>(work: () => T): T => this.turns.run(undefined, work);
@@ -127,8 +146,6 @@ export class Host implements ThreadPort, Venue, Interceptor {
     const { stage } = this.desk.site;
     this.isIntercepting = true;
     stage.interceptWith(this);
-    // A turn may wake the scheduler, whose other actors must not inherit it.
-    stage.scheduler.detachWith(this.outside);
     this.desk.outside = this.outside;
     this.desk.runningRoute = () => this.turn?.taker.route;
   }

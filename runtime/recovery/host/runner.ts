@@ -35,6 +35,7 @@ export abstract class Runner implements Runnable {
   protected hold(): void {
     this.isHeld = true;
     this.stage.unfinished++;
+    this.stage.scheduler.renewContext();
   }
 
   /** Ends a hold or a pause. */

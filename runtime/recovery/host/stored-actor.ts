@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { isThenable } from '../../actor/aside.ts';
 import type { Behavior, Handler } from '../../actor/definition.ts';
+import { inEmptyContext } from '../../actor/empty-context.ts';
 import { quote } from '../../actor/quote.ts';
 import { backoffMs, RestartBudget } from '../../actor/restart-budget.ts';
 import {
@@ -33,8 +34,9 @@ export interface Venue {
   readonly desk: Desk;
   /** Calls a handler so that it, and all it awaits, belongs to `turn`. */
   enter(turn: Turn, handler: Handler, context: unknown, payload: unknown): unknown;
-  /** Turns whose handlers have yet to settle, abandoned ones included. */
-  awaiting: number;
+  /** Around the wait for a handler's promise, even if its turn is abandoned meanwhile. */
+  beginAwait(): void;
+  endAwait(): void;
   vacate(lease: number): void;
 }
 
@@ -116,7 +118,8 @@ export class StoredActor extends Runner implements Subject, Poster {
     this.resume();
     this.stage.actors--;
     this.venue.vacate(this.lease);
-    this.abort?.abort();
+    const { abort } = this;
+    if (abort) inEmptyContext(() => abort.abort());
   }
 
   complain(name: string, error: unknown): void {
@@ -202,14 +205,14 @@ export class StoredActor extends Runner implements Subject, Poster {
 
   private awaitResult(turn: Turn, result: unknown): void {
     this.hold();
-    this.venue.awaiting++;
+    this.venue.beginAwait();
     Promise.resolve(result).then(
       (value) => {
-        this.venue.awaiting--;
+        this.venue.endAwait();
         this.conclude(turn, value);
       },
       (error) => {
-        this.venue.awaiting--;
+        this.venue.endAwait();
         this.fail(turn, error);
       },
     );

@@ -303,8 +303,12 @@ it('keeps a keyed pool’s inputs with their owners, in order', async () => {
 it('can give positions, and skip some without running them', async () => {
   const { pool, held, asked } = await scriptedPool({ size: 1 });
   const all = collect(
-    positioned(fanOut(pool, 'x', [...'abcd']), (position) => position % 2 === 0)!,
+    positioned(
+      fanOut(pool, 'x', [...'abcd']),
+      Promise.resolve((position) => position % 2 === 0),
+    )!,
   );
+  await expect.poll(() => held.length).toBeGreaterThan(0);
   while (held.length > 0) await held[0].reply();
   expect(await all).toEqual([
     { position: 1, value: 'b' },

@@ -1,0 +1,127 @@
+import { randomUUID } from 'node:crypto';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { createSystem, distributed, fileStore, inMemory, recoverable, waitFree } from 'postlane';
+import { postgresStore } from 'postlane/postgres';
+import { afterAll, beforeAll, describe, onTestFinished } from 'vitest';
+import { usePostgres } from '../../support/postgres.ts';
+import { definitions } from './actors.js';
+
+/** Where an actor runs, as seen from the main thread of the system that spawns it. */
+export interface Placement {
+  readonly name: string;
+  readonly mailbox: 'inMemory' | 'waitFree' | 'distributed' | 'recoverable';
+  readonly onWorker?: boolean;
+  readonly onNode?: boolean;
+  readonly inCluster?: boolean;
+}
+
+export const placements: readonly Placement[] = [
+  { name: 'this thread', mailbox: 'inMemory' },
+  { name: 'this thread, waitFree', mailbox: 'waitFree' },
+  { name: 'a worker, inMemory', mailbox: 'inMemory', onWorker: true },
+  { name: 'a worker, waitFree', mailbox: 'waitFree', onWorker: true },
+  { name: 'another node', mailbox: 'inMemory', onNode: true },
+  { name: 'another node’s worker', mailbox: 'inMemory', onNode: true, onWorker: true },
+  { name: 'distributed here', mailbox: 'distributed' },
+  { name: 'distributed on a worker', mailbox: 'distributed', onWorker: true },
+  { name: 'distributed on another node', mailbox: 'distributed', onNode: true },
+  { name: 'stored here', mailbox: 'recoverable' },
+  { name: 'stored on a worker', mailbox: 'recoverable', onWorker: true },
+  { name: 'stored on another node', mailbox: 'recoverable', onNode: true },
+  { name: 'a cluster', mailbox: 'recoverable', inCluster: true },
+];
+
+const MAILBOXES = { inMemory, waitFree, distributed, recoverable } as Record<string, any>;
+const LINKS = { secret: 'only for tests', listen: { port: 0 }, minRedialMs: 2, maxRedialMs: 50 };
+
+/** Two joined nodes in this process, each with a worker and a store: its own, or their cluster's. */
+async function startNodes(clusterStore?: () => unknown) {
+  const directory = mkdtempSync(join(tmpdir(), 'postlane-conformance-'));
+  const events: any[] = [];
+  const start = async (name: string) => {
+    const system: any = await createSystem({
+      workers: 1,
+      logger: false,
+      actors: Object.values(definitions).flatMap(Object.values),
+      node: { name, ...LINKS },
+      store: clusterStore?.() ?? fileStore(join(directory, name)),
+    } as any);
+    system.events.subscribe((event: any) => events.push(event));
+    return system;
+  };
+  const [near, far] = await Promise.all([start('near'), start('far')]);
+  await near.connect(far.url);
+  const close = async () => {
+    await Promise.allSettled([near, far].map((system) => system.shutdown({ timeoutMs: 500 })));
+    rmSync(directory, { recursive: true, force: true });
+  };
+  return { near, far, events, close };
+}
+
+type Nodes = Awaited<ReturnType<typeof startNodes>>;
+
+/** What one test has of its nodes. */
+function fixtureOf({ near, far, events }: Nodes, placement: Placement) {
+  const addresses = new Set<string>();
+  /** Starts the actor that `definitions` lists as `kind`, by default at the placement under test. */
+  const spawn = async (kind: string, { at = placement, args, mailbox }: any = {}) => {
+    const ref = await near.spawn(definitions[kind][at.onWorker ? 'worker' : 'here'], {
+      name: randomUUID(),
+      args,
+      place: at.onNode ? { node: 'far' } : at.onWorker ? 'worker' : 'here',
+      mailbox: MAILBOXES[at.mailbox](mailbox),
+    });
+    addresses.add(ref.address);
+    return ref;
+  };
+  return {
+    spawn,
+    near,
+    far,
+    /** The node that runs the actors under test. In a cluster either may. */
+    home: placement.onNode ? far : near,
+    /** Both nodes' events about this test's actors. */
+    eventsOf: (type: string) =>
+      events.filter((event) => event.type === type && addresses.has(event.address)),
+  };
+}
+
+export type Fixture = ReturnType<typeof fixtureOf>;
+
+export interface Suite {
+  readonly placement: Placement;
+  /** On nodes that the file's tests share, because workers are slow to start. */
+  shared(): Fixture;
+  /** On nodes of the test's own, which it may shut down. */
+  fresh(): Promise<Fixture>;
+}
+
+/** Runs the same tests on every placement, or on those that `applies` to. */
+export function onEveryPlacement(
+  define: (suite: Suite) => void,
+  applies = (_placement: Placement): unknown => true,
+) {
+  const chosen = placements.filter(applies);
+  const postgres = chosen.some(({ inCluster }) => inCluster) ? usePostgres() : undefined;
+  const start = ({ inCluster }: Placement) => {
+    const schema = postgres?.newSchema();
+    return startNodes(inCluster ? () => postgresStore(postgres!.pool, { schema }) : undefined);
+  };
+  const started = new Map<boolean, Nodes>();
+  afterAll(() => Promise.all([...started.values()].map((nodes) => nodes.close())));
+  describe.each(chosen)('$name', (placement) => {
+    const key = placement.inCluster === true;
+    beforeAll(async () => void started.set(key, started.get(key) ?? (await start(placement))));
+    define({
+      placement,
+      shared: () => fixtureOf(started.get(key)!, placement),
+      async fresh() {
+        const nodes = await start(placement);
+        onTestFinished(nodes.close);
+        return fixtureOf(nodes, placement);
+      },
+    });
+  });
+}
