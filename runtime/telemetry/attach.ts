@@ -3,25 +3,47 @@ import { randomBytes } from 'node:crypto';
 import type { Context, ContextManager, Span, SpanOptions, Tracer } from '@opentelemetry/api';
 import * as api from '@opentelemetry/api';
 import type { Site } from '../placement/site.ts';
+import { Uplink } from '../placement/uplink.ts';
 import { SCOPE } from './api.ts';
-import { SPANS, type SpanRecord } from './replay.ts';
+import { BlockingCalls } from './blocking-calls.ts';
+import { plainContext, revive } from './plain-context.ts';
+import { type PropagatorSettings, workerPropagator } from './propagator.ts';
+import { SPANS, type SpanRecord, START_ROOT } from './replay.ts';
+import { sdkGuard } from './sdk-guard.ts';
 import { traceTurns } from './tracer.ts';
-import { epochMs, plain, WorkerSpan } from './worker-span.ts';
+import { WorkerMeterProvider } from './worker-meter.ts';
+import { copyInto, epochMs, MAX_ITEMS, plainLink, WorkerSpan } from './worker-span.ts';
+
+/** What a worker is told of the system's telemetry. */
+export interface WorkerTelemetry {
+  readonly traces: boolean;
+  readonly metrics: boolean;
+  readonly slots: SharedArrayBuffer;
+  readonly propagator: PropagatorSettings;
+}
+
+type Scope = Pick<SpanRecord, 'scope' | 'version' | 'schemaUrl'>;
 
 const MAX_BATCH = 128;
 /** With this much waiting for the main thread, spans are counted instead of queued. */
 const MAX_BACKLOG_BYTES = 8 * 2 ** 20;
 const ID_DIGITS = 16;
 
-/** A worker has no SDK, so it gets a stand-in that passes spans to the main thread's. */
-export function attach(site: Site): void {
-  const outbox = new SpanOutbox(site);
-  const getTracer = (scope: string, version?: string): Tracer =>
-    new WorkerTracer(outbox, scope, version);
-  // Both are refused if the worker has preloaded an SDK, which then keeps the user's own spans.
+/**
+ * A worker has no SDK, so it gets stand-ins for the parts of the main thread's. Each is refused if
+ * the worker has preloaded an SDK, which then keeps the user's own spans and metrics.
+ */
+export function attach(site: Site, { traces, metrics, slots, propagator }: WorkerTelemetry): void {
+  const calls = new BlockingCalls(site, slots);
   api.context.setGlobalContextManager(contextManager());
+  api.propagation.setGlobalPropagator(workerPropagator(api, calls, propagator));
+  if (metrics) api.metrics.setGlobalMeterProvider(new WorkerMeterProvider(site));
+  if (!traces) return;
+  const outbox = new SpanOutbox(site);
+  const getTracer = (scope: string, version?: string, options?: api.TracerOptions): Tracer =>
+    new WorkerTracer(outbox, calls, { scope, version, schemaUrl: options?.schemaUrl });
   api.trace.setGlobalTracerProvider({ getTracer });
-  traceTurns(api, site, getTracer(SCOPE));
+  traceTurns(api, site, getTracer(SCOPE), sdkGuard(site.stage));
 }
 
 function contextManager(): ContextManager {
@@ -46,13 +68,12 @@ function contextManager(): ContextManager {
 
 /** Sends ended spans to the main thread, a batch for each turn of the event loop. */
 class SpanOutbox {
-  private readonly site: Site;
+  private readonly uplink: Uplink;
   private batch: SpanRecord[] = [];
-  private dropped = 0;
   private digits = '';
 
   constructor(site: Site) {
-    this.site = site;
+    this.uplink = new Uplink(site, MAX_BACKLOG_BYTES, 'A worker dropped spans');
   }
 
   newId(): string {
@@ -70,60 +91,58 @@ class SpanOutbox {
 
   private readonly flush = (): void => {
     const { batch } = this;
-    const { port, services, stage } = this.site;
-    if (batch.length === 0) return;
     this.batch = [];
-    this.dropped += batch.length;
-    if (port.outletTo(0).spilledBytes > MAX_BACKLOG_BYTES) return;
-    try {
-      services.notify(0, SPANS, batch);
-      this.dropped -= batch.length;
-    } catch {
-      // Too large to send. They stay counted as dropped.
-    }
-    const { dropped } = this;
-    this.dropped = 0;
-    if (dropped > 0) stage.world.logger.warn({ dropped }, 'A worker dropped spans');
+    if (batch.length > 0) this.uplink.send(SPANS, batch, batch.length);
   };
 }
 
 class WorkerTracer implements Tracer {
   private readonly outbox: SpanOutbox;
-  private readonly scope: string;
-  private readonly version: string | undefined;
+  private readonly calls: BlockingCalls;
+  private readonly scope: Scope;
 
-  constructor(outbox: SpanOutbox, scope: string, version: string | undefined) {
+  constructor(outbox: SpanOutbox, calls: BlockingCalls, scope: Scope) {
     this.outbox = outbox;
+    this.calls = calls;
     this.scope = scope;
-    this.version = version;
   }
 
-  /** The sampler is on the main thread, so no trace begins here, and each span follows its parent. */
+  /** The main thread's sampler decides on a root. Every other span follows its parent. */
   startSpan(name: string, options: SpanOptions = {}, context?: Context): Span {
     const { outbox } = this;
-    const within = context ?? api.context.active();
-    const parent = options.root ? undefined : api.trace.getSpanContext(within);
-    if (parent === undefined || (parent.traceFlags & api.TraceFlags.SAMPLED) === 0) {
-      return api.trace.wrapSpanContext(parent ?? api.INVALID_SPAN_CONTEXT);
+    const given = context ?? api.context.active();
+    const within = options.root ? api.trace.deleteSpan(given) : given;
+    const found = api.trace.getSpanContext(within);
+    const parent = found && api.isSpanContextValid(found) ? found : undefined;
+    if (parent && (parent.traceFlags & api.TraceFlags.SAMPLED) === 0) {
+      return api.trace.wrapSpanContext(parent);
     }
-    const spanId = outbox.newId();
     const record: SpanRecord = {
-      scope: this.scope,
-      version: this.version,
+      ...this.scope,
       name: String(name),
       kind: options.kind,
-      spanId,
-      parent: plain(parent),
+      spanId: outbox.newId(),
+      parent: plainContext(api, within),
       start: epochMs(options.startTime),
       end: 0,
       status: undefined,
-      attributes: {},
+      attributes: copyInto({}, options.attributes),
       events: [],
-      links: [],
+      links: (options.links ?? []).slice(0, MAX_ITEMS).map(plainLink),
     };
-    return new WorkerSpan({ ...parent, spanId, isRemote: false }, record, outbox.add)
-      .setAttributes(options.attributes)
-      .addLinks(options.links);
+    if (parent) {
+      return new WorkerSpan(
+        { ...parent, spanId: record.spanId, isRemote: false },
+        record,
+        outbox.add,
+      );
+    }
+    const root = this.calls.call(START_ROOT, record);
+    const own = root ? revive(api, root.context) : api.INVALID_SPAN_CONTEXT;
+    record.spanId = own.spanId;
+    return root?.isRecording
+      ? new WorkerSpan(own, record, outbox.add)
+      : api.trace.wrapSpanContext(own);
   }
 
   startActiveSpan<F extends (span: Span) => unknown>(

@@ -3,6 +3,7 @@ import type { Core } from '../system/core.ts';
 import { gatherStats } from '../system/stats.ts';
 import { type Api, SCOPE } from './api.ts';
 import type { SystemStats, ThreadStats } from './figures.ts';
+import type { SdkGuard } from './sdk-guard.ts';
 
 type Reading = readonly [value: number | undefined, attributes?: Attributes];
 
@@ -124,7 +125,7 @@ const METRICS: readonly Metric[] = [
 ];
 
 /** Has the global meter provider read `stats()` each time it collects, until shutdown. */
-export function offerMetrics(api: Api, core: Core): void {
+export function offerMetrics(api: Api, core: Core, guard: SdkGuard): void {
   const meter = api.metrics.getMeter(SCOPE);
   const { node } = core.site.home;
   const common = node === undefined ? {} : { 'postlane.node': node };
@@ -143,6 +144,6 @@ export function offerMetrics(api: Api, core: Core): void {
   };
   meter.addBatchObservableCallback(collect, instruments);
   core.parts.push({
-    close: async () => meter.removeBatchObservableCallback(collect, instruments),
+    close: async () => guard(() => meter.removeBatchObservableCallback(collect, instruments)),
   });
 }

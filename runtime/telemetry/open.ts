@@ -1,10 +1,15 @@
 import { moduleBeside } from '../placement/workers.ts';
 import type { Core } from '../system/core.ts';
 import { loadApi, SCOPE } from './api.ts';
+import type { WorkerTelemetry } from './attach.ts';
+import { BlockingCalls, createSlots } from './blocking-calls.ts';
 import { offerMetrics } from './metrics.ts';
 import { checkTelemetryOptions, type TelemetryOptions } from './options.ts';
+import { servePropagator } from './propagator.ts';
 import { replaySpans } from './replay.ts';
-import { traceTurns } from './tracer.ts';
+import { MetricReplay } from './replay-metrics.ts';
+import { sdkGuard } from './sdk-guard.ts';
+import { senderOf, traceTurns } from './tracer.ts';
 
 /**
  * Switches telemetry on. Call it before any actor or worker has started, and call the result once
@@ -16,11 +21,22 @@ export async function openTelemetry(
 ): Promise<() => void> {
   const { traces = true, metrics = true } = checkTelemetryOptions(options);
   const api = await loadApi();
+  const { site } = core;
+  const guard = sdkGuard(site.stage);
+  const slots = createSlots(site.port.fabric.threads);
+  const calls = new BlockingCalls(site, slots);
   if (traces) {
-    traceTurns(api, core.site, api.trace.getTracer(SCOPE));
-    replaySpans(api, core.site);
-    const module = moduleBeside(import.meta.url, './attach').href;
-    core.workers.attachments.push({ module, options: undefined });
+    const tracer = guard(() => api.trace.getTracer(SCOPE));
+    traceTurns(api, site, tracer ?? new api.ProxyTracerProvider().getTracer(SCOPE), guard);
+    replaySpans(api, site, calls, guard);
+    core.reporter.relay.inTrace = (tag, write) =>
+      api.context.with(senderOf(api, tag) ?? api.ROOT_CONTEXT, write);
   }
-  return () => metrics && offerMetrics(api, core);
+  if (metrics) core.parts.push(new MetricReplay(api, core, guard));
+  const propagator = servePropagator(api, calls, guard);
+  core.workers.attachments.push({
+    module: moduleBeside(import.meta.url, './attach').href,
+    options: { traces, metrics, slots, propagator } satisfies WorkerTelemetry,
+  });
+  return () => metrics && guard(() => offerMetrics(api, core, guard));
 }

@@ -1,45 +1,82 @@
-import type { Attributes, SpanContext, SpanKind, SpanStatus } from '@opentelemetry/api';
+import type { Attributes, Span, SpanKind, SpanStatus } from '@opentelemetry/api';
 import { service } from '../placement/services.ts';
 import type { Site } from '../placement/site.ts';
 import type { Api } from './api.ts';
+import { type BlockingCalls, blockingService } from './blocking-calls.ts';
+import {
+  type PlainContext,
+  type PlainSpanContext,
+  plain,
+  revive,
+  reviveInto,
+} from './plain-context.ts';
+import type { SdkGuard } from './sdk-guard.ts';
 
-/** A span context as plain data. */
-export type PlainContext = Omit<SpanContext, 'traceState'> & { readonly tracestate?: string };
-
-/** A span that has ended on a worker. Times are milliseconds since 1970. */
+/** A span of a worker. Times are milliseconds since 1970. */
 export interface SpanRecord {
   readonly scope: string;
   readonly version: string | undefined;
+  readonly schemaUrl: string | undefined;
   name: string;
   readonly kind: SpanKind | undefined;
-  readonly spanId: string;
+  spanId: string;
+  /** It has no span at the root of a trace. */
   readonly parent: PlainContext;
   readonly start: number;
   end: number;
   status: SpanStatus | undefined;
   readonly attributes: Attributes;
   readonly events: { name: string; attributes: Attributes; time: number }[];
-  readonly links: { context: PlainContext; attributes: Attributes }[];
+  readonly links: { context: PlainSpanContext; attributes: Attributes }[];
 }
 
 export const SPANS = service<SpanRecord[]>('spans');
+/** Has the SDK begin a trace. Its ids and its sampler's decision are needed before any child. */
+export const START_ROOT = blockingService<
+  SpanRecord,
+  { context: PlainSpanContext; isRecording: boolean }
+>('root-span');
+
+/** Past this many, the oldest is forgotten: its worker has died, or will never end it. */
+const MAX_OPEN_ROOTS = 10_000;
 
 /** On the main thread: gives the spans of workers to the SDK, as if they had been made here. */
-export function replaySpans(api: Api, { services, stage }: Site): void {
-  const { trace, ROOT_CONTEXT } = api;
-  const revive = ({ tracestate, ...context }: PlainContext): SpanContext => ({
-    ...context,
-    traceState: tracestate ? api.createTraceState(tracestate) : undefined,
-  });
+export function replaySpans(
+  api: Api,
+  { services, stage }: Site,
+  calls: BlockingCalls,
+  guard: SdkGuard,
+): void {
+  const roots = new Map<string, { span: Span; links: number }>();
   let hasWarned = false;
 
+  const linksOf = ({ links }: SpanRecord) =>
+    links.map((link) => ({ ...link, context: revive(api, link.context) }));
+
+  const start = (record: SpanRecord): Span => {
+    const { kind, attributes, start: startTime, schemaUrl } = record;
+    const tracer = api.trace
+      .getTracerProvider()
+      .getTracer(record.scope, record.version, { schemaUrl });
+    const parent = reviveInto(api, api.ROOT_CONTEXT, record.parent);
+    return tracer.startSpan(
+      record.name,
+      { kind, attributes, links: linksOf(record), startTime },
+      parent,
+    );
+  };
+
+  const resumeRoot = (record: SpanRecord): Span | undefined => {
+    const root = roots.get(record.spanId);
+    roots.delete(record.spanId);
+    for (const link of root ? linksOf(record).slice(root.links) : []) root?.span.addLink(link);
+    return root?.span.updateName(record.name).setAttributes(record.attributes);
+  };
+
   const replay = (record: SpanRecord): void => {
-    const { kind, attributes, start: startTime, spanId } = record;
-    const links = record.links.map((link) => ({ ...link, context: revive(link.context) }));
-    const parent = trace.setSpanContext(ROOT_CONTEXT, revive(record.parent));
-    const tracer = trace.getTracer(record.scope, record.version);
-    const span = tracer.startSpan(record.name, { kind, attributes, links, startTime }, parent);
-    if (!span.isRecording()) return;
+    const { spanId } = record;
+    const span = record.parent.span ? start(record) : resumeRoot(record);
+    if (!span?.isRecording()) return;
     // Its children, here and on other nodes, already go by the worker's id, and the API has no
     // way to choose one. The SDK exports the object that it gives out.
     Reflect.set(span.spanContext(), 'spanId', spanId);
@@ -54,5 +91,15 @@ export function replaySpans(api: Api, { services, stage }: Site): void {
     span.end(record.end);
   };
 
-  services.provide(SPANS, (records) => records.forEach(replay));
+  services.provide(SPANS, (records) => {
+    for (const record of records) guard(() => replay(record));
+  });
+  calls.provide(START_ROOT, guard, (record) => {
+    const span = start(record);
+    const context = plain(span.spanContext());
+    const isRecording = span.isRecording();
+    if (isRecording) roots.set(context.spanId, { span, links: record.links.length });
+    if (roots.size > MAX_OPEN_ROOTS) roots.delete(roots.keys().next().value as string);
+    return { context, isRecording };
+  });
 }

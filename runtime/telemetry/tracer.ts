@@ -4,42 +4,54 @@ import type { Handler } from '../actor/definition.ts';
 import { tagged, tagOf, untagged } from '../actor/trace-tag.ts';
 import type { Site } from '../placement/site.ts';
 import type { Api } from './api.ts';
+import { reviveInto, traceparentOf } from './plain-context.ts';
+import type { SdkGuard } from './sdk-guard.ts';
 
 const TRACESTATE = /^[ -~]{0,512}$/;
 
+/** The context that the tag of `name` gives, if it has one. */
+export function senderOf(api: Api, name: string): Context | undefined {
+  const found = tagOf(name);
+  if (found === undefined) return undefined;
+  const [, traceId, spanId, flags] = found.traceparent.split('-');
+  const { tracestate } = found;
+  const span = {
+    traceId,
+    spanId,
+    traceFlags: Number.parseInt(flags, 16),
+    tracestate,
+    isRemote: true,
+  };
+  return reviveInto(api, api.ROOT_CONTEXT, { span });
+}
+
 /** Has a thread's messages carry their sender's trace, and makes a span of each turn in one. */
-export function traceTurns(api: Api, { stage, thread }: Site, tracer: Tracer): void {
+export function traceTurns(
+  api: Api,
+  { stage, thread }: Site,
+  tracer: Tracer,
+  guard: SdkGuard,
+): void {
   const { context, trace, ROOT_CONTEXT } = api;
 
   const tag = (name: string): string => {
     const active = trace.getSpanContext(context.active());
     // One that is tagged already is being passed on for another node.
     if (active === undefined || !api.isSpanContextValid(active) || tagOf(name)) return name;
-    const flags = (active.traceFlags & 0xff).toString(16).padStart(2, '0');
     const state = active.traceState?.serialize() ?? '';
-    const traceparent = `00-${active.traceId}-${active.spanId}-${flags}`.toLowerCase();
-    return tagged(name, traceparent, TRACESTATE.test(state) ? state : '');
+    return tagged(name, traceparentOf(active), TRACESTATE.test(state) ? state : '');
   };
 
-  const senderOf = (name: string): Context | undefined => {
-    const found = tagOf(name);
-    if (found === undefined) return undefined;
-    const [, traceId, spanId, flags] = found.traceparent.split('-');
-    return trace.setSpanContext(ROOT_CONTEXT, {
-      traceId,
-      spanId,
-      traceFlags: Number.parseInt(flags, 16),
-      traceState: found.tracestate === '' ? undefined : api.createTraceState(found.tracestate),
-      isRemote: true,
-    });
-  };
+  const end = (span: Span): void => guard(() => span.end());
 
   const fail = (span: Span, error: unknown): void => {
-    const isError = error instanceof Error;
-    if (isError) span.recordException(error);
-    span.setAttribute('error.type', isError ? String(error.name) : '_OTHER');
-    span.setStatus({ code: api.SpanStatusCode.ERROR, message: isError ? error.message : '' });
-    span.end();
+    guard(() => {
+      const isError = error instanceof Error;
+      if (isError) span.recordException(error);
+      span.setAttribute('error.type', isError ? String(error.name) : '_OTHER');
+      span.setStatus({ code: api.SpanStatusCode.ERROR, message: isError ? error.message : '' });
+    });
+    end(span);
   };
 
   /** Ends `span` once the reply is known. Returns what the turn is to give in place of `result`. */
@@ -55,15 +67,15 @@ export function traceTurns(api: Api, { stage, thread }: Site, tracer: Tracer): v
     }
     if (result instanceof Aside && result.promise) {
       result.promise.then(
-        () => span.end(),
+        () => end(span),
         (error) => fail(span, error),
       );
-    } else span.end();
+    } else end(span);
     return result;
   };
 
   const around = (handler: Handler, name: string, definition: string, address: string): Handler => {
-    const sender = senderOf(name);
+    const sender = senderOf(api, name);
     if (sender === undefined) return handler;
     const message = untagged(name);
     const attributes: Attributes = {
@@ -71,11 +83,13 @@ export function traceTurns(api: Api, { stage, thread }: Site, tracer: Tracer): v
       'messaging.operation.type': 'process',
       'messaging.operation.name': message,
       'messaging.destination.name': address,
+      'messaging.destination.template': definition,
     };
     if (thread > 0) attributes['postlane.worker'] = thread - 1;
     return function (this: unknown, payload: unknown): unknown {
       const options = { kind: api.SpanKind.CONSUMER, attributes };
-      const span = tracer.startSpan(`${definition}.${message}`, options, sender);
+      const span = guard(() => tracer.startSpan(`${definition}.${message}`, options, sender));
+      if (span === undefined) return context.with(sender, handler, this, payload);
       try {
         return follow(span, context.with(trace.setSpan(sender, span), handler, this, payload));
       } catch (error) {

@@ -8,21 +8,13 @@ import type {
   SpanStatus,
   TimeInput,
 } from '@opentelemetry/api';
-import type { PlainContext, SpanRecord } from './replay.ts';
+import { SpanStatusCode } from '@opentelemetry/api';
+import { plain } from './plain-context.ts';
+import type { SpanRecord } from './replay.ts';
 
 /** As the SDK's defaults: of attributes, of events and of links. */
-const MAX_ITEMS = 128;
+export const MAX_ITEMS = 128;
 const MAX_TEXT = 16_384;
-
-export function plain({
-  traceId,
-  spanId,
-  traceFlags,
-  isRemote,
-  traceState,
-}: SpanContext): PlainContext {
-  return { traceId, spanId, traceFlags, isRemote, tracestate: traceState?.serialize() };
-}
 
 /** Milliseconds since 1970. The API also takes what `performance.now` gives. */
 export function epochMs(time: TimeInput | undefined): number {
@@ -39,7 +31,7 @@ function scalar(value: unknown): string | number | boolean | undefined {
   return typeof value === 'number' || typeof value === 'boolean' ? value : undefined;
 }
 
-function copyInto(target: Attributes, given: Attributes | undefined): Attributes {
+export function copyInto(target: Attributes, given: Attributes | undefined): Attributes {
   let size = Object.keys(target).length;
   for (const [key, value] of Object.entries(given ?? {})) {
     const copy = Array.isArray(value) ? value.map(scalar) : scalar(value);
@@ -48,6 +40,11 @@ function copyInto(target: Attributes, given: Attributes | undefined): Attributes
   }
   return target;
 }
+
+export const plainLink = ({ context, attributes }: Link): SpanRecord['links'][number] => ({
+  context: plain(context),
+  attributes: copyInto({}, attributes),
+});
 
 /** A span on a worker. It is plain data until the main thread hands it to the SDK. */
 export class WorkerSpan implements Span {
@@ -91,9 +88,9 @@ export class WorkerSpan implements Span {
     return this;
   }
 
-  addLink({ context, attributes }: Link): this {
+  addLink(link: Link): this {
     if (this.record && this.record.links.length < MAX_ITEMS) {
-      this.record.links.push({ context: plain(context), attributes: copyInto({}, attributes) });
+      this.record.links.push(plainLink(link));
     }
     return this;
   }
@@ -104,7 +101,14 @@ export class WorkerSpan implements Span {
   }
 
   setStatus({ code, message }: SpanStatus): this {
-    if (this.record) this.record.status = { code, message: message && text(message) };
+    // As in the SDK, UNSET changes nothing and OK is final.
+    if (
+      this.record &&
+      code !== SpanStatusCode.UNSET &&
+      this.record.status?.code !== SpanStatusCode.OK
+    ) {
+      this.record.status = { code, message: message && text(message) };
+    }
     return this;
   }
 

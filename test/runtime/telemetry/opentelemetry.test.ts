@@ -87,7 +87,7 @@ describe('a trace', () => {
       traceState: createTraceState('vendor=1,other=2'),
     });
     expect(await context.with(unsampled, () => ref.ask('tracestate'))).toBe('vendor=1,other=2');
-    await ref.ask('own');
+    await context.with(unsampled, () => ref.ask('own'));
     const began = Date.now();
     await inTrace(async () => {
       await ref.ask('own');
