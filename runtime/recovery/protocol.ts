@@ -111,6 +111,8 @@ export interface Delivery {
   readonly payload: Uint8Array;
   readonly stamp: string;
   readonly attempt: number;
+  /** What becomes of the handler's result: an asker gets it, a receipt keeps it, or neither. */
+  readonly reply: 'awaited' | 'kept' | 'unwanted';
 }
 
 /** Why an actor left its thread: the ledger asked, it called `stop`, it did so in `started`, or it failed. */

@@ -85,8 +85,8 @@ export function reachWorker({ services, pump }: Site, thread: number): ThreadPor
   return {
     addRows: (lease, rows) => services.notify(thread, ROWS, [lease, rows]),
     load: (image) => services.notify(thread, LOAD, image),
-    deliver(lease, { name, payload, stamp, attempt }) {
-      services.notify(thread, DELIVER, { lease, name, payload, stamp, attempt });
+    deliver(lease, { name, payload, stamp, attempt, reply }) {
+      services.notify(thread, DELIVER, { lease, name, payload, stamp, attempt, reply });
       pump.expectAnswer();
     },
     unload: (lease) => services.notify(thread, UNLOAD, lease),

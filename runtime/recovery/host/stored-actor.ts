@@ -232,7 +232,7 @@ export class StoredActor extends Runner implements Subject, Poster {
     const routes = turn.sends && [...turn.sends.values()];
     if (routes) for (const route of routes) desk.charge(route, undefined);
     try {
-      const value = phase === 'live' ? desk.packer.pack(result, 'reply') : NO_BYTES;
+      const value = phase === 'live' ? this.packReply(result) : NO_BYTES;
       const saves = phase === 'live' ? !turn.isReadOnly : this.image?.args !== undefined;
       const changes = contents.changes(turn, saves || !!turn.sends || !!turn.timers);
       this.report(false, value, changes, turn);
@@ -251,6 +251,19 @@ export class StoredActor extends Runner implements Subject, Poster {
       this.phase = 'live';
       this.image = undefined;
     } else if (this.phase === 'stopping') this.stopped();
+  }
+
+  /** Only a reply that an asker waits for can fail its turn. */
+  private packReply(result: unknown): Uint8Array {
+    const { reply } = this.mail[0];
+    const { packer } = this.desk;
+    if (reply === 'unwanted') return NO_BYTES;
+    try {
+      return packer.pack(result, 'reply');
+    } catch (error) {
+      if (reply === 'awaited') throw error;
+      return packer.pack(undefined, 'reply');
+    }
   }
 
   private fail(turn: Turn, error: unknown): void {

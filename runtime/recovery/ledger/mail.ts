@@ -26,6 +26,7 @@ export class Letter implements Delivery {
   readonly name: string;
   payload: Uint8Array;
   attempt = 1;
+  reply: Delivery['reply'] = 'unwanted';
   /** The id of a message or a delete, or the key of a tick's timer. */
   id: string | undefined = undefined;
   /** It is for a spawned actor, and does not bring one into being. */

@@ -32,6 +32,7 @@ export class Tenancy {
   }
 
   deliver(folio: Folio, letter: Letter): void {
+    letter.reply = useOfReply(folio, letter);
     folio.mail.markDelivered(letter);
     this.lettersOut++;
     this.clerk.books.premises.portOf(folio.thread).deliver(folio.lease, letter);
@@ -186,6 +187,12 @@ export class Tenancy {
       this.fail(folio, error);
     }
   }
+}
+
+function useOfReply({ knownReceipts }: Folio, { kind, id, caller }: Letter): Letter['reply'] {
+  if (caller !== undefined) return 'awaited';
+  if (kind !== MESSAGE || id === undefined) return 'unwanted';
+  return knownReceipts?.askers.has(id) ? 'awaited' : 'kept';
 }
 
 /** A spawned actor has its own thread, and an entity's comes from its address. */
