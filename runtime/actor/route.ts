@@ -65,7 +65,7 @@ export abstract class Route implements Addressee, Callee {
     stage.toucher = undefined;
     if (stage.guarded || typeof name !== 'string') {
       checkName(name);
-      name = stage.tracer?.tag(name) ?? name;
+      name = stage.tracer?.tag(name, this) ?? name;
       if (stage.intercept?.tell(this, name, payload)) return;
       stage.checkOpen(this, name);
     }
@@ -88,7 +88,7 @@ export abstract class Route implements Addressee, Callee {
       if (options !== undefined) this.checkCall(name, options);
       if (stage.guarded || typeof name !== 'string') {
         checkName(name);
-        name = stage.tracer?.tag(name) ?? name;
+        name = stage.tracer?.tag(name, this) ?? name;
         const joined = stage.intercept?.call(this, name, payload, options, wantsReply);
         if (joined !== undefined) return joined;
         stage.checkOpen(this, name);

@@ -57,8 +57,8 @@ export interface Interceptor {
 
 /** Carries trace context from a message's sender to its handler. */
 export interface Tracer {
-  /** `name`, tagged if the caller is in a trace. */
-  tag(name: string): string;
+  /** `name`, tagged if the caller is in a trace. Without `to`, it stays in this process. */
+  tag(name: string, to?: Addressee): string;
   /** `handler`, made to run in the trace that the tag of `name` gives. */
   around(handler: Handler, name: string, definition: string, address: string): Handler;
 }

@@ -1,17 +1,27 @@
 // A traced message's name is followed by a NUL, a W3C `traceparent` and any `tracestate`. Names go
 // unchanged through every lane, link and store, and no handler has such a name, so the tag is looked
-// for only after a lookup has failed. Messages without one pay nothing.
+// for only after a lookup has failed. Messages without one pay nothing. A name that is neither stored
+// nor sent to another node may end with a second NUL, and baggage as a JSON array.
 
-const TAG = /\0(00-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2})([ -~]{0,512})$/;
+const TAG = /\0(00-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2})([ -~]{0,512})(?:\0(\[[^\0]*))?$/;
 
-export const tagged = (name: string, traceparent: string, tracestate: string): string =>
-  `${name}\0${traceparent}${tracestate}`;
+/** `baggage` is '' when there is none. */
+export interface Tag {
+  readonly traceparent: string;
+  readonly tracestate: string;
+  readonly baggage: string;
+}
+
+export const tagged = (name: string, { traceparent, tracestate, baggage }: Tag): string =>
+  `${name}\0${traceparent}${tracestate}${baggage && `\0${baggage}`}`;
 
 /** The name as its sender wrote it. */
 export const untagged = (name: string): string =>
   name.includes('\0') ? name.replace(TAG, '') : name;
 
-export function tagOf(name: string): { traceparent: string; tracestate: string } | undefined {
+export function tagOf(name: string): Tag | undefined {
   const match = name.includes('\0') ? TAG.exec(name) : null;
-  return match ? { traceparent: match[1], tracestate: match[2] } : undefined;
+  return match
+    ? { traceparent: match[1], tracestate: match[2], baggage: match[3] ?? '' }
+    : undefined;
 }

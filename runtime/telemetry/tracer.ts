@@ -1,13 +1,17 @@
 import type { Attributes, Context, Span, Tracer } from '@opentelemetry/api';
 import { Aside, isThenable } from '../actor/aside.ts';
+import type { Addressee } from '../actor/ask.ts';
 import type { Handler } from '../actor/definition.ts';
+import { LocalMailbox } from '../actor/local-mailbox.ts';
 import { tagged, tagOf, untagged } from '../actor/trace-tag.ts';
+import { RemoteRoute } from '../placement/remote-route.ts';
 import type { Site } from '../placement/site.ts';
 import type { Api } from './api.ts';
-import { reviveInto, traceparentOf } from './plain-context.ts';
+import { plainContext, reviveInto, traceparentOf } from './plain-context.ts';
 import type { SdkGuard } from './sdk-guard.ts';
 
 const TRACESTATE = /^[ -~]{0,512}$/;
+const MAX_BAGGAGE_LENGTH = 16_384;
 
 /** The context that the tag of `name` gives, if it has one. */
 export function senderOf(api: Api, name: string): Context | undefined {
@@ -22,7 +26,11 @@ export function senderOf(api: Api, name: string): Context | undefined {
     tracestate,
     isRemote: true,
   };
-  return reviveInto(api, api.ROOT_CONTEXT, { span });
+  const baggage = found.baggage ? JSON.parse(found.baggage) : undefined;
+  return reviveInto(api, api.ROOT_CONTEXT, {
+    span: api.isValidTraceId(traceId) ? span : undefined,
+    baggage,
+  });
 }
 
 /** Has a thread's messages carry their sender's trace, and makes a span of each turn in one. */
@@ -34,12 +42,19 @@ export function traceTurns(
 ): void {
   const { context, trace, ROOT_CONTEXT } = api;
 
-  const tag = (name: string): string => {
-    const active = trace.getSpanContext(context.active());
+  const tag = (name: string, to?: Addressee): string => {
+    const active = context.active();
+    if (active === ROOT_CONTEXT) return name;
+    const { span, baggage: entries } = plainContext(api, active);
+    // The formats of links and stores have no place for baggage.
+    const mayCarry = to === undefined || to instanceof LocalMailbox || to instanceof RemoteRoute;
+    const json = mayCarry && entries?.length ? JSON.stringify(entries) : '';
+    const baggage = json.length > MAX_BAGGAGE_LENGTH ? '' : json;
     // One that is tagged already is being passed on for another node.
-    if (active === undefined || !api.isSpanContextValid(active) || tagOf(name)) return name;
-    const state = active.traceState?.serialize() ?? '';
-    return tagged(name, traceparentOf(active), TRACESTATE.test(state) ? state : '');
+    if ((span === undefined && baggage === '') || tagOf(name)) return name;
+    const state = span?.tracestate ?? '';
+    const traceparent = traceparentOf(span ?? api.INVALID_SPAN_CONTEXT);
+    return tagged(name, { traceparent, tracestate: TRACESTATE.test(state) ? state : '', baggage });
   };
 
   const end = (span: Span): void => guard(() => span.end());
@@ -75,7 +90,7 @@ export function traceTurns(
   };
 
   const around = (handler: Handler, name: string, definition: string, address: string): Handler => {
-    const sender = senderOf(api, name);
+    const sender = guard(() => senderOf(api, name));
     if (sender === undefined) return handler;
     const message = untagged(name);
     const attributes: Attributes = {
@@ -88,7 +103,8 @@ export function traceTurns(
     if (thread > 0) attributes['postlane.worker'] = thread - 1;
     return function (this: unknown, payload: unknown): unknown {
       const options = { kind: api.SpanKind.CONSUMER, attributes };
-      const span = guard(() => tracer.startSpan(`${definition}.${message}`, options, sender));
+      const start = (): Span => tracer.startSpan(`${definition}.${message}`, options, sender);
+      const span = trace.getSpanContext(sender) && guard(start);
       if (span === undefined) return context.with(sender, handler, this, payload);
       try {
         return follow(span, context.with(trace.setSpan(sender, span), handler, this, payload));

@@ -3,9 +3,11 @@ import { context, metrics, propagation, type TextMapPropagator, trace } from '@o
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
 import * as sdk from '@opentelemetry/sdk-trace-node';
 import { pino } from 'pino';
+import { fileStore } from 'postlane';
 import { afterEach, describe, expect, it } from 'vitest';
 import { testSystem } from '../../support/system.ts';
 import { Instrumented } from './instrumented.js';
+import { directory } from './subjects.ts';
 
 class Reader extends MetricReader {
   async onShutdown() {}
@@ -102,6 +104,20 @@ describe('a worker’s propagator', () => {
     expect((await there.ask('repeatHeaders', headers))[0]).toEqual(headers);
     expect(lines).toMatchObject([{ msg: expect.stringContaining('blocked') }]);
   });
+});
+
+it('baggage follows a message to any thread, in a trace or not, and is never stored', async () => {
+  const { here, there, spans } = await start();
+  const { system } = await testSystem({ telemetry: true, store: fileStore(directory()) });
+  const stored = system.entity(Instrumented, 'x');
+  const baggage = propagation.createBaggage({ tenant: { value: 'café\0' } });
+  const askAll = () => Promise.all([here, there, stored].map((ref) => ref.ask('baggage')));
+  await context.with(propagation.setBaggage(context.active(), baggage), async () => {
+    expect(await askAll()).toEqual(['café\0', 'café\0', undefined]);
+    expect(spans()).toEqual([]);
+    expect(await inTrace(askAll)).toEqual(['café\0', 'café\0', undefined]);
+  });
+  expect(await askAll()).toEqual([undefined, undefined, undefined]);
 });
 
 it('a trace begins on any thread, as the sampler decides, and its logs know their span', async () => {
