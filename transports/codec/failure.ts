@@ -1,5 +1,6 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { show } from '../../mailboxes/options.ts';
+import { constructorOf } from './classes.ts';
 import { FAILED } from './format.ts';
 
 /** How a container holds a value: under a property name, at an index, or as this path text says. */
@@ -25,7 +26,7 @@ export function keyStep(index: number): Step {
 
 /** The words for an instance of a class that cannot be copied. */
 export function describeInstance(prototype: object): string {
-  const name: unknown = Object.getOwnPropertyDescriptor(prototype, 'constructor')?.value?.name;
+  const name = (constructorOf(prototype) as { name?: unknown } | undefined)?.name;
   if (typeof name !== 'string' || name === '') return 'an object with a prototype of its own';
   return `an instance of ${IDENTIFIER.test(name) ? name : show(name)}`;
 }
