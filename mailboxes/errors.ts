@@ -42,6 +42,21 @@ export type ErrorCode =
 /** What is known of a message whose call failed: it never left, or it may have been handled. */
 export type Delivery = 'not-sent' | 'unknown';
 
+/** Names a class, and has `instanceof` accept the instances of its like in another copy of postlane. */
+function identify(kind: { readonly prototype: Error }, name: string): void {
+  const brand = Symbol.for(`postlane.${name}`);
+  Object.defineProperties(kind.prototype, {
+    name: { value: name, writable: true, enumerable: true, configurable: true },
+    [brand]: { value: true },
+  });
+  function hasInstance(this: unknown, value: unknown): boolean {
+    // A subclass inherits this method, but not the meaning of the brand.
+    if (this !== kind) return Function.prototype[Symbol.hasInstance].call(this, value);
+    return typeof value === 'object' && value !== null && brand in value;
+  }
+  Object.defineProperty(kind, Symbol.hasInstance, { value: hasInstance });
+}
+
 /** Every error the runtime raises. Its text names the cause and the way out. */
 export class PostlaneError extends Error {
   readonly code: ErrorCode;
@@ -58,7 +73,7 @@ export class PostlaneError extends Error {
     if (options?.delivery) this.delivery = options.delivery;
   }
 }
-PostlaneError.prototype.name = 'PostlaneError';
+identify(PostlaneError, 'PostlaneError');
 
 /** The mailbox has no room for this message now. Nothing was enqueued. */
 export class MailboxFullError extends PostlaneError {
@@ -66,7 +81,7 @@ export class MailboxFullError extends PostlaneError {
     super('MAILBOX_FULL', message, { delivery: 'not-sent' });
   }
 }
-MailboxFullError.prototype.name = 'MailboxFullError';
+identify(MailboxFullError, 'MailboxFullError');
 
 /** An input of `fanOut` failed for good and ended the run. `cause` is its last error. */
 export class FanOutError extends PostlaneError {
@@ -83,4 +98,4 @@ export class FanOutError extends PostlaneError {
     this.position = options.position;
   }
 }
-FanOutError.prototype.name = 'FanOutError';
+identify(FanOutError, 'FanOutError');

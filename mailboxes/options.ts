@@ -1,4 +1,5 @@
 import { inspect } from 'node:util';
+import { otherCopyAdvice } from './copies.ts';
 import { PostlaneError } from './errors.ts';
 
 /** What one option may hold. `expected` completes the sentence "… must be". */
@@ -69,7 +70,7 @@ export function checkValue(where: string, name: string, value: unknown, expected
   if (expected.accepts(value)) return;
   throw new PostlaneError(
     'BAD_OPTION',
-    `${where}: ${name} must be ${expected.expected}, not ${show(value)}.`,
+    `${where}: ${name} must be ${expected.expected}, not ${show(value)}.${otherCopyAdvice(value)}`,
   );
 }
 

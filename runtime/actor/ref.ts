@@ -1,4 +1,5 @@
 import { inspect } from 'node:util';
+import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { rule } from '../../mailboxes/options.ts';
 import type { CallOptions, MessageId, Outcome } from './protocol.ts';
@@ -73,6 +74,7 @@ export class Ref {
     return `ActorRef(${inspect(this.address)})`;
   }
 }
+markInstances(Ref);
 
 /** Passed over in silence, an `id` would let the message take effect twice. */
 function strayArgument(): PostlaneError {

@@ -1,3 +1,5 @@
+import { counterpart, otherCopyAdvice } from '../../mailboxes/copies.ts';
+import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import type { PostgresPool } from '../../mailboxes/recoverable/postgres/pool.ts';
 import type { StoreSpec } from '../recovery/options.ts';
@@ -20,7 +22,13 @@ export function postgresStore(
   const settings = settingsOf('postgresStore', options);
   return Object.freeze({
     options: { idRetentionMs: options?.idRetentionMs, maxLoaded: options?.maxLoaded },
-    open: (core: Core) => joinCluster(core, source, settings),
+    async open(core: Core): Promise<unknown> {
+      const other = counterpart(postgresStore, 'postlane/postgres', core.site);
+      if (other) return other(database, options).open(core as never);
+      const advice = otherCopyAdvice(core.site);
+      if (advice === '') return joinCluster(core, source, settings);
+      throw new PostlaneError('BAD_OPTION', `postgresStore cannot serve this system.${advice}`);
+    },
   });
 }
 

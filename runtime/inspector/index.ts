@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { counterpart } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import { systemStopped } from '../system/shutdown.ts';
@@ -36,6 +37,8 @@ export async function openInspector(
   system: System,
   options: InspectorOptions = {},
 ): Promise<Inspector> {
+  const other = counterpart(openInspector, 'postlane/inspector', system);
+  if (other) return other(system, options);
   const core = coreOf('openInspector', system);
   is.checkOptions('openInspector', options, RULES);
   const { port = 0, host = '127.0.0.1', token = randomBytes(24).toString('base64url') } = options;

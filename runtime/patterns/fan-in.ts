@@ -1,3 +1,4 @@
+import { counterpart } from '../../mailboxes/copies.ts';
 import * as is from '../../mailboxes/options.ts';
 import { withCallerStack } from '../actor/caller-stack.ts';
 import type { ActorRef, NameOf, PayloadOf } from '../actor/protocol.ts';
@@ -48,6 +49,8 @@ export async function fanIn<P, K extends NameOf<P>>(
   name: K,
   options?: FanInOptions,
 ): Promise<void> {
+  const other = counterpart(fanIn, 'postlane', target);
+  if (other) return other(results, target, name, options);
   is.checkValue('fanIn', 'results', results, aSource);
   is.checkValue('fanIn', 'target', target, aRef);
   is.checkValue('fanIn', 'name', name, aName);
@@ -71,6 +74,8 @@ export async function fanIn<P, K extends NameOf<P>>(
 
 /** Has `target` forget which inputs a job of {@link fanIn} has merged. Its state stays as it is. */
 export async function clearJob(target: ActorRef, job: string): Promise<void> {
+  const other = counterpart(clearJob, 'postlane', target);
+  if (other) return other(target, job);
   is.checkValue('clearJob', 'job', job, is.text);
   await jobOf('clearJob', target, job).clear();
 }

@@ -1,4 +1,5 @@
 import type { Observable } from 'rxjs';
+import { counterpart } from '../../mailboxes/copies.ts';
 import * as is from '../../mailboxes/options.ts';
 import type { NameOf, PayloadOf, ReplyOf } from '../actor/protocol.ts';
 import { aName } from '../actor/ref.ts';
@@ -31,6 +32,8 @@ export function fanOut<P, K extends NameOf<P>>(
   inputs: Source<NoInfer<PayloadOf<P, K>>>,
   options?: FanOutOptions<NoInfer<PayloadOf<P, K>>>,
 ): FanOut<ReplyOf<P, K>> {
+  const other = counterpart(fanOut, 'postlane', pool);
+  if (other) return other(pool, name, inputs, options);
   is.checkValue('fanOut', 'pool', pool, aPool);
   is.checkValue('fanOut', 'name', name, aName);
   is.checkValue('fanOut', 'inputs', inputs, aSource);

@@ -1,3 +1,4 @@
+import { markInstances } from '../../mailboxes/copies.ts';
 import * as is from '../../mailboxes/options.ts';
 import { withCallerStack } from '../actor/caller-stack.ts';
 import type { Clock } from '../actor/clock.ts';
@@ -203,6 +204,7 @@ export class ActorPool {
     return loadOf(this.members[index]) + this.#asks[index];
   }
 }
+markInstances(ActorPool);
 
 function throwFirstFailure(results: readonly PromiseSettledResult<unknown>[]): void {
   for (const result of results)

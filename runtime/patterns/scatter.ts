@@ -1,3 +1,4 @@
+import { counterpart } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import { withCallerStack } from '../actor/caller-stack.ts';
@@ -30,6 +31,8 @@ export async function scatter<P, K extends NameOf<P>>(
   name: K,
   ...rest: NoInfer<MessageArguments<P, K, [options?: ScatterOptions]>>
 ): Promise<ReplyOf<P, K>[]> {
+  const other = counterpart(scatter, 'postlane', refs?.[0]);
+  if (other) return other(refs, name, ...rest);
   const [payload, options] = rest as [unknown, ScatterOptions?];
   is.checkValue('scatter', 'refs', refs, someRefs);
   is.checkValue('scatter', 'name', name, aName);

@@ -1,4 +1,6 @@
+import { otherCopyAdvice } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { show } from '../../mailboxes/options.ts';
 import type { Extension } from '../../transports/codec/index.ts';
 import { DeadRoute } from '../actor/dead-route.ts';
 import type { EndReason } from '../actor/protocol.ts';
@@ -46,6 +48,9 @@ export class Directory implements Extension {
 
   toWire(value: object): Locator | undefined {
     const route = findRoute(value);
+    const advice = route ? '' : otherCopyAdvice(value);
+    if (advice)
+      throw new PostlaneError('NOT_SERIALIZABLE', `${show(value)} cannot be copied.${advice}`);
     const locator: (Locator & { home?: Home }) | undefined = route?.locate();
     if (route === undefined || route.stage === this.site.stage || locator?.home?.node)
       return locator;

@@ -1,4 +1,5 @@
 import type { Logger } from 'pino';
+import { markInstances } from '../../mailboxes/copies.ts';
 import type { Bulletin } from '../../transports/threads/bulletin.ts';
 import { type Fabric, runningOf } from '../../transports/threads/fabric.ts';
 import { Port } from '../../transports/threads/port.ts';
@@ -96,3 +97,4 @@ export class Site {
     handleDeaths(this);
   }
 }
+markInstances(Site);

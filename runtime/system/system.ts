@@ -1,4 +1,5 @@
 import type { Observable } from 'rxjs';
+import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import { withCallerStack } from '../actor/caller-stack.ts';
@@ -180,6 +181,7 @@ export class ActorSystem implements System {
     if (this.#core.ending) throw systemStopped(what);
   }
 }
+markInstances(ActorSystem);
 
 const aSystem = is.rule(
   'what createSystem resolved to',

@@ -1,4 +1,5 @@
 import { setImmediate } from 'node:timers';
+import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import type { Clock } from '../actor/clock.ts';
@@ -92,6 +93,7 @@ export class Timeline implements ManualClock, Clock {
     for (const settle of this.settlers) await settle();
   }
 }
+markInstances(Timeline);
 
 /** A clock for `createTestSystem`. Make one yourself to share it, or to have it before the system. */
 export function manualClock(): ManualClock {

@@ -1,3 +1,4 @@
+import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import type { Batch } from '../../mailboxes/recoverable/batch.ts';
@@ -81,6 +82,7 @@ export class CrashableStore implements MemoryStore {
     this.crash();
   }
 }
+markInstances(CrashableStore);
 
 /** By the time this returns, no actor of the main thread takes another turn or gives an answer. */
 function kill(core: Core, error: PostlaneError): void {

@@ -1,4 +1,5 @@
 import { clearTimeout, setTimeout } from 'node:timers';
+import { counterpart } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import { Cell } from '../actor/cell.ts';
@@ -91,6 +92,8 @@ class Recorder extends Cell {
 
 /** Starts a probe in any system: `createProbe<{ done(total: number): void }>(system)`. */
 export function createProbe<P = AnyProtocol>(system: System): Probe<P> {
+  const other = counterpart(createProbe, 'postlane/testing', system);
+  if (other) return other(system);
   const { site, ending } = coreOf('createProbe', system);
   if (ending) throw systemStopped('createProbe');
   const { settle } = system as Partial<TestSystem>;

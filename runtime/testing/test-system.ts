@@ -1,4 +1,5 @@
 import { setImmediate } from 'node:timers';
+import { counterpart } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
 import { type ActorDefinition, behaviorOf } from '../actor/definition.ts';
@@ -62,6 +63,8 @@ const clocks = new WeakMap<MemoryStore, ManualClock>();
  * worker runs here, and a `waitFree` mailbox is an `inMemory` one.
  */
 export async function createTestSystem(options: TestSystemOptions = {}): Promise<TestSystem> {
+  const other = counterpart(createTestSystem, 'postlane/testing', options?.store ?? options?.clock);
+  if (other) return other(options);
   is.checkOptions('createTestSystem', options, RULES);
   const { seed = 1, workers = 2, copyMessages = true, actors, logger, store } = options;
   const clock = (options.clock ?? (store && clocks.get(store)) ?? new Timeline()) as Timeline;

@@ -30,6 +30,8 @@ export interface ErrorField {
 
 /** The number of the nearest known class among the ancestors of `error`. */
 export function errorClassId(error: Error): number {
+  // It may come from another copy of postlane.
+  if (error instanceof PostlaneError) return classes.findLastIndex((kind) => error instanceof kind);
   for (let at = Object.getPrototypeOf(error); at !== null; at = Object.getPrototypeOf(at)) {
     const builtIn = builtInName(at);
     const id = classes.findIndex(({ name, prototype }) => prototype === at || name === builtIn);
