@@ -1,9 +1,14 @@
 import type { Bindings, Logger } from 'pino';
-import { methodOf } from './pino.ts';
+import { inEmptyContext } from '../actor/empty-context.ts';
+import { methodOf, STANDARD_LEVELS } from './pino.ts';
 import type { ChildRecord, LogRecord } from './protocol.ts';
 import { restoreSnapshot } from './snapshot.ts';
 
 const MAX_CHILDREN = 4_096;
+
+const STANDARD_LABELS = Object.fromEntries(
+  Object.entries(STANDARD_LEVELS).map(([label, level]) => [level, label]),
+);
 
 const unchanged = <T>(value: T): T => value;
 
@@ -23,11 +28,14 @@ export class LogRelay {
     const worker = from - 1;
     let logger = this.remember(`${worker}`, () => this.logger().child({ worker }));
     for (const record of lineage) logger = this.remember(record.id, () => childOf(logger, record));
-    const label = logger.levels.labels[level];
+    const labels = logger.levels?.labels;
+    const label = labels?.[level] ?? STANDARD_LABELS[level];
     // The worker has decided: by its child's own level, or by the system's as it was then.
-    if (!logger.isLevelEnabled(label)) logger.level = label;
-    const method = methodOf(logger, label) as (...args: unknown[]) => void;
-    this.inTrace(tag, () => method.apply(logger, restoreSnapshot(args)));
+    if (labels && !logger.isLevelEnabled(label)) logger.level = label;
+    const method = methodOf(logger, label) as ((...args: unknown[]) => void) | undefined;
+    const write = (): void => method?.apply(logger, restoreSnapshot(args));
+    // A mixin must not see the async context of whatever this thread was doing.
+    inEmptyContext(() => this.inTrace(tag, write));
   };
 
   private remember(id: string, create: () => Logger): Logger {

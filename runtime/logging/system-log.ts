@@ -55,7 +55,12 @@ export class SystemLog {
       errorKey: 'err',
       msgPrefix: undefined,
     };
-    if (typeof option !== 'object' || option.levels === undefined) return defaults;
+    if (!option) return defaults;
+    if (typeof option.bindings !== 'function') {
+      // It only resembles pino's, so it is sent every line.
+      threshold[0] = STANDARD_LEVELS.trace;
+      return defaults;
+    }
     this.unshare ??= shareLevel(option, threshold);
     return {
       ...defaults,

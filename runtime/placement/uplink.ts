@@ -1,4 +1,4 @@
-import { setTimeout } from 'node:timers';
+import { setTimeout } from '../../mailboxes/timers.ts';
 import type { Service } from './services.ts';
 import type { Site } from './site.ts';
 

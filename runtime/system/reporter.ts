@@ -4,6 +4,7 @@ import type { SystemEvent } from '../actor/events.ts';
 import { untagged } from '../actor/trace-tag.ts';
 import { LOG } from '../logging/protocol.ts';
 import { LogRelay } from '../logging/relay.ts';
+import { restoreSnapshot } from '../logging/snapshot.ts';
 import type { SystemLog } from '../logging/system-log.ts';
 import type { Services } from '../placement/services.ts';
 import { EventStream } from './event-stream.ts';
@@ -54,15 +55,15 @@ export class Reporter {
   }
 
   listenToWorkers(services: Services): void {
-    services.provide(EVENT, this.report);
+    services.provide(EVENT, ({ event, logged }) => this.report(event, logged));
     services.provide(LOG, this.relay.write);
   }
 
-  readonly report = (given: SystemEvent): void => {
+  readonly report = (given: SystemEvent, logged?: Uint8Array): void => {
     const event = 'name' in given ? { ...given, name: untagged(given.name) } : given;
     this.counts.set(event.type, (this.counts.get(event.type) ?? 0) + 1);
     this.stream.emit(event);
-    this.log(event);
+    this.log(event, logged);
   };
 
   close(): void {
@@ -70,12 +71,13 @@ export class Reporter {
     this.systemLog.close();
   }
 
-  private log(event: SystemEvent): void {
+  private log(event: SystemEvent, logged: Uint8Array | undefined): void {
     const level = this.levelOf(event);
     if (!this.systemLog.isEnabled(level)) return;
     // Payloads stay out of the log: they may be large, or secret.
     const { type, address, name, error, payload: _, ...fields } = event as Record<string, unknown>;
-    const line = { event: type, actor: address, message: name, ...fields, err: error };
+    const [cause] = logged ? (restoreSnapshot(logged) as object[]) : [{ err: error }];
+    const line = { event: type, actor: address, message: name, ...fields, ...cause };
     this.systemLog.logger()[level](line, LOG_LINES[event.type][1]);
   }
 

@@ -1,15 +1,19 @@
 import type { Logger } from 'pino';
 import type { SystemEvent } from '../actor/events.ts';
 import { LOG, type LogSettings } from '../logging/protocol.ts';
+import { takeSnapshot } from '../logging/snapshot.ts';
 import { createWorkerLogger } from '../logging/worker-logger.ts';
 import { service } from '../placement/services.ts';
 import type { Site } from '../placement/site.ts';
 import { Uplink } from '../placement/uplink.ts';
 
-export const EVENT = service<SystemEvent>('event');
+/** `logged` is a snapshot of its error, which keeps more for the log than the event's copy does. */
+export const EVENT = service<{ event: SystemEvent; logged?: Uint8Array }>('event');
 
 /** With this much waiting for the main thread, lines and events are counted instead of queued. */
 const MAX_BACKLOG_BYTES = 16 * 2 ** 20;
+/** A larger one could make its event too large to send. */
+const MAX_SNAPSHOT_BYTES = 2 ** 19;
 const DROPPED = 'A worker dropped log lines and events while the main thread was busy';
 
 /** Passes a worker's log lines and events to the main thread. */
@@ -39,9 +43,23 @@ export class WorkerReporter {
   readonly report = (event: SystemEvent): void => {
     const { uplink } = this;
     const { values } = this.site;
-    if ('error' in event) uplink.send(EVENT, { ...event, error: values.portable(event.error) });
-    else if (event.type === 'dead-letter' && !values.canCopy(event.payload)) {
-      uplink.send(EVENT, { ...event, payload: undefined });
-    } else uplink.send(EVENT, event);
+    if ('error' in event) {
+      const logged = this.snapshotOf(event.error);
+      uplink.send(EVENT, { event: { ...event, error: values.portable(event.error) }, logged });
+    } else if (event.type === 'dead-letter' && !values.canCopy(event.payload)) {
+      uplink.send(EVENT, { event: { ...event, payload: undefined } });
+    } else uplink.send(EVENT, { event });
   };
+
+  private snapshotOf(err: unknown): Uint8Array | undefined {
+    const { threshold, serialized } = this.settings;
+    if (threshold[0] === Infinity) return undefined;
+    try {
+      const snapshot = takeSnapshot([{ err }], serialized);
+      return snapshot.length > MAX_SNAPSHOT_BYTES ? undefined : snapshot;
+    } catch {
+      // It is too deep.
+      return undefined;
+    }
+  }
 }

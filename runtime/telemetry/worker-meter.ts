@@ -1,4 +1,3 @@
-import { setImmediate, setTimeout } from 'node:timers';
 import type {
   Attributes,
   BatchObservableCallback,
@@ -8,6 +7,7 @@ import type {
   Observable,
   ObservableCallback,
 } from '@opentelemetry/api';
+import { setImmediate, setTimeout } from '../../mailboxes/timers.ts';
 import type { Site } from '../placement/site.ts';
 import { Uplink } from '../placement/uplink.ts';
 import {

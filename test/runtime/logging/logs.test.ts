@@ -5,7 +5,7 @@ import { receiveMessageOnPort } from 'node:worker_threads';
 import { pino, stdSerializers } from 'pino';
 import { waitFree } from 'postlane';
 import { filter, firstValueFrom, map } from 'rxjs';
-import { describe, expect, it, onTestFinished } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { runProgram, testSystem, upTo } from '../../support/system.ts';
 import { Talker, uses } from './actors.js';
 
@@ -59,6 +59,7 @@ describe('a worker’s log', () => {
     for (const place of ['here', 'worker']) {
       const talker: any = await system.spawn(Talker, { place });
       const replies = [];
+      talker.tell('fail');
       for (const name of Object.keys(uses)) replies.push(await talker.ask('use', name));
       const own = lines.splice(0).filter(({ actor }) => actor === talker.address);
       seen.push({ replies, lines: own.map(({ actor, worker, ...line }) => line) });
@@ -66,6 +67,14 @@ describe('a worker’s log', () => {
     expect(seen[0].lines.length).toBeGreaterThan(20);
     expect(seen[1]).toEqual(seen[0]);
     if ('redact' in options) expect(JSON.stringify(seen)).not.toContain('secret');
+  });
+
+  it('reaches a logger that only resembles pino’s', async () => {
+    const warn = vi.fn();
+    const logger = { warn, isLevelEnabled: () => true, child: () => logger };
+    const { system } = await testSystem({ logger });
+    await ((await system.spawn(Talker, { place: 'worker' })) as any).ask('use', 'levels');
+    expect(warn.mock.calls).toEqual([['warn']]);
   });
 
   it('follows a change of level at once, an ancestor’s too', async () => {

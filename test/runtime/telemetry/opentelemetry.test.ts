@@ -119,12 +119,19 @@ describe('a trace', () => {
     return (await Promise.all([traced, other.ask('traceId')]))[1] !== undefined;
   }
 
-  it('does not leak to the turns that run next, as it would without its safeguard', async () => {
-    const { load } = mutant({
-      file: 'runtime/telemetry/tracer.js',
-      find: 'context.with(ROOT_CONTEXT, work)',
-      replace: 'work()',
-    });
+  it('does not leak to the turns that run next, as it would without its safeguards', async () => {
+    const { load } = mutant(
+      {
+        file: 'runtime/telemetry/tracer.js',
+        find: 'context.with(ROOT_CONTEXT, work)',
+        replace: 'work()',
+      },
+      {
+        file: 'runtime/actor/empty-context.js',
+        find: /root\.runInAsyncScope\(.*\)/,
+        replace: 'work()',
+      },
+    );
     expect(await leaks(createSystem)).toBe(false);
     expect(await leaks((await load('runtime/index.js')).createSystem)).toBe(true);
   });
