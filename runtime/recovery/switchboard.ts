@@ -114,6 +114,8 @@ export class Switchboard {
   async release(isLeaving: (address: string) => boolean, graceMs: number): Promise<void> {
     const { ledger } = this;
     const { tenancy } = ledger;
+    // Or a backlog would go on starting turns, until the grace ran out and cut some short.
+    ledger.shelf.admission.drop(isLeaving);
     for (const deadline = performance.now() + graceMs; performance.now() < deadline; ) {
       const staying = [...tenancy.tenants.values()].filter(({ address }) => isLeaving(address));
       if (staying.length === 0) break;

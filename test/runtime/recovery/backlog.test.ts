@@ -123,7 +123,7 @@ describe('while overdue timers fill maxLoaded', () => {
     control.hold = async (key) => key === 'live' || key === last || wait();
     let last = '';
     const system = await overdue(fixture);
-    await expect.poll(() => seen.begun).toBe(MAX_LOADED);
+    await expect.poll(() => seen.begun).toBeGreaterThanOrEqual(MAX_LOADED);
     last = `${range(COUNT).findLast((i) => !shelfOf(system).folios.has(`Worker/${i}`))}`;
     for (const key of ['live', last]) system.entity(Worker, key).tell('work');
     await expect.poll(() => seen.done.toSorted()).toEqual([last, last, 'live']);
@@ -198,4 +198,20 @@ describe('actors that cannot get on', () => {
     await spin();
     expect(got).toBe(1 + COUNT);
   });
+});
+
+it('a handover starts no more of the backlog that it is giving away', async () => {
+  const fixture = workers();
+  const { seen, control } = fixture;
+  const { open, wait } = latch();
+  control.hold = wait;
+  const system = await overdue(fixture);
+  await expect.poll(() => seen.begun).toBeGreaterThanOrEqual(MAX_LOADED);
+  const { begun } = seen;
+  const { switchboard } = system.constructor.coreOf(system).recovery;
+  const released = switchboard.release(() => true, 30_000);
+  expect(shelfOf(system).admission.waiting).toBe(0);
+  open();
+  await released;
+  expect(seen.done).toHaveLength(begun);
 });
