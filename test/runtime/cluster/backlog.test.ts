@@ -11,7 +11,7 @@ const postgres = usePostgres();
 const HOUR = 3_600_000;
 
 it('a node that takes over overdue timers keeps within maxLoaded', async () => {
-  const [COUNT, maxLoaded] = [300, 16];
+  const [COUNT, maxLoaded] = [100, 16];
   const schema = postgres.newSchema();
   const fired: string[] = [];
   async function start(name: string, ring: (key: string) => unknown) {

@@ -24,8 +24,11 @@ async function alarms(extra: object = {}) {
     ...extra,
   });
   const booted = await boot(undefined, { actors: [Alarm] });
-  const set = (how: string, ms: number, label: string) =>
-    booted.system.entity(Alarm, 'a').ask('set', [how, ms, label]);
+  const { folios } = booted.system.constructor.coreOf(booted.system).recovery.ledger.shelf;
+  async function set(how: string, ms: number, label: string) {
+    await booted.system.entity(Alarm, 'a').ask('set', [how, ms, label]);
+    if ('idleMs' in extra && ms >= HOUR / 2) await expect.poll(() => folios.size).toBe(0);
+  }
   const count = (label: string) => rung.filter((each) => each === label).length;
   return { ...booted, rung, set, count };
 }
