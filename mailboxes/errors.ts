@@ -66,7 +66,7 @@ export class PostlaneError extends Error {
   constructor(
     code: ErrorCode,
     message: string,
-    options?: { readonly cause?: unknown; readonly delivery?: Delivery },
+    options?: { readonly cause?: unknown; readonly delivery?: Delivery | undefined },
   ) {
     super(message, options);
     this.code = code;

@@ -94,3 +94,18 @@ it('every export has a doc comment', () => {
 it('no public type is or holds `any`', () => {
   expect(declarations.filter(({ text }) => /\bany\b/.test(text))).toEqual([]);
 });
+
+it('every option may be given as `undefined`', () => {
+  const strict = declarations.flatMap(({ name, text }) =>
+    [...text.matchAll(/readonly (\w+)\?: ((?:[^;{]|\{[^}]*\})*);|(\w+)\?\(/g)]
+      .filter(([, , type = '']) => !/undefined$|^unknown$|^A$/.test(type))
+      .map(([, field, , method]) => `${name}.${field ?? method}`),
+  );
+  // These are results.
+  expect(strict.sort()).toEqual([
+    'ActorStats.worker',
+    'PostlaneError.delivery',
+    'SystemStats.store',
+    'WorkerStats.blockedBy',
+  ]);
+});

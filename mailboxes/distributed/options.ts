@@ -13,21 +13,21 @@ import {
 /** Where the messages of a `distributed()` mailbox wait, and how many may. */
 export interface DistributedOptions {
   /** Default `'slotqueue'`. With `'quorum'`, messages wait on `replicas` and outlive a node. */
-  readonly algorithm?: 'slotqueue' | 'ltqueue' | 'quorum';
+  readonly algorithm?: 'slotqueue' | 'ltqueue' | 'quorum' | undefined;
   /** Messages that each sending node may have outstanding. Default 100,000. */
-  readonly capacity?: number;
+  readonly capacity?: number | undefined;
   /** Bytes that each sending node may have outstanding, unless in one message. Default 64 MiB. */
-  readonly capacityBytes?: number;
+  readonly capacityBytes?: number | undefined;
   /** Bytes that the actor's node fetches ahead. Default 1 MiB. */
-  readonly prefetchBytes?: number;
+  readonly prefetchBytes?: number | undefined;
   /** How long a silent sender (default the node's `unreachableMs`) or replica (500) is waited for. */
-  readonly deadlineMs?: number;
+  readonly deadlineMs?: number | undefined;
   /** For `'quorum'`: the names of the nodes that hold the messages. */
-  readonly replicas?: readonly string[];
+  readonly replicas?: readonly string[] | undefined;
   /** For `'quorum'`: how many replicas each write and read goes to. Default a majority. */
-  readonly quorum?: number;
+  readonly quorum?: number | undefined;
   /** Accepts a `quorum` below a majority, which loses messages. */
-  readonly allowLoss?: boolean;
+  readonly allowLoss?: boolean | undefined;
 }
 
 export type QueueSettings = Required<DistributedOptions>;

@@ -25,11 +25,11 @@ export interface QueueConsumer {
   poll(): QueueRecord | undefined;
   /** The oldest record, or `undefined` after `timeoutMs`. Keeps the thread alive meanwhile. */
   wait(options?: {
-    readonly timeoutMs?: number;
-    readonly signal?: AbortSignal;
+    readonly timeoutMs?: number | undefined;
+    readonly signal?: AbortSignal | undefined;
   }): Promise<QueueRecord | undefined>;
   /** Like `wait`, but blocks the thread, with its timers and I/O. */
-  waitSync(options?: { readonly timeoutMs?: number }): QueueRecord | undefined;
+  waitSync(options?: { readonly timeoutMs?: number | undefined }): QueueRecord | undefined;
   /** Removes the record in hand, if there is one, and frees its room. */
   release(): void;
 }

@@ -17,9 +17,9 @@ export interface QueueOptions {
   /** How many threads may write, from 1 to 1,024. Their ranks count from 0. */
   readonly producers: number;
   /** Default `'lanes'`, the fastest. */
-  readonly algorithm?: Algorithm;
+  readonly algorithm?: Algorithm | undefined;
   /** Each producer's room: a power of two, 1 MiB by default. */
-  readonly laneBytes?: number;
+  readonly laneBytes?: number | undefined;
 }
 
 /** A queue in shared memory. Plain data: give it to a worker in `workerData` or a message. */

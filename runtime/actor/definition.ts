@@ -12,17 +12,17 @@ export type Directive = 'resume' | 'retry' | 'restart' | 'stop' | 'escalate';
 /** How an actor deals with failure. */
 export interface Supervision {
   /** Default `'resume'`. */
-  readonly onError?: Directive | ((error: unknown) => Directive);
+  readonly onError?: Directive | ((error: unknown) => Directive) | undefined;
   /** Which of this actor's children restart with one that failed. Default `'one-for-one'`. */
-  readonly children?: 'one-for-one' | 'one-for-all' | 'rest-for-one';
+  readonly children?: 'one-for-one' | 'one-for-all' | 'rest-for-one' | undefined;
   /** Past this many restarts within `withinMs` the actor stops as `'failed'`. Default 10. */
-  readonly maxRestarts?: number;
+  readonly maxRestarts?: number | undefined;
   /** Default 60,000. */
-  readonly withinMs?: number;
+  readonly withinMs?: number | undefined;
   /** How often `'retry'` runs one message in all. Default 3. */
-  readonly maxAttempts?: number;
+  readonly maxAttempts?: number | undefined;
   /** A delay that doubles from `minMs` to `maxMs`. Default: none for restarts, 10 to 1,000 for retries. */
-  readonly backoff?: { readonly minMs: number; readonly maxMs: number };
+  readonly backoff?: { readonly minMs: number; readonly maxMs: number } | undefined;
 }
 
 /** Where an actor runs. Workers count from 0. */
@@ -31,11 +31,11 @@ export type Place = 'here' | 'worker' | { readonly worker: number } | { readonly
 /** Options of `spawn`. `args` is required when the definition's `state` needs it. */
 export type SpawnOptions<A = undefined> = {
   /** Makes the actor one that `lookup` finds. A child's name only shows in its address. */
-  readonly name?: string;
+  readonly name?: string | undefined;
   /** Default `'here'`. */
-  readonly place?: Place;
+  readonly place?: Place | undefined;
   /** Default `inMemory()`. */
-  readonly mailbox?: MailboxSpec;
+  readonly mailbox?: MailboxSpec | undefined;
 } & (undefined extends A ? { readonly args?: A } : { readonly args: A });
 
 /** The arguments of `spawn` after the definition. */
@@ -64,7 +64,7 @@ export interface Termination {
 type TimerArguments<P, K extends keyof P> = MessageArguments<
   P,
   K,
-  [options?: { readonly key?: string }]
+  [options?: { readonly key?: string | undefined }]
 >;
 
 /** `this` inside a handler or hook. */
@@ -107,35 +107,41 @@ export interface Context<S, P, K = string, V = unknown> {
 
 type Handlers<P> = { [N in keyof P]: (payload: never) => void };
 
+/** Methods, so that a definition may give their parameters narrower types. */
+interface Hooks<S> {
+  terminated(termination: Termination): unknown;
+  migrate(oldState: unknown, oldVersion: number): S;
+}
+
 /** What `defineActor` takes. */
 interface ActorSpec<S, P, A, K, V> {
   /** Unique among the system's definitions. Workers, peers and stores know the definition by it. */
   readonly name: string;
   /** `import.meta.url` of a module that exports the definition. Needed to run on a worker. */
-  readonly module?: string;
+  readonly module?: string | undefined;
   /** Makes the state from `args`, at the start and at each restart. */
-  readonly state?: (args: A) => S;
+  readonly state?: ((args: A) => S) | undefined;
   /** Gives `this.table` its types and first entries: `() => new Map<string, number>()`. */
-  readonly table?: () => Iterable<readonly [K, V]>;
+  readonly table?: (() => Iterable<readonly [K, V]>) | undefined;
   /** One handler for each message. */
   readonly on: P & ThisType<Context<S, P, K, V>>;
   /** Runs before the first message, also after a restart. */
-  started?(): unknown;
+  readonly started?: (() => unknown) | undefined;
   /** Runs after the children have stopped, also before a restart. */
-  stopped?(): unknown;
+  readonly stopped?: (() => unknown) | undefined;
   /** Runs when a watched actor is gone. */
-  terminated?(termination: Termination): unknown;
-  readonly supervise?: Supervision;
+  readonly terminated?: Hooks<unknown>['terminated'] | undefined;
+  readonly supervise?: Supervision | undefined;
   /** Stored actors: the handlers that change nothing, and so write nothing. */
-  readonly readOnly?: readonly string[];
+  readonly readOnly?: readonly string[] | undefined;
   /** Stored actors: how long an entity stays loaded without mail. */
-  readonly idleMs?: number;
+  readonly idleMs?: number | undefined;
   /** Entities, and actors placed on a node: on its main thread (the default), or over its workers. */
-  readonly place?: 'here' | 'worker';
+  readonly place?: 'here' | 'worker' | undefined;
   /** Stored actors: the version of the state's shape. Default 1. */
-  readonly version?: number;
+  readonly version?: number | undefined;
   /** Stored actors: turns state stored under an older version into today's. */
-  migrate?(oldState: unknown, oldVersion: number): NoInfer<S>;
+  readonly migrate?: Hooks<NoInfer<S>>['migrate'] | undefined;
 }
 
 declare const types: unique symbol;

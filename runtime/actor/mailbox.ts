@@ -59,7 +59,7 @@ const MIN_LANE_BYTES = 64;
  * The default mailbox: messages wait on the actor's thread, and are lost if that thread dies.
  * `capacity` (default 100,000) is how many each sending thread may have waiting.
  */
-export function inMemory(options?: { readonly capacity?: number }): MailboxSpec {
+export function inMemory(options?: { readonly capacity?: number | undefined }): MailboxSpec {
   is.checkOptions('inMemory', options, { capacity: is.either(is.integer(1), is.infinity) });
   const spec: InMemorySpec = { kind: 'inMemory', capacity: options?.capacity ?? DEFAULT_CAPACITY };
   return Object.freeze(spec);
@@ -75,8 +75,8 @@ const WAIT_FREE_RULES = {
  * a lane of `laneBytes` (default 4 MiB), and `algorithm` (default `'lanes'`) merges the lanes.
  */
 export function waitFree(options?: {
-  readonly laneBytes?: number;
-  readonly algorithm?: Algorithm;
+  readonly laneBytes?: number | undefined;
+  readonly algorithm?: Algorithm | undefined;
 }): MailboxSpec {
   is.checkOptions('waitFree', options, WAIT_FREE_RULES);
   const spec: WaitFreeSpec = {

@@ -24,11 +24,11 @@ export type MessageId = string | { readonly sender: string; readonly seq: number
 /** Options of `send` and `ask`. */
 export interface CallOptions {
   /** Recoverable actors only: a message with this id takes effect once, however often it is sent. */
-  readonly id?: MessageId;
+  readonly id?: MessageId | undefined;
   /** Gives up waiting. A message that is already enqueued stays there. */
-  readonly signal?: AbortSignal;
+  readonly signal?: AbortSignal | undefined;
   /** Includes the wait for room. Default: 30,000 for `ask`, no limit for `send`. */
-  readonly timeoutMs?: number;
+  readonly timeoutMs?: number | undefined;
 }
 
 /** What became of a message sent with an id. */
@@ -75,7 +75,7 @@ export interface ActorRef<P = unknown> {
    * Handles what is queued, stops the children, then stops. After `timeoutMs` (default 30,000) the
    * actor is ended where it stands and this rejects with `STOP_TIMEOUT`.
    */
-  stop(options?: { readonly timeoutMs?: number }): Promise<void>;
+  stop(options?: { readonly timeoutMs?: number | undefined }): Promise<void>;
   /** Recoverable actors: stops the actor and erases what is stored for it. */
   delete(): Promise<void>;
 }

@@ -6,17 +6,17 @@ import { STORE_RULES } from '../recovery/options.ts';
 /** Options of `postgresStore`. Give every node of a cluster the same ones. */
 export interface PostgresStoreOptions {
   /** Holds the tables, and is created if need be. One schema is one cluster. Default `'postlane'`. */
-  readonly schema?: string;
+  readonly schema?: string | undefined;
   /** How long a node that has died or frozen keeps its entities. Default 10,000. */
-  readonly leaseMs?: number;
+  readonly leaseMs?: number | undefined;
   /** A node whose main thread is blocked for this long stops renewing its leases. Default 60,000. */
-  readonly maxBlockedMs?: number;
+  readonly maxBlockedMs?: number | undefined;
   /** The deadline of each call to the database, after which it is tried again. Default 4,000. */
-  readonly timeoutMs?: number;
+  readonly timeoutMs?: number | undefined;
   /** How long the outcome of a message with an id is kept. Default 24 hours. */
-  readonly idRetentionMs?: number;
+  readonly idRetentionMs?: number | undefined;
   /** Past this many actors in memory, idle ones are unloaded early. Default 50,000. */
-  readonly maxLoaded?: number;
+  readonly maxLoaded?: number | undefined;
 }
 
 export type Settings = Required<Omit<PostgresStoreOptions, 'idRetentionMs' | 'maxLoaded'>>;

@@ -10,11 +10,11 @@ import { View } from './view.ts';
 /** Options of `openInspector`. */
 export interface InspectorOptions {
   /** Default: any free port. */
-  readonly port?: number;
+  readonly port?: number | undefined;
   /** Default `'127.0.0.1'`. To look from another machine, forward the port over SSH. */
-  readonly host?: '127.0.0.1' | '::1';
+  readonly host?: '127.0.0.1' | '::1' | undefined;
   /** From 16 to 256 letters, digits and `-._~`. Default: a random one. */
-  readonly token?: string;
+  readonly token?: string | undefined;
 }
 
 /** A running inspector. */

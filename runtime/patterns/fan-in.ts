@@ -14,15 +14,15 @@ export interface FanInOptions {
    * Has a recoverable target remember which inputs it has merged, until `clearJob`. A rerun over
    * the same inputs skips those. The results must be what `fanOut` returned.
    */
-  readonly job?: string;
+  readonly job?: string | undefined;
   /** How many results the target may hold. Default 16. */
-  readonly prefetch?: number;
+  readonly prefetch?: number | undefined;
   /** For each result, including its wait in the mailbox. Default 30,000. */
-  readonly timeoutMs?: number;
+  readonly timeoutMs?: number | undefined;
   /** How many values of an Observable source may wait. Default 10,000. */
-  readonly bufferSize?: number;
+  readonly bufferSize?: number | undefined;
   /** Rejects with `ABORTED` at once. Results that the target already holds are still handled. */
-  readonly signal?: AbortSignal;
+  readonly signal?: AbortSignal | undefined;
 }
 
 const DEFAULT_PREFETCH = 16;

@@ -6,28 +6,28 @@ import { DEFAULT_BUFFER_SIZE, type Source } from './source.ts';
 /** Options of `fanOut`, whose inputs are of type `I`. */
 export interface FanOutOptions<I = unknown> {
   /** Yields results in their inputs' order. Default false: as they are ready. */
-  readonly ordered?: boolean;
+  readonly ordered?: boolean | undefined;
   /** How many inputs each member may hold. Default 2. */
-  readonly prefetch?: number;
+  readonly prefetch?: number | undefined;
   /**
    * How many inputs may be out of the source with their results not yet taken. Default
    * `size × prefetch`, or four times that when `ordered`.
    */
-  readonly window?: number;
+  readonly window?: number | undefined;
   /** How often an input is run again after an error or a timeout. Default 0. */
-  readonly retries?: number;
+  readonly retries?: number | undefined;
   /** An input that has been lost with its worker or node this often has failed. Default 4. */
-  readonly maxLosses?: number;
+  readonly maxLosses?: number | undefined;
   /** Takes a failed input, which then yields no result. The run goes on, unless this throws. */
-  readonly onError?: (error: unknown, input: I, position: number) => unknown;
+  readonly onError?: ((error: unknown, input: I, position: number) => unknown) | undefined;
   /** For each attempt at an input, including its wait in the mailbox. Default 30,000. */
-  readonly timeoutMs?: number;
+  readonly timeoutMs?: number | undefined;
   /** An input with no result after this long is also given to an idle member. Default: never. */
-  readonly hedgeAfterMs?: number;
+  readonly hedgeAfterMs?: number | undefined;
   /** How many values of an Observable source may wait. Default 10,000. */
-  readonly bufferSize?: number;
+  readonly bufferSize?: number | undefined;
   /** Ends the run with `ABORTED`. */
-  readonly signal?: AbortSignal;
+  readonly signal?: AbortSignal | undefined;
 }
 
 type Defaulted = 'ordered' | 'prefetch' | 'window' | 'retries' | 'maxLosses' | 'bufferSize';

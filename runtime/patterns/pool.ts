@@ -21,16 +21,16 @@ type KeyOf<P> = (payload: PayloadOf<P, keyof P>, name: NameOf<P>) => string | nu
 /** Options of `system.pool`. `args` is required when the definition's `state` needs it. */
 export type PoolOptions<P = unknown, A = undefined> = {
   /** Default: one member for each worker, or for each node. */
-  readonly size?: number;
+  readonly size?: number | undefined;
   /** Members take the workers, or the nodes, in turn. Default `'worker'`, or `'here'` with none. */
-  readonly place?: 'worker' | 'here' | { readonly nodes: readonly string[] };
+  readonly place?: 'worker' | 'here' | { readonly nodes: readonly string[] } | undefined;
   /** Each member's mailbox. Default `inMemory()`. */
-  readonly mailbox?: MailboxSpec;
+  readonly mailbox?: MailboxSpec | undefined;
   /**
    * Which member gets a message. Default `'least-busy'`. With `{ key }`, equal keys go to the same
    * member, in every process, for as long as the pool's size is the same.
    */
-  readonly route?: 'least-busy' | 'round-robin' | { readonly key: KeyOf<P> };
+  readonly route?: 'least-busy' | 'round-robin' | { readonly key: KeyOf<P> } | undefined;
 } & (undefined extends A ? { readonly args?: A } : { readonly args: A });
 
 /** The arguments of `system.pool` after the definition. */
@@ -48,7 +48,7 @@ export interface Pool<P = unknown> extends Pick<ActorRef<P>, 'tell' | 'send' | '
     ...rest: MessageArguments<P, K, [options?: CallOptions]>
   ): Promise<ReplyOf<P, K>[]>;
   /** Stops every member, as {@link ActorRef.stop} does. */
-  stop(options?: { readonly timeoutMs?: number }): Promise<void>;
+  stop(options?: { readonly timeoutMs?: number | undefined }): Promise<void>;
 }
 
 /** What a pool needs from its system. */

@@ -9,11 +9,11 @@ import { type AnyRef, reasonOf, whenAborted } from './calls.ts';
 /** Options of {@link scatter}. */
 export interface ScatterOptions {
   /** How many replies are enough. Default `'all'`. */
-  readonly need?: number | 'all';
+  readonly need?: number | 'all' | undefined;
   /** Default 30,000. */
-  readonly timeoutMs?: number;
+  readonly timeoutMs?: number | undefined;
   /** Rejects with `ABORTED`. */
-  readonly signal?: AbortSignal;
+  readonly signal?: AbortSignal | undefined;
 }
 
 const someRefs = is.rule(

@@ -5,13 +5,13 @@ import { DEFAULT_CAPACITY, type MailboxSpec } from '../actor/mailbox.ts';
 /** How a system uses its store. */
 export interface StoreOptions {
   /** `'buffered'` answers local callers before the sync. Default `'strict'`. */
-  readonly durability?: 'strict' | 'buffered';
+  readonly durability?: 'strict' | 'buffered' | undefined;
   /** With `'buffered'`: how many answered turns a crash may lose. Default 1,024. */
-  readonly maxUnsyncedTurns?: number;
+  readonly maxUnsyncedTurns?: number | undefined;
   /** How long a message's id and reply are remembered after its turn. Default: 24 hours. */
-  readonly idRetentionMs?: number;
+  readonly idRetentionMs?: number | undefined;
   /** Past this many actors in memory, idle ones are unloaded early. Default 50,000. */
-  readonly maxLoaded?: number;
+  readonly maxLoaded?: number | undefined;
 }
 
 declare const store: unique symbol;
@@ -55,7 +55,7 @@ export function fileStore(directory: string, options?: StoreOptions): StoreSpec 
  * A mailbox in the system's store: each accepted message changes state once, whatever crashes.
  * `capacity` (default 100,000) is how many each sending thread may have waiting.
  */
-export function recoverable(options?: { readonly capacity?: number }): MailboxSpec {
+export function recoverable(options?: { readonly capacity?: number | undefined }): MailboxSpec {
   is.checkOptions('recoverable', options, { capacity: is.either(is.integer(1), is.infinity) });
   const capacity = options?.capacity ?? DEFAULT_CAPACITY;
   const spec: RecoverableSpec = { kind: 'recoverable', capacity };

@@ -12,21 +12,21 @@ import type { TelemetryOptions } from '../telemetry/options.ts';
 /** Options of `createSystem`. */
 export interface SystemOptions {
   /** How many worker threads there may be. Default: one per core. Each starts on first use. */
-  readonly workers?: number;
+  readonly workers?: number | undefined;
   /** A worker whose heap grows past this many megabytes dies, and is replaced. Default: Node's limit. */
-  readonly workerHeapMb?: number;
+  readonly workerHeapMb?: number | undefined;
   /** Default: standard error, at level `warn`. */
-  readonly logger?: Logger | false;
+  readonly logger?: Logger | false | undefined;
   /** What peers may spawn here, and what the store may revive. */
-  readonly actors?: readonly ActorDefinition[];
+  readonly actors?: readonly ActorDefinition[] | undefined;
   /** Where recoverable actors are kept: `fileStore(directory)` or `postgresStore(url)`. */
-  readonly store?: StoreSpec;
+  readonly store?: StoreSpec | undefined;
   /** Makes this system a node, which can reach the actors of others over WebSockets. */
-  readonly node?: NodeOptions;
+  readonly node?: NodeOptions | undefined;
   /** Gives OpenTelemetry traces and metrics to the SDK that the main thread has registered. */
-  readonly telemetry?: boolean | TelemetryOptions;
+  readonly telemetry?: boolean | TelemetryOptions | undefined;
   /** Copies payloads and replies even within one thread, so that tests catch shared objects. */
-  readonly copyMessages?: boolean;
+  readonly copyMessages?: boolean | undefined;
 }
 
 const RULES: Record<keyof SystemOptions, is.Rule> = {

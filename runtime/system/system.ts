@@ -41,13 +41,13 @@ export interface System extends AsyncDisposable {
   lookup<P>(
     definition: ActorDefinition<P>,
     name: string,
-    options?: { readonly node?: string },
+    options?: { readonly node?: string | undefined },
   ): Promise<ActorRef<P> | undefined>;
   /**
    * Joins the node at `url` and resolves to its name. Tries for `timeoutMs` (default: the node's
    * `unreachableMs`). Once joined, it is dialled again whenever the link breaks.
    */
-  connect(url: string, options?: { readonly timeoutMs?: number }): Promise<string>;
+  connect(url: string, options?: { readonly timeoutMs?: number | undefined }): Promise<string>;
   /** A recoverable actor that loads on demand and unloads when idle. Its `state` receives `key`. */
   entity<P>(
     definition: ActorDefinition<P, string> | ActorDefinition<P, undefined>,
@@ -63,7 +63,7 @@ export interface System extends AsyncDisposable {
    * Refuses new work from outside, lets actors finish theirs, then stops them, children first.
    * After `timeoutMs` (default 10,000) it ends what is left, and names it. Node can then exit.
    */
-  shutdown(options?: { readonly timeoutMs?: number }): Promise<ShutdownReport>;
+  shutdown(options?: { readonly timeoutMs?: number | undefined }): Promise<ShutdownReport>;
 }
 
 const DEFAULT_SHUTDOWN_MS = 10_000;
@@ -118,7 +118,7 @@ export class ActorSystem implements System {
   async lookup<P>(
     definition: ActorDefinition<P>,
     name: string,
-    options?: { readonly node?: string },
+    options?: { readonly node?: string | undefined },
   ): Promise<ActorRef<P> | undefined> {
     const behavior = behaviorOf('lookup', definition);
     is.checkValue('lookup', 'name', name, is.text);
@@ -129,7 +129,10 @@ export class ActorSystem implements System {
     return route && typed(route);
   }
 
-  async connect(url: string, options?: { readonly timeoutMs?: number }): Promise<string> {
+  async connect(
+    url: string,
+    options?: { readonly timeoutMs?: number | undefined },
+  ): Promise<string> {
     this.#checkOpen('connect');
     return this.#neighbours('connect').connect(url, options);
   }
@@ -155,7 +158,7 @@ export class ActorSystem implements System {
     return gatherStats(this.#core);
   }
 
-  async shutdown(options?: { readonly timeoutMs?: number }): Promise<ShutdownReport> {
+  async shutdown(options?: { readonly timeoutMs?: number | undefined }): Promise<ShutdownReport> {
     is.checkOptions('shutdown', options, { timeoutMs: is.timeout });
     this.#core.ending ??= shutDown(this.#core, options?.timeoutMs ?? DEFAULT_SHUTDOWN_MS);
     return this.#core.ending;

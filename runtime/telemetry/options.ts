@@ -2,8 +2,8 @@ import * as is from '../../mailboxes/options.ts';
 
 /** Which OpenTelemetry signals a system gives. Each is on unless it is set to false. */
 export interface TelemetryOptions {
-  readonly traces?: boolean;
-  readonly metrics?: boolean;
+  readonly traces?: boolean | undefined;
+  readonly metrics?: boolean | undefined;
 }
 
 export function checkTelemetryOptions(options: true | TelemetryOptions): TelemetryOptions {

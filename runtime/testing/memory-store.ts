@@ -14,7 +14,7 @@ export interface CrashPlan {
   /** Counts from now: 1 is the next commit. */
   readonly commit: number;
   /** `'before'` loses that commit. `'after'`, the default, keeps it, but nobody hears of it. */
-  readonly when?: 'before' | 'after';
+  readonly when?: 'before' | 'after' | undefined;
 }
 
 /** A store in memory, which one system after another can open. */

@@ -33,11 +33,11 @@ export interface Probe<P = AnyProtocol> {
   /** An ordinary ref, which can travel to workers and nodes. */
   readonly ref: ActorRef<P>;
   /** Takes the next message. Waits for `timeoutMs` of real time (default 3,000). */
-  next(options?: { readonly timeoutMs?: number }): Promise<Received<P>>;
+  next(options?: { readonly timeoutMs?: number | undefined }): Promise<Received<P>>;
   /** Like `next`, but rejects unless that message has this name. */
   expect<K extends NameOf<P>>(
     name: K,
-    options?: { readonly timeoutMs?: number },
+    options?: { readonly timeoutMs?: number | undefined },
   ): Promise<Received<P, K>>;
   /**
    * Rejects if a message is waiting, or comes within `ms` of real time (default 100). A test system

@@ -20,14 +20,14 @@ import { SeededScheduler } from './seeded-scheduler.ts';
 /** Options of `createTestSystem`. */
 export interface TestSystemOptions extends Pick<SystemOptions, 'actors' | 'logger'> {
   /** Decides the order in which actors take their turns. Default 1. */
-  readonly seed?: number;
+  readonly seed?: number | undefined;
   /** Default: the clock that `store` was last used with, or a new one. */
-  readonly clock?: ManualClock;
-  readonly store?: MemoryStore;
+  readonly clock?: ManualClock | undefined;
+  readonly store?: MemoryStore | undefined;
   /** How many workers to pretend there are, which is a pool's default size. Default 2. */
-  readonly workers?: number;
+  readonly workers?: number | undefined;
   /** Default true, as for actors on different threads. */
-  readonly copyMessages?: boolean;
+  readonly copyMessages?: boolean | undefined;
 }
 
 /** A system on one thread, with a manual clock and a seeded order of turns. */
@@ -109,7 +109,9 @@ class SteppedSystem extends ActorSystem implements TestSystem {
     });
   }
 
-  override async shutdown(options?: { readonly timeoutMs?: number }): Promise<ShutdownReport> {
+  override async shutdown(options?: {
+    readonly timeoutMs?: number | undefined;
+  }): Promise<ShutdownReport> {
     is.checkOptions('shutdown', options, { timeoutMs: is.timeout });
     return super.shutdown({ ...options, timeoutMs: options?.timeoutMs ?? SHUTDOWN_MS });
   }

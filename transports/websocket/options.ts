@@ -18,7 +18,8 @@ import { nodeName, nodeUrl } from './names.ts';
 
 /** A port of the node's own (0 picks one; `host` defaults to loopback), or a server to share. */
 export type Listen =
-  { readonly port: number; readonly host?: string } | { readonly server: HttpServer | HttpsServer };
+  | { readonly port: number; readonly host?: string | undefined }
+  | { readonly server: HttpServer | HttpsServer };
 
 /** How a node meets its peers. */
 export interface NodeOptions {
@@ -27,37 +28,39 @@ export interface NodeOptions {
   /** Shared by all nodes, and never sent. Make it long and random. */
   readonly secret: string;
   /** Without it the node only dials out, and is answered over its own links. */
-  readonly listen?: Listen;
+  readonly listen?: Listen | undefined;
   /** The address that peers should dial, if it is not the one listened on. */
-  readonly url?: string;
+  readonly url?: string | undefined;
   /** For dialling `wss://` addresses, as in `tls.connect`. */
-  readonly tls?: Pick<
-    ConnectionOptions,
-    | 'ca'
-    | 'cert'
-    | 'key'
-    | 'passphrase'
-    | 'pfx'
-    | 'crl'
-    | 'secureContext'
-    | 'servername'
-    | 'checkServerIdentity'
-    | 'rejectUnauthorized'
-  >;
+  readonly tls?:
+    | Pick<
+        ConnectionOptions,
+        | 'ca'
+        | 'cert'
+        | 'key'
+        | 'passphrase'
+        | 'pfx'
+        | 'crl'
+        | 'secureContext'
+        | 'servername'
+        | 'checkServerIdentity'
+        | 'rejectUnauthorized'
+      >
+    | undefined;
   /** The silence after which a peer is unreachable. A socket gets half of it. Default 10,000. */
-  readonly unreachableMs?: number;
+  readonly unreachableMs?: number | undefined;
   /** The time from opening a socket until it must carry a session. Default 5,000. */
-  readonly handshakeMs?: number;
+  readonly handshakeMs?: number | undefined;
   /** The first wait before dialling again. It doubles, and is jittered. Default 50. */
-  readonly minRedialMs?: number;
+  readonly minRedialMs?: number | undefined;
   /** The longest wait before dialling again. Default 2,000. */
-  readonly maxRedialMs?: number;
+  readonly maxRedialMs?: number | undefined;
   /** Unproven sockets held at once. One more evicts the oldest. Default 128. */
-  readonly maxPendingHandshakes?: number;
+  readonly maxPendingHandshakes?: number | undefined;
   /** Unacknowledged bytes per peer at which senders wait. Default 4 MiB. */
-  readonly bufferBytes?: number;
+  readonly bufferBytes?: number | undefined;
   /** Unacknowledged bytes per peer at which the session ends. Default `bufferBytes` + 256 MiB. */
-  readonly maxBufferBytes?: number;
+  readonly maxBufferBytes?: number | undefined;
 }
 
 type Optional = 'listen' | 'url' | 'tls';

@@ -1,5 +1,5 @@
-import { queueSettings } from '../../../mailboxes/distributed/options.ts';
-import { inMemory } from '../../actor/mailbox.ts';
+import { type DistributedOptions, queueSettings } from '../../../mailboxes/distributed/options.ts';
+import { inMemory, type MailboxSpec } from '../../actor/mailbox.ts';
 import type { SpawnRequest } from '../../placement/spawner.ts';
 import type { Outpost } from '../outpost.ts';
 import { type Plan, planOf, type QueueLocator } from './plan.ts';
@@ -11,12 +11,12 @@ export function locatorFor(
   id: number,
   unreachableMs: number | undefined,
 ): QueueLocator {
-  const { kind: _, ...given } = mailbox;
+  const { kind: _, ...given }: MailboxSpec & DistributedOptions = mailbox;
   const { algorithm, replicas, capacity } = queueSettings('distributed', given);
   const home = site.home as QueueLocator['home'];
   const isQuorum = algorithm === 'quorum';
   const plan: Plan = {
-    options: isQuorum ? given : { deadlineMs: unreachableMs, ...given },
+    options: isQuorum ? given : { ...given, deadlineMs: given.deadlineMs ?? unreachableMs },
     isLasting: isQuorum && label !== undefined,
     urls: replicas.flatMap((replica) => {
       const url = replica === name ? home.url : urls.get(replica);
