@@ -8,6 +8,7 @@ import { RangeReader } from '../../../dist/examples/word-count/reader.js';
 import { tallyChunk } from '../../../dist/examples/word-count/tally.js';
 import { TokenTable } from '../../../dist/examples/word-count/token-table.js';
 import { LONGEST_WORD } from '../../../dist/examples/word-count/words.js';
+import { campaign } from '../../support/campaign.ts';
 import { encode, folder, independentCount, windows1252 } from './samples.ts';
 
 function countPath(path: string, chunkBytes?: number) {
@@ -76,12 +77,16 @@ describe('chunk boundaries', () => {
     expect(text.length).toBeLessThan(1020);
   });
 
-  it('count a file with no separator as one shortened word', () => {
-    const counts = count(Buffer.alloc(6 * LONGEST_WORD, 'A'));
-    expect([...counts].map(([word, times]) => [word.length, word.slice(-2), times])).toEqual([
-      [LONGEST_WORD + 1, 'a…', 1],
-    ]);
-  });
+  campaign(
+    'count a file with no separator, %d times the longest word, as one shortened word',
+    { short: 1.5, long: 6 },
+    (times) => {
+      const counts = count(Buffer.alloc(times * LONGEST_WORD, 'A'));
+      expect([...counts].map(([word, found]) => [word.length, word.slice(-2), found])).toEqual([
+        [LONGEST_WORD + 1, 'a…', 1],
+      ]);
+    },
+  );
 });
 
 describe('words', () => {

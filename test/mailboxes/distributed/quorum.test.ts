@@ -1,4 +1,5 @@
 import { describe, expect, it } from 'vitest';
+import { campaign } from '../../support/campaign.ts';
 import { mutant } from '../../support/mutant.ts';
 import { majority, range, simulatedQueue, texts } from './ends.ts';
 
@@ -10,17 +11,21 @@ const gapsIn = (events: any[]) =>
 describe('a quorum of 3 in 10', () => {
   const lossy = { ...majority, replicas: texts('r', 10), quorum: 3, allowLoss: true };
 
-  it('delivers 0.708 of 10,000 records, in order, and reports all the others', () => {
-    const { network, consumerOn, producerOn } = simulatedQueue(1, lossy);
-    const sender = producerOn('a');
-    for (const text of texts('', 10_000)) sender.enqueue(text);
-    const { got, events } = consumerOn('home');
-    network.runUntil(() => network.isQuiet);
-    expect(Math.abs(got.length / 10_000 - 0.708)).toBeLessThan(0.02);
-    const gaps = new Set(gapsIn(events));
-    expect(got.map(Number)).toEqual(range(10_000).filter((number) => !gaps.has(number)));
-    expect(lossy.replicas.filter((name) => network.node(name).replicaBytes > 0)).toEqual([]);
-  });
+  campaign(
+    'delivers 0.708 of %i records, in order, and reports all the others',
+    { short: 1_600, long: 10_000 },
+    (count) => {
+      const { network, consumerOn, producerOn } = simulatedQueue(1, lossy);
+      const sender = producerOn('a');
+      for (const text of texts('', count)) sender.enqueue(text);
+      const { got, events } = consumerOn('home');
+      network.runUntil(() => network.isQuiet);
+      expect(Math.abs(got.length / count - 0.708)).toBeLessThan(2 / Math.sqrt(count));
+      const gaps = new Set(gapsIn(events));
+      expect(got.map(Number)).toEqual(range(count).filter((number) => !gaps.has(number)));
+      expect(lossy.replicas.filter((name) => network.node(name).replicaBytes > 0)).toEqual([]);
+    },
+  );
 
   it('never strands the last record', () => {
     const { network, consumerOn, producerOn } = simulatedQueue(1, lossy);

@@ -163,36 +163,41 @@ describe('a power cut', () => {
     expect(faults.join()).toMatch(/was lost/);
   });
 
-  it('takes a buffered store back to one moment, no earlier than the last sync', async () => {
-    const disk = new SimulatedDisk({ seed: 3 });
-    const synced = TELLERS.map(() => 0);
-    const crashes: Crash[] = [];
-    const { system, tellers } = await open(disk, {
-      store: { durability: 'buffered', maxUnsyncedTurns: 8 },
-    });
-    let answered = 0;
-    const lost: number[] = [];
-    const answeredAt: number[] = [];
-    disk.onStep = () => {
-      crashes.push({ disk: disk.afterPowerLoss(), acknowledged: [...synced] });
-      answeredAt.push(answered);
-    };
-    for (let seq = 1; seq <= 12; seq++) {
-      for (const index of TELLERS.keys()) {
-        await transfer(tellers, index, seq);
-        answered++;
+  campaign(
+    'at one step in %i takes a buffered store back to one moment, no earlier than the last sync',
+    { short: 3, long: 1 },
+    async (stride) => {
+      const disk = new SimulatedDisk({ seed: 3 });
+      const synced = TELLERS.map(() => 0);
+      const crashes: Crash[] = [];
+      const { system, tellers } = await open(disk, {
+        store: { durability: 'buffered', maxUnsyncedTurns: 8 },
+      });
+      let answered = 0;
+      const lost: number[] = [];
+      const answeredAt: number[] = [];
+      disk.onStep = () => {
+        crashes.push({ disk: disk.afterPowerLoss(), acknowledged: [...synced] });
+        answeredAt.push(answered);
+      };
+      for (let seq = 1; seq <= 12; seq++) {
+        for (const index of TELLERS.keys()) {
+          await transfer(tellers, index, seq);
+          answered++;
+        }
+        if (seq % 6 === 0) await system.sync().then(() => synced.fill(seq));
       }
-      if (seq % 6 === 0) await system.sync().then(() => synced.fill(seq));
-    }
-    await system.shutdown();
-    for (const [step, crash] of crashes.entries()) {
-      const reopened = await open(crash.disk);
-      const { faults, applied } = await audit(reopened.tellers, crash.acknowledged);
-      expect(faults).toEqual([]);
-      lost.push(answeredAt[step] - applied.reduce((sum: number, each: number) => sum + each));
-      await reopened.system.shutdown();
-    }
-    expect(Math.max(...lost)).toBeGreaterThan(0);
-    expect(Math.max(...lost)).toBeLessThanOrEqual(8);
-  });
+      await system.shutdown();
+      for (const [step, crash] of crashes.entries()) {
+        if (step % stride !== 0) continue;
+        const reopened = await open(crash.disk);
+        const { faults, applied } = await audit(reopened.tellers, crash.acknowledged);
+        expect(faults).toEqual([]);
+        lost.push(answeredAt[step] - applied.reduce((sum: number, each: number) => sum + each));
+        await reopened.system.shutdown();
+      }
+      expect(Math.max(...lost)).toBeGreaterThan(0);
+      expect(Math.max(...lost)).toBeLessThanOrEqual(8);
+    },
+  );
 });
