@@ -1,5 +1,6 @@
 import type { Level } from 'pino';
 import type { Observable } from 'rxjs';
+import { inEmptyContext } from '../actor/empty-context.ts';
 import type { SystemEvent } from '../actor/events.ts';
 import { untagged } from '../actor/trace-tag.ts';
 import { LOG } from '../logging/protocol.ts';
@@ -62,8 +63,11 @@ export class Reporter {
   readonly report = (given: SystemEvent, logged?: Uint8Array): void => {
     const event = 'name' in given ? { ...given, name: untagged(given.name) } : given;
     this.counts.set(event.type, (this.counts.get(event.type) ?? 0) + 1);
-    this.stream.emit(event);
-    this.log(event, logged);
+    // Whoever is running may have nothing to do with it, and a logger's mixin would name them.
+    inEmptyContext(() => {
+      this.stream.emit(event);
+      this.log(event, logged);
+    });
   };
 
   close(): void {
