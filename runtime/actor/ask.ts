@@ -17,6 +17,8 @@ export interface Parcel {
 
 /** What an ask needs of its route. */
 export interface Addressee {
+  /** This thread's messages that the actor has not yet taken. */
+  readonly load: number;
   /** The subject of an error about one message. */
   describe(name: string): string;
   /** Enqueues waiting messages for as long as there is room. */

@@ -124,13 +124,13 @@ export class Cell extends Nucleus {
   }
 
   private replyLater(promise: PromiseLike<unknown>, name: string, reply: Reply | undefined): void {
-    const isUnmarked = this.stage.beginWait();
+    const isUnmarked = this.stage.beginWait(this.route);
     Promise.resolve(promise)
       .then(
         (value) => reply?.resolve(value),
         (error) => reportError(this, error, name, reply),
       )
-      .finally(() => this.stage.endWait(isUnmarked));
+      .finally(() => this.stage.endWait(this.route, isUnmarked));
   }
 
   private handleTagged(name: string, payload: unknown, reply: Reply | undefined): void {

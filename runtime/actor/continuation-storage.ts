@@ -2,10 +2,13 @@ import { AsyncResource, createHook, executionAsyncResource } from 'node:async_ho
 
 type Resource<T> = Record<symbol, T | undefined>;
 
+/** Single operations of `fs`, `zlib`, `dns`, `crypto` and the HTTP client. */
+const REQUEST = /^(FSREQCALLBACK|ZLIB|GET\w+REQWRAP|QUERYWRAP)$|REQUEST$/;
+
 /** Whether a resource calls back once, and only the code that made it. */
 function isContinuation(type: string, resource: object): boolean {
   if (type === 'PROMISE' || type === 'TickObject' || type === 'Immediate') return true;
-  if (type !== 'Timeout') return resource instanceof AsyncResource;
+  if (type !== 'Timeout') return resource instanceof AsyncResource || REQUEST.test(type);
   // A socket's idle timer is not referenced.
   const timer = resource as NodeJS.Timeout & { _repeat: number | null };
   return timer._repeat === null && timer.hasRef();
@@ -13,8 +16,8 @@ function isContinuation(type: string, resource: object): boolean {
 
 /**
  * Like `AsyncLocalStorage`, but the store follows only a task's own continuations: promises,
- * one-off timers, ticks, and what it binds with `AsyncResource`. It does not pass to a socket, a
- * port or an interval, which a pool shares with every task that comes after the one that opened it.
+ * one-off timers and requests, and what it binds with `AsyncResource`. It does not pass to a socket,
+ * a port or an interval, which a pool shares with every task after the one that opened it.
  */
 export class ContinuationStorage<T> {
   private readonly key = Symbol('store');

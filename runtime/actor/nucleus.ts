@@ -98,12 +98,12 @@ export abstract class Nucleus implements Runnable, Caller {
   /** Takes no message until `release`. */
   hold(): void {
     if (this.isHeld) return;
-    this.flags |= this.stage.beginWait() ? HELD | UNMARKED : HELD;
+    this.flags |= this.stage.beginWait(this.route) ? HELD | UNMARKED : HELD;
   }
 
   release(): void {
     if (!this.isHeld) return;
-    this.stage.endWait((this.flags & UNMARKED) !== 0);
+    this.stage.endWait(this.route, (this.flags & UNMARKED) !== 0);
     this.flags &= ~(HELD | UNMARKED);
     this.wake();
   }
@@ -149,7 +149,7 @@ export abstract class Nucleus implements Runnable, Caller {
     stage.current = this;
     try {
       const { mark } = stage.door;
-      if (mark !== undefined) return mark.run('actor', handler, this.context, payload);
+      if (mark !== undefined) return mark.run(this.route, handler, this.context, payload);
       return handler.call(this.context, payload);
     } finally {
       stage.current = undefined;

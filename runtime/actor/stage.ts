@@ -113,21 +113,19 @@ export class Stage {
   }
 
   /** Counts a turn or a deferred reply as unfinished. Pass the result to `endWait`. */
-  beginWait(): boolean {
+  beginWait(route: Addressee): boolean {
     this.unfinished++;
     this.scheduler.renewContext();
-    if (this.door.mark !== undefined) return false;
-    this.door.unmarked++;
-    return true;
+    return this.door.beginWait(route);
   }
 
-  endWait(wasUnmarked: boolean): void {
+  endWait(route: Addressee, wasUnmarked: boolean): void {
     this.unfinished--;
-    if (wasUnmarked) this.door.unmarked--;
+    this.door.endWait(route, wasUnmarked);
   }
 
   checkOpen(route: Addressee, name: string): void {
-    if (this.door.admits(this.unfinished > 0)) return;
+    if (this.door.admits(route)) return;
     throw new PostlaneError(
       'SYSTEM_STOPPED',
       `${route.describe(name)} was refused, because shutdown has begun. Send it before calling shutdown.`,

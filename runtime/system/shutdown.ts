@@ -8,8 +8,8 @@ import { HookedActors, stopOrder } from './stop-order.ts';
 
 /** The rest of the time is for stopping, so one busy actor does not cost the others their hooks. */
 const DRAIN_SHARE = 0.8;
-/** Of the time for `stopped` hooks, the part by which the last of them has begun. */
-const ORDER_SHARE = 0.5;
+/** Of the time for `stopped` hooks, the part by which the last has begun. Slow ones need the rest. */
+const ORDER_SHARE = 0.125;
 const MAX_POLL_MS = 20;
 /** How long the workers get to exit, past the deadline if need be. */
 const EXIT_MS = 1_000;
@@ -100,7 +100,7 @@ async function drain({ site, workers, parts }: Core, signal: AbortSignal): Promi
 
 /**
  * Stops the actors that have a `stopped` hook, a definition at a time, and lets the others handle
- * what those send. A step that outlasts its share of `orderMs` no longer holds up the next.
+ * what those send. A step holds up the next for at most half of what is left of `orderMs`.
  */
 async function stopHooked(core: Core, orderMs: number, signal: AbortSignal): Promise<void> {
   const { site, workers, parts } = core;
@@ -116,16 +116,15 @@ async function stopHooked(core: Core, orderMs: number, signal: AbortSignal): Pro
       here.stop(definition),
       ...workers.inService.map((thread) => site.services.call(thread, STOP_HOOKED, definition)),
     ]);
-  // The store's actors come first and last, as they may feed the others or be fed by them.
+  // The store's actors come first: what they are sent afterwards is stored, and so not lost.
   const unloads = parts.flatMap((part) => part.unloadHooked?.bind(part) ?? []);
   const stops = stopOrder(lists).map((definition) => () => stop(definition));
-  const steps = [...unloads, ...stops, ...unloads];
+  const steps = [...unloads, ...stops];
   const begun: Promise<unknown>[] = [];
-  for (const [index, step] of steps.entries()) {
+  for (const step of steps) {
     const done = step();
     begun.push(done);
-    const shareMs = (end - now()) / (steps.length - index);
-    await within(shareMs, (over) => done.then(() => drain(core, over)));
+    await within((end - now()) / 2, (over) => done.then(() => drain(core, over)));
   }
   await Promise.all(begun);
   if (steps.length > 0) await drain(core, signal);

@@ -1,5 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import { stat } from 'node:fs';
 import { createServer, get } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -83,22 +85,85 @@ describe('a connection that a stored turn opened', () => {
   it('leaves to the turn its awaits, its own timers and the callbacks it binds', async () => {
     const { tasks, opener, audit } = await storedRunners();
     const { inCallback } = sharedConnection();
+    const requests = [(done: any) => stat('.', done), (done: any) => randomBytes(1, done)];
     let tells = 0;
     const tell = () => audit.tell('note', `tell ${++tells}`);
     tasks.fail = async () => {
       await inCallback(AsyncResource.bind(tell));
       tell();
-      for (const schedule of [setTimeout, setImmediate, process.nextTick, queueMicrotask]) {
+      for (const schedule of [
+        setTimeout,
+        setImmediate,
+        process.nextTick,
+        queueMicrotask,
+        ...requests,
+      ]) {
         await new Promise((resolve) => schedule(() => resolve(tell())));
       }
       throw new Error('undone');
     };
     await expect(opener.ask('run', 'fail')).rejects.toThrow('undone');
-    expect([tells, await audit.ask('notes')]).toEqual([6, []]);
+    expect([tells, await audit.ask('notes')]).toEqual([8, []]);
   });
 });
 
 describe('during shutdown', () => {
+  it('callbacks pass accepted work from stage to stage', async () => {
+    const { system } = await testSystem();
+    const { open, inCallback } = sharedConnection();
+    await open();
+    const arrived: number[] = [];
+    const Stage = defineActor({
+      name: 'Stage',
+      state: (next: any) => ({ next }),
+      on: {
+        put(item: number) {
+          return inCallback(() => this.state.next.tell('put', item));
+        },
+      },
+    });
+    let first: any = await system.spawn(
+      defineActor({ name: 'Sink', on: { put: (item: number) => arrived.push(item) } }),
+    );
+    for (const _ of upTo(4)) first = await system.spawn(Stage, { args: first });
+    for (const item of upTo(5)) first.tell('put', item);
+    await system.shutdown();
+    expect(arrived).toEqual(upTo(5));
+  });
+
+  it('an interval that outruns its actors is refused, and what it got in is handled', async () => {
+    const { system } = await testSystem();
+    let [sent, handled] = [0, 0];
+    const Slow = defineActor({
+      name: 'Slow',
+      state: (next: any) => ({ next }),
+      on: {
+        async put() {
+          await sleep(3);
+          if (this.state.next) this.state.next.tell('put');
+          else handled++;
+        },
+      },
+    });
+    const last = await system.spawn(Slow, { args: undefined });
+    const pool = await system.pool(Slow, { args: last, place: 'here', size: 2 });
+    const refused = new Promise((resolve) => {
+      const interval = setInterval(() => {
+        try {
+          pool.tell('put');
+          sent++;
+        } catch (error) {
+          clearInterval(interval);
+          resolve(error);
+        }
+      }, 1);
+    });
+    await expect.poll(() => sent).toBeGreaterThan(5);
+    await system.shutdown();
+    expect(await refused).toMatchObject({ code: 'SYSTEM_STOPPED' });
+    expect(handled).toBe(sent);
+  });
+
   it('a callback that a turn waits for may send, and an HTTP request may not', async () => {
     const { system } = await testSystem();
     const { open, inCallback } = sharedConnection();

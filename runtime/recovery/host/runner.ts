@@ -1,13 +1,16 @@
+import type { Route } from '../../actor/route.ts';
 import { BATCH_TURNS, type Runnable } from '../../actor/scheduler.ts';
 import type { Stage } from '../../actor/stage.ts';
 
 /** An actor's place in its thread's scheduler: it takes steps while it has any and is not held. */
 export abstract class Runner implements Runnable {
   next: Runnable | undefined = undefined;
+  abstract readonly route: Route;
   protected readonly stage: Stage;
   private isQueued = false;
   /** Waiting for a turn or a backoff to finish. */
   private isHeld = false;
+  private isUnmarked = false;
   private cancelPause: (() => void) | undefined = undefined;
 
   constructor(stage: Stage) {
@@ -34,8 +37,7 @@ export abstract class Runner implements Runnable {
 
   protected hold(): void {
     this.isHeld = true;
-    this.stage.unfinished++;
-    this.stage.scheduler.renewContext();
+    this.isUnmarked = this.stage.beginWait(this.route);
   }
 
   /** Ends a hold or a pause. */
@@ -44,7 +46,7 @@ export abstract class Runner implements Runnable {
     this.isHeld = false;
     this.cancelPause?.();
     this.cancelPause = undefined;
-    this.stage.unfinished--;
+    this.stage.endWait(this.route, this.isUnmarked);
     this.wake();
   }
 

@@ -20,6 +20,8 @@ class WakeQueue extends UniqueQueue<string> {
 const RESERVED_SHARE = 1 / 8;
 /** After this long without an admission, the limits rise by one. */
 const STALL_MS = 1_000;
+/** After this long, an actor that is in its `started` hook is no longer ahead of any live call. */
+const STARTING_MS = 5;
 
 /**
  * Decides when an actor with work may be loaded, so that a backlog keeps within `maxLoaded`. An
@@ -37,6 +39,7 @@ export class Admission {
   private extra = 0;
   private hasAdmitted = false;
   private isScheduled = false;
+  private isTimingStarts = false;
   private cancelStallCheck: (() => void) | undefined = undefined;
 
   /** `wake` is given each address whose turn has come, and calls `admit` if it still has work. */
@@ -127,8 +130,20 @@ export class Admission {
     for (const folio of starting) {
       if (folio.stay === 'running' || !folio.isBusy) starting.delete(folio);
     }
-    return starting.size < maxStarting + extra;
+    if (starting.size < maxStarting + extra) return true;
+    if (!this.isTimingStarts)
+      later(this.books.premises.stage.clock, STARTING_MS, this.passSlowStarts);
+    this.isTimingStarts = true;
+    return false;
   }
+
+  private readonly passSlowStarts = (): void => {
+    this.isTimingStarts = false;
+    for (const { starting } of this.queues) {
+      for (const folio of starting) if (folio.stay === 'starting') starting.delete(folio);
+    }
+    this.proceed();
+  };
 
   private watchForStall(): void {
     if (this.waiting === 0) {

@@ -214,3 +214,17 @@ it('a handover starts no more of the backlog that it is giving away', async () =
   await released;
   expect(seen.done.length).toBeLessThanOrEqual(MOST);
 });
+
+it('actors whose `started` hooks hang do not hold up the next, while there is room', async () => {
+  let started = 0;
+  const Hanging = defineActor({
+    name: 'Hanging',
+    started: () => new Promise(() => started++),
+    on: { work() {} },
+  });
+  const { Worker } = workers();
+  const { system } = await boot(undefined, { actors: [Worker, Hanging] });
+  const refs = range(2 * COUNT).map((i) => system.entity(Hanging, `${i}`));
+  await system.entity(Worker, 'sender').ask('spread', { refs });
+  await expect.poll(() => started).toBe(refs.length);
+});
