@@ -1,6 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { readFile, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
+import { isDenial } from '../../mailboxes/permission.ts';
 import { importModule } from '../../transports/threads/launch.ts';
 import { type ActorDefinition, isBehavior } from '../actor/definition.ts';
 import type { System } from '../system/system.ts';
@@ -13,10 +14,14 @@ export interface ActorModule {
 /** Imports the user's module, and finds its definitions and its `start`. */
 export async function loadActorModule(file: string): Promise<ActorModule> {
   const path = resolve(file);
-  if (!(await stat(path).catch(() => undefined))?.isFile()) {
+  const found = await stat(path).catch((error) => {
+    if (isDenial(error)) throw error;
+  });
+  if (!found?.isFile()) {
     throw new Error(`There is no file ${path}. Name the module that exports your actors.`);
   }
   const namespace = await importModule(path).catch(async (error) => {
+    if (isDenial(error?.cause)) throw error;
     if (!isUtf8(await readFile(path))) throw new Error(`${path} is not UTF-8. Save it as that.`);
     throw new Error(`${path} could not be loaded. ${describeThrown(error)}`);
   });

@@ -1,6 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { lstat, readdir, rename, rm } from 'node:fs/promises';
-import { dirname, resolve, sep } from 'node:path';
+import { dirname, join, resolve, sep } from 'node:path';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import { mayAccess } from '../../mailboxes/permission.ts';
 import { copyStore } from '../../mailboxes/recoverable/copy.ts';
 import { hasCode } from '../../mailboxes/recoverable/file/disk.ts';
 import { openFileStore } from '../../mailboxes/recoverable/file/file-store.ts';
@@ -33,6 +35,12 @@ export async function reading<T>(
 
 export async function checkIsNew(target: string, source: string): Promise<void> {
   const path = resolve(target);
+  const parent = dirname(path);
+  if (!mayAccess('fs.read', parent) || !mayAccess('fs.write', `${path}.partial`)) {
+    const all = join(parent, '*');
+    const text = `The copy is made beside ${path}, and then renamed. Run Node with --allow-fs-read=${all} and --allow-fs-write=${all}.`;
+    throw new PostlaneError('NOT_ALLOWED', text);
+  }
   if (await lstat(path).catch(() => undefined)) {
     throw new Error(`${path} already exists. Name a directory that does not.`);
   }

@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { explainDenial } from '../../mailboxes/permission.ts';
 import { dispatch, type ExitCode, FAILED, MISUSED, OK, UsageError } from './arguments.ts';
 import { complain, exit, print } from './output.ts';
 
@@ -27,7 +28,8 @@ async function run(args: string[]): Promise<ExitCode> {
   });
 }
 
-function explain(error: unknown): ExitCode {
+function explain(thrown: unknown): ExitCode {
+  const error = explainDenial(thrown, 'run the command');
   const text = error instanceof Error ? error.message : String(error);
   complain(error instanceof PostlaneError ? `${text} (${error.code})` : text);
   return error instanceof UsageError ? MISUSED : FAILED;

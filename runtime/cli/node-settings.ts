@@ -4,6 +4,7 @@ import { createServer, type Server } from 'node:https';
 import { hostname } from 'node:os';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { MAX_DELAY_MS, oneOf, type Rule, text } from '../../mailboxes/options.ts';
+import { isDenial } from '../../mailboxes/permission.ts';
 import { MAX_THREADS } from '../../transports/threads/fabric.ts';
 import { nodeName, nodeUrl } from '../../transports/websocket/names.ts';
 import { quote } from '../actor/quote.ts';
@@ -106,6 +107,7 @@ async function storeOf(flags: NodeFlags): Promise<StoreSpec | undefined> {
 async function readPem(flag: string, path: string | undefined): Promise<Buffer | undefined> {
   if (path === undefined) return undefined;
   const pem = await readFile(path).catch((error) => {
+    if (isDenial(error)) throw error;
     throw new Error(`The file of ${flag} cannot be read (${error.message}).`);
   });
   if (pem.includes('-----BEGIN ')) return pem;

@@ -3,6 +3,7 @@ import { isAbsolute } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { type ResourceLimits, Worker } from 'node:worker_threads';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { explainDenial, workerDenial } from '../../mailboxes/permission.ts';
 import { forwardOutput } from './stdio.ts';
 
 const isTypeScript = (url: string): boolean => /\.[cm]?tsx?$/.test(new URL(url).pathname);
@@ -22,6 +23,8 @@ const BOOTSTRAP = `import('node:worker_threads').then(async ({ workerData: { ent
  * no thread can be made. No `execArgv` is given: Node refuses there many flags that it inherits.
  */
 export function launch(entry: URL, setup: unknown, resourceLimits?: ResourceLimits): Worker {
+  const denial = workerDenial();
+  if (denial) throw denial;
   let tsx: string | undefined;
   if (isTypeScript(entry.href)) {
     const manifest = pathToFileURL(createRequire(entry).resolve('tsx/package.json'));
@@ -49,6 +52,12 @@ async function registerTsx(): Promise<boolean> {
 /** Imports a user's module on a worker. It is a URL or an absolute path, and may be TypeScript. */
 export async function importModule(module: string): Promise<Record<string, unknown>> {
   const url = isAbsolute(module) ? pathToFileURL(module).href : module;
+  return importUrl(url).catch((error) => {
+    throw explainDenial(error, `import ${url}`);
+  });
+}
+
+async function importUrl(url: string): Promise<Record<string, unknown>> {
   if (!isTypeScript(url)) return import(url);
   typeScriptSupport ??= registerTsx();
   if ((await typeScriptSupport) || (process.features as { typescript?: unknown }).typescript)

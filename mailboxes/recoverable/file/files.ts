@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { PostlaneError } from '../../errors.ts';
+import { isDenial, remedyForDenial } from '../../permission.ts';
 import { type StoreCounters, zeroCounters } from '../store.ts';
 import { type Disk, type DiskFile, hasCode, type OpenMode } from './disk.ts';
 
@@ -109,13 +110,18 @@ export class Files {
     if (cause instanceof PostlaneError) return cause;
     return new PostlaneError(
       'STORE_FAILED',
-      `The store in ${this.disk.directory} failed (${(cause as Error).message}). ${remedyFor(cause)}, then open it again. What it acknowledged is kept.`,
+      `The store in ${this.disk.directory} failed (${(cause as Error).message}). ${remedyFor(cause, this.disk.directory)}, then open it again. What it acknowledged is kept.`,
       { cause },
     );
   }
 }
 
-function remedyFor(cause: unknown): string {
+function remedyFor(cause: unknown, directory: string): string {
+  if (isDenial(cause)) {
+    // Node takes a path that does not exist yet for a file's, unless it ends in a wildcard.
+    const isInside = (cause as { resource?: string }).resource?.startsWith(directory);
+    return remedyForDenial(cause, isInside ? join(directory, '*') : undefined);
+  }
   if (hasCode(cause, 'ENOSPC', 'EDQUOT')) return 'The disk is full: free some space';
   if (hasCode(cause, 'EMFILE', 'ENFILE')) return 'Raise the limit on open files (`ulimit -n`)';
   const isLock = (cause as NodeJS.ErrnoException).syscall === 'listen';

@@ -1,5 +1,6 @@
 import { PostlaneError } from '../../errors.ts';
 import { show } from '../../options.ts';
+import { isDenial, mayAccess } from '../../permission.ts';
 import type { StoreReader } from '../store.ts';
 import type { Catalog, Place } from './catalog.ts';
 import { placesIn } from './cleaning.ts';
@@ -88,7 +89,9 @@ async function openReader(
   try {
     unlock = await files.disk.lock().catch((error) => {
       // A backup that cannot be written to cannot be locked either.
-      if (hasCode(error, 'EROFS', 'EACCES', 'EPERM', 'ENOSPC', 'EDQUOT')) return async () => {};
+      const isDenied = isDenial(error) && !mayAccess('fs.write', files.disk.directory);
+      if (isDenied || hasCode(error, 'EROFS', 'EACCES', 'EPERM', 'ENOSPC', 'EDQUOT'))
+        return async () => {};
       throw error;
     });
     if (!unlock) throw files.locked();

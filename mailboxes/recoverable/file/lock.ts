@@ -5,6 +5,7 @@ import { chmod, link, open, readdir, rename, unlink } from 'node:fs/promises';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { isRestricted, mayAccess } from '../../permission.ts';
 import { hasCode, type Unlock } from './disk.ts';
 
 /** Flags that make `open` take a lock which ends with the process. Node passes them through. */
@@ -46,7 +47,8 @@ async function lockBySocket(directory: string): Promise<Unlock | undefined> {
   try {
     // A socket's path is limited to about 100 bytes, and Node cuts a longer one short silently.
     const alias = `/proc/self/fd/${handle.fd}`;
-    const base = existsSync(alias) ? alias : directory;
+    const isAllowed = mayAccess('fs.read', alias) && mayAccess('fs.write', alias);
+    const base = isAllowed && existsSync(alias) ? alias : directory;
     for (let round = 0; round < MAX_ROUNDS; round++) {
       const result = await contend(base).catch(async (error) => {
         // Whoever cannot make a socket here, for lack of rights or room, can still see an owner.
@@ -70,7 +72,10 @@ async function contend(base: string): Promise<Unlock | 'held' | 'contended'> {
   const name = `lock-${randomBytes(8).toString('hex')}`;
   const path = join(base, name);
   if (Buffer.byteLength(`${path}.held`) > MAX_SOCKET_PATH_BYTES) {
-    throw new Error('the path is too long for a lock socket, and /proc is not mounted');
+    const reason = isRestricted()
+      ? 'under --permission it may have 76 bytes, unless --allow-fs-read and --allow-fs-write cover /proc/self/fd/*'
+      : '/proc is not mounted';
+    throw new Error(`the path is too long for a lock socket, and ${reason}`);
   }
   const server = createServer((socket) => socket.destroy()).unref();
   server.listen({ path: `${path}.new`, exclusive: true });

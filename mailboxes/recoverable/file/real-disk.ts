@@ -1,7 +1,8 @@
 import { constants, write } from 'node:fs';
-import { type FileHandle, mkdir, open, readdir, unlink } from 'node:fs/promises';
+import { type FileHandle, mkdir, open, readdir, rmdir, unlink } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { isDenial, isRestricted } from '../../permission.ts';
 import { type Disk, type DiskFile, hasCode, type OpenMode } from './disk.ts';
 import { lockDirectory } from './lock.ts';
 
@@ -39,24 +40,39 @@ export function realDisk(path: string): Disk {
   const directory = resolve(path);
   return {
     directory,
-    async prepare(): Promise<void> {
-      // Windows refuses to make the root of a drive, even with `recursive`.
-      if (directory === dirname(directory)) return;
-      const top = (await mkdir(directory, { recursive: true })) ?? directory;
-      // Also when it was there: whoever made it may have been killed before syncing.
-      for (let child = directory; child.length >= top.length; child = dirname(child)) {
-        await syncDirectory(dirname(child)).catch((error) => {
-          // A parent may be closed to this user, or to this application on macOS.
-          if (!hasCode(error, 'EACCES', 'EPERM', 'EROFS', 'EINVAL')) throw error;
-        });
-      }
-    },
+    prepare: () => prepareDirectory(directory),
     lock: () => lockDirectory(directory),
     list: () => patiently(() => readdir(directory)),
     open: (name, mode) => patiently(() => openFile(join(directory, name), mode)),
     remove: (name) => patiently(() => unlink(join(directory, name))),
     syncDirectory: () => syncDirectory(directory),
   };
+}
+
+async function prepareDirectory(directory: string): Promise<void> {
+  // Windows refuses to make the root of a drive, even with `recursive`.
+  if (directory === dirname(directory)) return;
+  const made = await mkdir(directory, { recursive: true });
+  const upwards: string[] = [];
+  for (let child = directory; child.length >= (made ?? directory).length; child = dirname(child)) {
+    upwards.push(child);
+  }
+  try {
+    // Some versions of Node refuse every sync under the permission model. Find out before any write.
+    if (isRestricted()) await syncDirectory(directory);
+    // Also when it was there: whoever made it may have been killed before syncing.
+    for (const child of upwards) {
+      await syncDirectory(dirname(child)).catch((error) => {
+        // A parent may be closed to this user, or to this application on macOS.
+        const isClosed = hasCode(error, 'EACCES', 'EPERM', 'EROFS', 'EINVAL');
+        if (!isClosed && !(isDenial(error) && made === undefined)) throw error;
+      });
+    }
+  } catch (error) {
+    // The next try would take it for a directory that somebody else had made, and made durable.
+    if (isDenial(error) && made) for (const child of upwards) await rmdir(child).catch(() => {});
+    throw error;
+  }
 }
 
 async function openFile(path: string, mode: OpenMode): Promise<DiskFile> {

@@ -1,6 +1,7 @@
 import { EventEmitter } from 'node:events';
 import pg from 'pg';
 import { PostlaneError } from '../../errors.ts';
+import { explainDenial, isDenial } from '../../permission.ts';
 import type { PooledClient, PostgresPool } from './pool.ts';
 
 /** How to connect, or a pool that does. */
@@ -95,6 +96,7 @@ function parse(config: pg.ClientConfig): pg.Client {
   try {
     return new pg.Client(config);
   } catch (error) {
+    if (isDenial(error)) throw explainDenial(error, 'read a file that the PostgreSQL URL names');
     const { code = 'invalid' } = error as NodeJS.ErrnoException;
     throw new PostlaneError(
       'BAD_OPTION',

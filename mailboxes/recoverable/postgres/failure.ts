@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { PostlaneError } from '../../errors.ts';
+import { isDenial, remedyForDenial } from '../../permission.ts';
 
 /**
  * SQLSTATEs that the same statement would meet again on any connection: bad data (21, 22), a
@@ -71,10 +72,8 @@ export class DatabaseFailure extends PostlaneError {
     const sqlState = severity === undefined ? undefined : code;
     const finding = error instanceof Finding ? error : undefined;
     const reason = JSON.stringify(censor(String(message || code || 'no reason given')));
-    super(
-      'STORE_FAILED',
-      `Cannot use ${label}: ${reason}. ${finding?.advice ?? adviceFor(sqlState)}`,
-    );
+    const advice = isDenial(error) ? `${remedyForDenial(error)}.` : adviceFor(sqlState);
+    super('STORE_FAILED', `Cannot use ${label}: ${reason}. ${finding?.advice ?? advice}`);
     this.sqlState = sqlState;
     const isLasting = LASTING.test(sqlState ?? '') && !ENDS_SESSION.test(severity ?? '');
     this.mayPass = finding?.mayPass ?? !(wasConnected && isLasting);
