@@ -1,22 +1,31 @@
 import { PostlaneError } from '../errors.ts';
 import { Batch } from './batch.ts';
-import { type Entry, type Key, SPACES, type Store, type StoreReader } from './store.ts';
+import { DamagedEntry, scanToDamage } from './damage.ts';
+import { type Entry, type Key, type Page, SPACES, type Store, type StoreReader } from './store.ts';
 
 const PAGE_ENTRIES = 4096;
 const PAGE_BYTES = 4 * 2 ** 20;
 
-/** All of one owner's space, a page at a time. */
+/** All of one owner's space, a page at a time. With `onDamage`, it goes past what cannot be read. */
 export async function* pages(
   store: Pick<StoreReader, 'scan'>,
   owner: string,
   space: number,
+  onDamage?: (key: Key, error: PostlaneError) => void,
 ): AsyncIterable<Entry[]> {
   for (let after: Key | undefined; ; ) {
-    const page = await store.scan(owner, space, {
-      after,
-      limit: PAGE_ENTRIES,
-      maxBytes: PAGE_BYTES,
-    });
+    const wanted: Page = { after, limit: PAGE_ENTRIES, maxBytes: PAGE_BYTES };
+    let page: Entry[];
+    try {
+      page = await (onDamage
+        ? scanToDamage(store, owner, space, wanted)
+        : store.scan(owner, space, wanted));
+    } catch (error) {
+      if (!onDamage || !(error instanceof DamagedEntry)) throw error;
+      after = error.key;
+      onDamage(after, error);
+      continue;
+    }
     if (page.length === 0) return;
     after = page[page.length - 1].key;
     yield page;

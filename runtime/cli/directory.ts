@@ -8,7 +8,7 @@ import { hasCode } from '../../mailboxes/recoverable/file/disk.ts';
 import { openFileStore } from '../../mailboxes/recoverable/file/file-store.ts';
 import { readFileStore } from '../../mailboxes/recoverable/file/inspect.ts';
 import { patiently, realDisk } from '../../mailboxes/recoverable/file/real-disk.ts';
-import type { StoreReader } from '../../mailboxes/recoverable/store.ts';
+import type { Store, StoreReader } from '../../mailboxes/recoverable/store.ts';
 
 const STORE_FILE = /^(root|segment|index)-\d+$/;
 
@@ -53,12 +53,18 @@ export async function checkIsNew(target: string, source: string): Promise<void> 
 export async function writeCopy(
   source: StoreReader,
   target: string,
+  finish?: (copy: Store) => Promise<void>,
 ): Promise<{ values: number; bytes: number }> {
   const path = resolve(target);
   const partial = `${path}.partial-${randomBytes(4).toString('hex')}`;
   try {
     const store = await openFileStore(partial);
-    const copied = await copyStore(source, store).finally(() => store.close());
+    const copied = await copyStore(source, store)
+      .then(async (size) => {
+        await finish?.(store);
+        return size;
+      })
+      .finally(() => store.close());
     await patiently(() => rename(partial, path));
     await realDisk(dirname(path)).syncDirectory();
     return copied;

@@ -1,14 +1,15 @@
 import { GroupCommit } from '../../mailboxes/recoverable/group-commit.ts';
-import type { Store } from '../../mailboxes/recoverable/store.ts';
+import type { Entry, Store } from '../../mailboxes/recoverable/store.ts';
 import { NO_THREAD } from '../recovery/ledger/mail.ts';
 import {
   FAILURES,
   type FailureFields,
   MAIL,
   type MailFields,
-  pagesOf,
+  type OnDamage,
   parse,
   RecordWriter,
+  soundRecords,
 } from '../recovery/ledger/records.ts';
 
 /**
@@ -19,16 +20,19 @@ export async function resendFailures(
   store: Store,
   addresses: readonly string[],
   only: string | undefined,
+  onDamageTo: (address: string) => OnDamage,
 ): Promise<number> {
   const writer = new GroupCommit(store);
   const records = new RecordWriter(writer);
   let count = 0;
   for (const address of addresses) {
     let seq = (await store.extent(address, MAIL)).last ?? 0;
-    for (const id of only === undefined ? await oldestFirst(store, address) : [only]) {
+    for (const id of only === undefined
+      ? await oldestFirst(store, address, onDamageTo(address))
+      : [only]) {
       const kept = await store.get(address, FAILURES, id);
       if (kept === undefined) continue;
-      const [[name, stamp], payload] = parse<FailureFields>(kept);
+      const [[name, stamp], payload] = parse<FailureFields>(FAILURES, id, kept);
       const fields: MailFields = [name, stamp, undefined, false, '', NO_THREAD];
       writer.delete(address, FAILURES, id);
       records.put(address, MAIL, ++seq, fields, payload);
@@ -40,14 +44,14 @@ export async function resendFailures(
   return count;
 }
 
-async function oldestFirst(store: Store, address: string): Promise<string[]> {
+async function oldestFirst(store: Store, address: string, onDamage: OnDamage): Promise<string[]> {
   const failures: { id: string; stamp: string; at: number }[] = [];
-  for await (const page of pagesOf(store, address, FAILURES)) {
-    for (const { key, value } of page) {
-      const [[, stamp, at]] = parse<FailureFields>(value);
-      failures.push({ id: key as string, stamp, at });
-    }
-  }
+  const read = ({ key, value }: Entry): (typeof failures)[number] => {
+    const [[, stamp, at]] = parse<FailureFields>(FAILURES, key, value);
+    return { id: key as string, stamp, at };
+  };
+  for await (const each of soundRecords(store, address, FAILURES, read, onDamage))
+    failures.push(each);
   // Within a millisecond, the stamps of messages from outside still rise with their order.
   failures.sort(
     (a, b) => a.at - b.at || a.stamp.length - b.stamp.length || (a.stamp < b.stamp ? -1 : 1),

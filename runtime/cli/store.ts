@@ -2,18 +2,35 @@ import { resolve } from 'node:path';
 import { openFileStore } from '../../mailboxes/recoverable/file/file-store.ts';
 import {
   type Findings,
+  MAX_LISTED_PROBLEMS,
   salvageFileStore,
-  verifyFileStore,
 } from '../../mailboxes/recoverable/file/inspect.ts';
-import { SPACES, type StoreReader } from '../../mailboxes/recoverable/store.ts';
+import { SPACES, type Store, type StoreReader } from '../../mailboxes/recoverable/store.ts';
 import { quote } from '../actor/quote.ts';
-import { FAILURES, MAIL, OUTBOX, TABLE, TIMERS } from '../recovery/ledger/records.ts';
-import { type Command, command, dispatch, FAILED, OK, UsageError } from './arguments.ts';
+import {
+  FAILURES,
+  MAIL,
+  nameOf,
+  type OnDamage,
+  OUTBOX,
+  TABLE,
+  TIMERS,
+} from '../recovery/ledger/records.ts';
+import {
+  type Command,
+  command,
+  dispatch,
+  type ExitCode,
+  FAILED,
+  OK,
+  UsageError,
+} from './arguments.ts';
 import { checkIsNew, checkIsStore, reading, writeCopy } from './directory.ts';
 import { toJson } from './json.ts';
 import { complain, print, printable, row } from './output.ts';
 import { checkSchema, reachPostgres } from './postgres.ts';
 import { resendFailures } from './resend.ts';
+import { findUndecodable, repair, type Undecodable } from './salvage.ts';
 import { addressesIn, describeSpace } from './stored-records.ts';
 
 const HELP = `Usage: postlane store COMMAND DIRECTORY [...]
@@ -45,6 +62,34 @@ async function select(reader: StoreReader, only?: string, space?: number): Promi
 async function printProblems({ problems, problemCount }: Findings): Promise<void> {
   for (const problem of problems) await say(problem);
   if (problemCount > problems.length) await say(`and ${problemCount - problems.length} more`);
+}
+
+/** Opens what can be read. Its findings include the records that do not decode. */
+async function examine(
+  directory: string,
+): Promise<Findings & { reader: StoreReader; undecodable: Undecodable[] }> {
+  const findings = await salvageFileStore(directory);
+  const undecodable = await findUndecodable(findings.reader).catch(async (error) => {
+    await findings.reader.close();
+    throw error;
+  });
+  for (const { address, space, key } of undecodable) {
+    if (++findings.problemCount > MAX_LISTED_PROBLEMS) continue;
+    findings.problems.push(`${quote(address)}: ${nameOf(space, key)} does not decode`);
+  }
+  return { ...findings, undecodable };
+}
+
+/** Lets a command go past damaged records, naming each, and fail at its end. */
+class Skipped {
+  exitCode: ExitCode = OK;
+
+  readonly of =
+    (address: string): OnDamage =>
+    (_, { message, code }) => {
+      complain(`Skipped a record of ${quote(address)}. ${message} (${code})`);
+      this.exitCode = FAILED;
+    };
 }
 
 const list = command(
@@ -81,7 +126,8 @@ file and offset of each problem, and exits with 1.`,
   },
   async ([directory]) => {
     await checkIsStore(directory);
-    const findings = await verifyFileStore(directory);
+    const findings = await examine(directory);
+    await findings.reader.close();
     if (findings.problemCount === 0) {
       await say(`The store is sound: ${sizeOf(findings)}.`);
       return OK;
@@ -105,16 +151,17 @@ cannot hold is tagged, as in {"$bigint":"7"}.`,
   },
   ([directory, only]) =>
     reading(directory, async (reader) => {
+      const skipped = new Skipped();
       for (const address of await select(reader, only)) {
         for (let space = 0; space < SPACES; space++) {
-          for await (const record of describeSpace(reader, address, space)) {
+          for await (const record of describeSpace(reader, address, space, skipped.of(address))) {
             const fields = Object.entries(record).filter(([, value]) => value !== undefined);
             const line = toJson({ address, ...Object.fromEntries(fields) });
-            if (!(await say(JSON.stringify(line)))) return OK;
+            if (!(await say(JSON.stringify(line)))) return skipped.exitCode;
           }
         }
       }
-      return OK;
+      return skipped.exitCode;
     }),
 );
 
@@ -131,16 +178,17 @@ Prints the messages that failed while nobody waited for them, of every actor or 
   ([directory, only]) =>
     reading(directory, async (reader) => {
       const addresses = await select(reader, only, FAILURES);
+      const skipped = new Skipped();
       await print(row('ADDRESS', 'ID', 'FAILED', 'MESSAGE', 'ERROR'));
       for (const address of addresses) {
-        for await (const failure of describeSpace(reader, address, FAILURES)) {
+        for await (const failure of describeSpace(reader, address, FAILURES, skipped.of(address))) {
           const { messageId, failedAt, name, error } = failure;
           const reason = error instanceof Error ? error : JSON.stringify(toJson(error));
           const cells = [messageId, failedAt, name, reason].map(String);
-          if (!(await print(row(address, ...cells)))) return OK;
+          if (!(await print(row(address, ...cells)))) return skipped.exitCode;
         }
       }
-      return OK;
+      return skipped.exitCode;
     }),
 );
 
@@ -164,13 +212,16 @@ Options:
     if (all && id !== undefined) throw new UsageError('--id needs an ADDRESS, not --all.');
     const addresses = await reading(directory, (reader) => select(reader, only, FAILURES));
     const store = await openFileStore(directory);
-    const count = await resendFailures(store, addresses, id).finally(() => store.close());
+    const skipped = new Skipped();
+    const count = await resendFailures(store, addresses, id, skipped.of).finally(() =>
+      store.close(),
+    );
     if (count === 0 && id !== undefined) {
       const text = `${quote(only)} has no kept failure ${quote(id)}. \`postlane store failures\` shows them all.`;
       throw new Error(text);
     }
     await say(`Queued ${counted(count, 'message')} for when the store is next opened.`);
-    return OK;
+    return skipped.exitCode;
   },
 );
 
@@ -222,8 +273,11 @@ state that the actors were never in. Prefer a backup.`,
   async ([directory, target]) => {
     await checkIsStore(directory);
     await checkIsNew(target, directory);
-    const { reader, ...findings } = await salvageFileStore(directory);
-    const copied = await writeCopy(reader, target).finally(() => reader.close());
+    const { reader, undecodable, ...findings } = await examine(directory);
+    const finish = async (copy: Store): Promise<void> => {
+      if (findings.problemCount > 0) await repair(copy, undecodable);
+    };
+    const copied = await writeCopy(reader, target, finish).finally(() => reader.close());
     await printProblems(findings);
     const problems = counted(findings.problemCount, 'problem');
     await say(`Salvaged ${sizeOf(copied)} to ${resolve(target)}, and met ${problems}.`);

@@ -1,11 +1,11 @@
+import { isDamage } from '../../mailboxes/recoverable/damage.ts';
 import type { Entry, StoreReader } from '../../mailboxes/recoverable/store.ts';
 import { Decoder } from '../../transports/codec/index.ts';
 import { untagged } from '../actor/trace-tag.ts';
+import { undecodable } from '../recovery/damage.ts';
 import { digest, isJobId, isNumbered, isRuntimeId, senderOf, seqOf } from '../recovery/ids.ts';
 import * as records from '../recovery/ledger/records.ts';
 import { StoredRef } from './json.ts';
-
-const { parse } = records;
 
 /** A stored record with its fields named and its values decoded. */
 interface Description {
@@ -28,45 +28,49 @@ function idOf(id: string | undefined): unknown {
 }
 
 /** For bookkeeping, which means little to anyone but the runtime. */
-const internal = ({ key, value }: Entry): Description => ({
+const internal = ({ key }: Entry, fields: unknown): Description => ({
   kind: 'internal',
   key,
-  fields: parse(value)[0],
+  fields,
 });
 
-const DESCRIBERS: Record<number, (entry: Entry) => Description> = {
-  [records.CORE](entry) {
-    const [version, bytes] = parse<records.StateFields>(entry.value);
-    if (entry.key === records.STATE) return { kind: 'state', version, value: decode(bytes) };
-    return entry.key === records.SPAWNED ? { kind: 'args', value: decode(bytes) } : internal(entry);
+type Describer = (entry: Entry, fields: unknown, body: Uint8Array) => Description;
+
+const DESCRIBERS: Record<number, Describer> = {
+  [records.CORE](entry, fields, bytes) {
+    if (entry.key === records.STATE)
+      return { kind: 'state', version: fields, value: decode(bytes) };
+    return entry.key === records.SPAWNED
+      ? { kind: 'args', value: decode(bytes) }
+      : internal(entry, fields);
   },
-  [records.MAIL]({ value }) {
-    const [[name, stamp, id], payload] = parse<records.MailFields>(value);
+  [records.MAIL](_, fields, payload) {
+    const [name, stamp, id] = fields as records.MailFields;
     return { kind: 'mail', name, messageId: digest(stamp), id: idOf(id), value: decode(payload) };
   },
-  [records.TABLE]({ key, value }) {
+  [records.TABLE]({ key }, _, bytes) {
     const text = String(key).slice(1);
     const own = String(key)[0] === 's' ? text : decode(Buffer.from(text, 'latin1'));
-    return { kind: 'row', key: own, value: decode(parse(value)[1]) };
+    return { kind: 'row', key: own, value: decode(bytes) };
   },
-  [records.TIMERS]({ key, value }) {
-    const [[name, , dueAt, everyMs], payload] = parse<records.TimerFields>(value);
+  [records.TIMERS]({ key }, fields, payload) {
+    const [name, , dueAt, everyMs] = fields as records.TimerFields;
     return { kind: 'timer', key, name, dueAt: dateOf(dueAt), everyMs, value: decode(payload) };
   },
-  [records.RECEIPTS](entry) {
-    const [fields, bytes] = parse<records.ReceiptFields | records.MarkFields>(entry.value);
-    if (typeof fields === 'number') return internal(entry);
+  [records.RECEIPTS](entry, fields, bytes) {
+    if (typeof fields === 'number') return internal(entry, fields);
+    const [status] = fields as records.ReceiptFields;
     const id = idOf(entry.key as string);
     const expiresAt = entry.expiresAt > 0 ? dateOf(entry.expiresAt) : undefined;
-    return { kind: 'outcome', id, status: fields[0], expiresAt, value: decode(bytes) };
+    return { kind: 'outcome', id, status, expiresAt, value: decode(bytes) };
   },
-  [records.FAILURES]({ key, value }) {
-    const [[name, , failedAt, error], payload] = parse<records.FailureFields>(value);
+  [records.FAILURES]({ key }, fields, payload) {
+    const [name, , failedAt, error] = fields as records.FailureFields;
     const failure = { name, messageId: key, failedAt: dateOf(failedAt), error: decode(error) };
     return { kind: 'failure', ...failure, value: decode(payload) };
   },
-  [records.OUTBOX]({ value }) {
-    const [[name, stamp, id, to, node], payload] = parse<records.OutboxFields>(value);
+  [records.OUTBOX](_, fields, payload) {
+    const [name, stamp, id, to, node] = fields as records.OutboxFields;
     return {
       kind: 'outbox',
       to,
@@ -79,19 +83,23 @@ const DESCRIBERS: Record<number, (entry: Entry) => Description> = {
   },
 };
 
-export async function* describeSpace(
+function describe(space: number, entry: Entry): Description {
+  try {
+    const [fields, body] = records.parse(space, entry.key, entry.value);
+    const record = (DESCRIBERS[space] ?? internal)(entry, fields, body);
+    return typeof record.name === 'string' ? { ...record, name: untagged(record.name) } : record;
+  } catch (error) {
+    throw isDamage(error) ? error : undecodable(records.nameOf(space, entry.key), error);
+  }
+}
+
+export const describeSpace = (
   reader: StoreReader,
   address: string,
   space: number,
-): AsyncGenerator<Description> {
-  const describe = DESCRIBERS[space] ?? internal;
-  for await (const page of records.pagesOf(reader, address, space)) {
-    for (const entry of page) {
-      const record = describe(entry);
-      yield typeof record.name === 'string' ? { ...record, name: untagged(record.name) } : record;
-    }
-  }
-}
+  onDamage: records.OnDamage,
+): AsyncGenerator<Description> =>
+  records.soundRecords(reader, address, space, (entry) => describe(space, entry), onDamage);
 
 /** In order, the actors with anything in `space`, or in any. */
 export async function addressesIn(reader: StoreReader, space?: number): Promise<string[]> {

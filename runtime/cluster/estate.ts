@@ -78,7 +78,10 @@ export class Estate {
     for (const shard of shards) loading[shard] = this.store.epochs[shard];
     const adopt = async (): Promise<void> => {
       // First, since the turns of stored mail bring their receipts up to date.
-      await this.book.adopt(ledger.books.writer, isNew);
+      await this.book.adopt(ledger.books.writer, isNew, (err) => {
+        const text = 'Stored receipts are damaged. A call that was in flight may be handled twice';
+        ledger.books.premises.stage.world.logger.error({ err }, text);
+      });
       await switchboard.adopt(isNew);
       for (const shard of shards) [serving[shard], loading[shard]] = [loading[shard], 0];
       this.admitEarly();

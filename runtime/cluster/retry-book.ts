@@ -1,9 +1,11 @@
 import { randomBytes } from 'node:crypto';
+import type { PostlaneError } from '../../mailboxes/errors.ts';
 import { pages } from '../../mailboxes/recoverable/copy.ts';
 import type { GroupCommit } from '../../mailboxes/recoverable/group-commit.ts';
 import { COMMON_OWNER } from '../../mailboxes/recoverable/postgres/rows.ts';
 import { Decoder, Encoder } from '../../transports/codec/index.ts';
 import { realClock } from '../actor/clock.ts';
+import { undecodable } from '../recovery/damage.ts';
 import { ExpiryClock } from '../recovery/expiry-clock.ts';
 import type { Receipt, RetryReceipts } from '../recovery/ledger/books.ts';
 import { type Bundle, BundleReader, BundleWriter, renewed } from './bundle.ts';
@@ -92,26 +94,17 @@ export class RetryBook implements RetryReceipts {
   }
 
   /** Reads the receipts of actors that this node has just gained. Their last owner writes no more. */
-  async adopt(writer: GroupCommit, isNew: (address: string) => boolean): Promise<void> {
-    for await (const page of pages(writer, COMMON_OWNER, 0)) {
+  async adopt(
+    writer: GroupCommit,
+    isNew: (address: string) => boolean,
+    onDamage: (error: PostlaneError) => void,
+  ): Promise<void> {
+    for await (const page of pages(writer, COMMON_OWNER, 0, (_, error) => onDamage(error))) {
       for (const { value, expiresAt } of page) {
-        const reader = new BundleReader(this.decoder.decode(value) as Bundle);
-        while (reader.hasMore) {
-          const [id, address] = [reader.next<string>(), reader.next<string>()];
-          const receipt: Receipt = {
-            status: reader.next(),
-            fingerprint: reader.next(),
-            value: reader.bytes(),
-          };
-          if (!isNew(address) || (receipt.status === 'queued' && this.lines.has(id))) continue;
-          this.lines.set(id, {
-            id,
-            address,
-            receipt,
-            expiresAt,
-            sheet: undefined,
-            isChanged: false,
-          });
+        try {
+          this.read(value, expiresAt, isNew);
+        } catch (cause) {
+          onDamage(undecodable("a record of the cluster's receipts", cause));
         }
       }
     }
@@ -139,6 +132,20 @@ export class RetryBook implements RetryReceipts {
     for (const { id, expiresAt } of this.lines.values()) {
       if (expiresAt > now) return;
       this.forget(id);
+    }
+  }
+
+  private read(sheet: Uint8Array, expiresAt: number, isNew: (address: string) => boolean): void {
+    const reader = new BundleReader(this.decoder.decode(sheet) as Bundle);
+    while (reader.hasMore) {
+      const [id, address] = [reader.text(), reader.text()];
+      const receipt: Receipt = {
+        status: reader.next(),
+        fingerprint: reader.next(),
+        value: reader.bytes(),
+      };
+      if (!isNew(address) || (receipt.status === 'queued' && this.lines.has(id))) continue;
+      this.lines.set(id, { id, address, receipt, expiresAt, sheet: undefined, isChanged: false });
     }
   }
 

@@ -1,7 +1,16 @@
 import type { GroupCommit } from '../../mailboxes/recoverable/group-commit.ts';
+import type { Entry } from '../../mailboxes/recoverable/store.ts';
 import { untagged } from '../actor/trace-tag.ts';
+import { damageTo, unpackStored } from './damage.ts';
 import type { Desk } from './desk.ts';
-import { FAILURES, type FailureFields, pagesOf, parse } from './ledger/records.ts';
+import {
+  FAILURES,
+  type FailureFields,
+  nameOf,
+  type OnDamage,
+  parse,
+  soundRecords,
+} from './ledger/records.ts';
 import { locatorOf, requestFor } from './protocol.ts';
 
 /** A message whose handler threw while nobody waited for the reply. It is kept in the store. */
@@ -20,7 +29,7 @@ export interface KeptFailure {
   discard(): Promise<boolean>;
 }
 
-/** The kept failures of one actor, or of all, read a page at a time. */
+/** The kept failures of one actor, or of all, read a page at a time. Damaged ones come last. */
 export async function* keptFailures(
   writer: GroupCommit,
   desk: Desk,
@@ -28,23 +37,40 @@ export async function* keptFailures(
 ): AsyncGenerator<KeptFailure> {
   for await (const addresses of only === undefined ? writer.owners(FAILURES) : [[only]]) {
     for (const address of addresses) {
-      for await (const page of pagesOf(writer, address, FAILURES)) {
-        for (const { key, value } of page) yield describe(desk, address, key as string, value);
-      }
+      const damaged: KeptFailure[] = [];
+      const read = (entry: Entry): KeptFailure => describe(desk, address, entry);
+      const onDamage: OnDamage = (key, cause) => {
+        const error = damageTo(address, cause, 'Discard that kept failure.');
+        const unknown = { name: '', payload: undefined, failedAt: 0 };
+        damaged.push({ ...handleOf(desk, address, key as string), ...unknown, error });
+      };
+      yield* soundRecords(writer, address, FAILURES, read, onDamage);
+      yield* damaged;
     }
   }
 }
 
-function describe(desk: Desk, address: string, messageId: string, record: Uint8Array): KeptFailure {
-  const [[name, , failedAt, error], payload] = parse<FailureFields>(record);
+function describe(desk: Desk, address: string, { key, value }: Entry): KeptFailure {
+  const [[name, , failedAt, error], payload] = parse<FailureFields>(FAILURES, key, value);
+  const what = nameOf(FAILURES, key);
+  return {
+    ...handleOf(desk, address, key as string),
+    name: untagged(name),
+    payload: unpackStored(desk.packer, payload, what),
+    error: unpackStored(desk.packer, error, what),
+    failedAt,
+  };
+}
+
+function handleOf(
+  desk: Desk,
+  address: string,
+  messageId: string,
+): Pick<KeptFailure, 'address' | 'messageId' | 'resend' | 'discard'> {
   const to = locatorOf(address);
   return {
     address,
     messageId,
-    name: untagged(name),
-    payload: desk.packer.unpack(payload),
-    error: desk.packer.unpack(error),
-    failedAt,
     resend: () => desk.call(requestFor('resend', to, messageId)),
     discard: () => desk.call(requestFor('discard', to, messageId)),
   };

@@ -73,7 +73,10 @@ export async function* placesIn(
   if (group.length > 0) yield group;
 }
 
-/** Copies the victims' live values to the journal's end. The next checkpoint deletes the files. */
+/**
+ * Copies the victims' live values to the journal's end. The next checkpoint deletes the files, but
+ * for one with a damaged value, which stays where it is until it is replaced or deleted.
+ */
 export async function clean(
   { catalog, journal, values, files, tuning }: Parts,
   victims: ReadonlySet<number>,
@@ -83,13 +86,14 @@ export async function clean(
   const batch = new Batch();
   for await (const places of placesIn(catalog, (each) => victims.has(each), tuning.sliceEntries)) {
     if (isStopping()) return;
-    const read = await values.read(places);
+    const read = await values.readSound(places);
     await journal.append(() => {
       batch.clear();
       for (const [i, { slot, segment }] of places.entries()) {
         // A value that was replaced or deleted during the read must not come back.
         const isLive = slots.int(slot, FLAGS) !== 0 && slots.int(slot, SEGMENT) === segment;
-        if (isLive) catalog.putInto(batch, slot, read[i]);
+        const value = read[i];
+        if (isLive && value) catalog.putInto(batch, slot, value);
       }
       return batch;
     }, 'upkeepSyncs');

@@ -1,5 +1,6 @@
 import { setImmediate as yieldToLoop } from 'node:timers/promises';
 import { PostlaneError } from '../../errors.ts';
+import { DamagedEntry, isDamage } from '../damage.ts';
 import {
   type Entry,
   type Extent,
@@ -48,7 +49,10 @@ export class FileReader implements StoreReader {
     const found = this.catalog.page(owner, space, page);
     const slots = found.map(([, slot]) => slot);
     const expiries = slots.map((slot) => this.catalog.slots.float(slot, EXPIRES_AT));
-    const values = await this.read(slots);
+    const values = await this.read(slots).catch((error) => {
+      const isNamed = found.length === 1 && isDamage(error) && error !== this.refusal;
+      throw isNamed ? new DamagedEntry(found[0][0], error) : error;
+    });
     return found.map(([key], i) => ({ key, value: values[i], expiresAt: expiries[i] }));
   }
 

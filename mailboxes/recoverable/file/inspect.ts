@@ -12,7 +12,7 @@ import { type Report, recover } from './recovery.ts';
 import { Roots } from './roots.ts';
 import { DEFAULT_TUNING } from './tuning.ts';
 
-const MAX_LISTED_PROBLEMS = 1000;
+export const MAX_LISTED_PROBLEMS = 1000;
 
 export interface Findings {
   /** Each names a file and an offset. Only the first thousand are listed. */
@@ -41,21 +41,16 @@ export async function salvageFileStore(
   };
   const { reader, catalog, files } = await openReader(where, report);
   const check = async (places: Place[]): Promise<void> => {
-    try {
-      for (const value of await reader.values.read(places)) {
+    for (const [i, value] of (await reader.values.readSound(places)).entries()) {
+      if (value !== undefined) {
         findings.values++;
         findings.bytes += value.length;
+        continue;
       }
-    } catch (error) {
-      if (!hasCode(error, 'STORE_CORRUPT', 'ENOENT', 'EIO')) throw error;
-      if (places.length > 1) {
-        for (const place of places) await check([place]);
-        return;
-      }
-      const [{ slot }] = places;
+      const { slot } = places[i];
       const { owner, space } = catalog.listOf(slot);
       const what = `owner ${show(owner)}, space ${space}, key ${show(catalog.keyOf(slot))}`;
-      report(`${reader.values.describe(places[0])} (${what})`);
+      report(`${reader.values.describe(places[i])} (${what})`);
       catalog.remove(slot);
     }
   };

@@ -1,7 +1,7 @@
 import { viewOf } from '../batch.ts';
 import type { Place } from './catalog.ts';
 import { valueChecksum } from './checksum.ts';
-import type { DiskFile } from './disk.ts';
+import { type DiskFile, hasCode } from './disk.ts';
 import { type Files, segmentName } from './files.ts';
 
 /** Values this close share one read, of up to the second size. */
@@ -38,6 +38,19 @@ export class Values {
     return read;
   }
 
+  /** Like `read`, with nothing in place of each damaged value. Their segments must stay meanwhile. */
+  async readSound(places: readonly Place[]): Promise<(Uint8Array | undefined)[]> {
+    try {
+      return await this.read(places);
+    } catch (error) {
+      if (!hasCode(error, 'STORE_CORRUPT', 'ENOENT')) throw error;
+      if (places.length === 1) return [undefined];
+      const half = places.length >>> 1;
+      const first = await this.readSound(places.slice(0, half));
+      return first.concat(await this.readSound(places.slice(half)));
+    }
+  }
+
   /** Waits for the reads under way, then closes these segments, or all of them. */
   async release(segments?: readonly number[]): Promise<void> {
     await Promise.allSettled(this.reads);
@@ -59,7 +72,11 @@ export class Values {
         end = offset + length;
         wanted += length;
       }
-      const span = await this.readSpan(segment, start, end - start);
+      const span = await this.readSpan(segment, start, end - start).catch((error) => {
+        // That is how a disk reports a bad sector.
+        if (!hasCode(error, 'EIO')) throw error;
+        throw this.files.corrupt(`${this.describe(places[order[first]])} (EIO)`);
+      });
       const view = viewOf(span);
       for (const index of order.slice(first, next)) {
         const { offset, length, checksum } = places[index];

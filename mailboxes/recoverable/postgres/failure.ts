@@ -93,6 +93,7 @@ function adviceFor(sqlState: string | undefined): string {
   if (sqlState === '25001' || sqlState === '25P02') return IN_TRANSACTION.advice;
   if (sqlState === '3D000') return 'Create the database, or correct its name.';
   if (sqlState === '42501') return 'Give the user a schema of its own, or the right to create one.';
+  if (/^XX00[12]$/.test(sqlState)) return 'The database is damaged: restore a backup.';
   if (sqlState === '53100') return 'Give the server more disk, or raise its quota.';
   if (sqlState === '53300') return 'Raise max_connections, or connect through a pooler.';
   if (sqlState === '42P01') return 'Restore the schema, if it has been dropped or changed.';

@@ -1,3 +1,5 @@
+import { PostlaneError } from '../../errors.ts';
+import { DamagedEntry, isDamage } from '../damage.ts';
 import {
   type Entry,
   type Extent,
@@ -7,6 +9,7 @@ import {
   type StoreCounters,
 } from '../store.ts';
 import type { Database } from './database.ts';
+import { DatabaseFailure } from './failure.ts';
 import type { Row } from './round-trip.ts';
 import * as rows from './rows.ts';
 
@@ -26,6 +29,8 @@ const MAX_ROUND = 1024;
 /** A round answers no further request once it has this much. Each is answered whole, or not yet. */
 const ROUND_BYTES = 8 * 2 ** 20;
 const OWNERS_PER_PAGE = 1000;
+/** The SQLSTATEs of a damaged table and of a damaged index. */
+const DAMAGED = /^XX00[12]$/;
 /** Without statistics the planner may prefer to read, or to compile a scan of, the whole table. */
 export const BY_INDEX = `SELECT set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true)`;
 
@@ -50,11 +55,15 @@ export class Reads {
   async scan(owner: string, space: number, { after, limit, maxBytes }: Page): Promise<Entry[]> {
     const prefix = rows.spacePrefix(owner, space);
     const from = after === undefined ? prefix : `${prefix}${rows.keySuffix(after)}00`;
-    const found = await this.request(from, prefix + rows.PAST_KEYS, limit, maxBytes);
+    const found = await this.request(from, prefix + rows.PAST_KEYS, limit, maxBytes).catch(
+      async (error) => {
+        const key = limit === 1 && isDamage(error) ? await this.firstKey(prefix, from) : undefined;
+        throw key === undefined ? error : new DamagedEntry(key, error);
+      },
+    );
     return found.map((row) => {
       const [, id, , expiresAt, longKey] = row;
-      const suffix = (id as string).slice(prefix.length);
-      const key = longKey === null ? rows.keyOf(suffix) : rows.textOf(longKey);
+      const key = keyIn(prefix, id as string, longKey);
       return { key, value: this.valueOf(row), expiresAt: Number(expiresAt) };
     });
   }
@@ -103,6 +112,13 @@ export class Reads {
     }
   }
 
+  /** Reads no value. Resolves to nothing if the damage is in the row itself. */
+  private async firstKey(prefix: string, from: string): Promise<Key | undefined> {
+    const statement = { text: FIRST_KEY, values: [from, prefix + rows.PAST_KEYS] };
+    const row = (await this.database.insist([BY_INDEX, statement]).catch(() => []))[1]?.[0];
+    return row && keyIn(prefix, row[0] as string, row[1]);
+  }
+
   private valueOf([, , hex]: Row): Buffer {
     const value = Buffer.from(hex as string, 'hex');
     this.counters.valuesRead++;
@@ -130,38 +146,53 @@ export class Reads {
     do {
       await new Promise(setImmediate);
       const round = this.waiting.splice(0, most);
-      const kinds = [
-        { requests: round.filter(({ limit }) => limit > 0), text: PAGES },
-        { requests: round.filter(({ limit }) => limit === 0), text: EXTENTS },
-      ].filter(({ requests }) => requests.length > 0);
-      this.counters.reads++;
-      try {
-        const statements = kinds.map(({ requests, text }) => ({
-          text,
-          values: columnsOf(requests),
-        }));
-        const [, ...results] = await this.database.insist([BY_INDEX, ...statements]);
-        for (const [index, { requests }] of kinds.entries()) {
-          for (const row of results[index]) requests[Number(row[0]) - 1].found.push(row);
-        }
-        const postponed: Request[] = [];
-        for (const request of round) {
-          if (!isPostponed(request)) request.resolve(request.found);
-          else postponed.push({ ...request, found: [] });
-        }
-        this.waiting.unshift(...postponed);
-        // The server measures what it postpones, so it is not asked for much more than will fit.
-        most = Math.min(
-          MAX_ROUND,
-          2 * (postponed.length > 0 ? round.length - postponed.length : most),
-        );
-      } catch (error) {
-        for (const { reject } of round) reject(error);
-      }
+      const postponed = await this.answer(round);
+      this.waiting.unshift(...postponed);
+      // The server measures what it postpones, so it is not asked for much more than will fit.
+      most = Math.min(
+        MAX_ROUND,
+        2 * (postponed.length > 0 ? round.length - postponed.length : most),
+      );
     } while (this.waiting.length > 0);
     this.rounds = undefined;
   }
+
+  /** Settles the requests of one round trip, but for those that it returns, which did not fit. */
+  private async answer(round: readonly Request[]): Promise<Request[]> {
+    const kinds = [
+      { requests: round.filter(({ limit }) => limit > 0), text: PAGES },
+      { requests: round.filter(({ limit }) => limit === 0), text: EXTENTS },
+    ].filter(({ requests }) => requests.length > 0);
+    this.counters.reads++;
+    try {
+      const statements = kinds.map(({ requests, text }) => ({ text, values: columnsOf(requests) }));
+      const [, ...results] = await this.database.insist([BY_INDEX, ...statements]);
+      for (const [index, { requests }] of kinds.entries()) {
+        for (const row of results[index]) requests[Number(row[0]) - 1].found.push(row);
+      }
+    } catch (error) {
+      const hasMetDamage = error instanceof DatabaseFailure && DAMAGED.test(error.sqlState ?? '');
+      // One damaged row fails the whole statement, and must not fail those who shared it.
+      if (hasMetDamage && round.length > 1) {
+        const half = round.length >>> 1;
+        const first = await this.answer(round.slice(0, half));
+        return first.concat(await this.answer(round.slice(half)));
+      }
+      const reason = hasMetDamage ? new PostlaneError('STORE_CORRUPT', error.message) : error;
+      for (const { reject } of round) reject(reason);
+      return [];
+    }
+    const postponed: Request[] = [];
+    for (const request of round) {
+      if (!isPostponed(request)) request.resolve(request.found);
+      else postponed.push({ ...request, found: [] });
+    }
+    return postponed;
+  }
 }
+
+const keyIn = (prefix: string, id: string, longKey: string | null): Key =>
+  longKey === null ? rows.keyOf(id.slice(prefix.length)) : rows.textOf(longKey);
 
 /** Such a page comes as one row with no value. */
 const isPostponed = ({ limit, found }: Request): boolean => limit > 0 && found[0]?.[2] === null;
@@ -173,6 +204,10 @@ const columnsOf = (requests: readonly Request[]): string[] =>
 
 const REQUESTS = `unnest($1::text[], $2::text[], $3::bigint[], $4::float8[])
   WITH ORDINALITY AS request (start, stop, most, most_bytes, n)`;
+
+const FIRST_KEY = `
+  SELECT encode(id, 'hex'), encode(long_key, 'hex') FROM entries
+  WHERE id >= decode($1, 'hex') AND id < decode($2, 'hex') ORDER BY id LIMIT 1`;
 
 const OWNERS = `
   WITH RECURSIVE hop (n, step, prefix, long_owner, next, stop) AS (

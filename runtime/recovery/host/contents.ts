@@ -1,5 +1,6 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { Behavior } from '../../actor/definition.ts';
+import { unpackStored } from '../damage.ts';
 import { type Packer, spareOf } from '../packer.ts';
 import { type Image, keyOf, NO_BYTES, type Row } from '../protocol.ts';
 import { StoredContext, type Subject } from './stored-context.ts';
@@ -45,12 +46,13 @@ export class Contents {
   /** Makes or decodes the state. Throws what the definition's functions throw. */
   restore({ state, version, args, locator }: Image, behavior: Behavior): void {
     const { packer, context } = this;
+    const unpack = (bytes: Uint8Array): unknown => unpackStored(packer, bytes, 'its state');
     if (state === undefined) {
-      context.state = behavior.state?.(args ? packer.unpack(args) : keyOf(locator.address));
+      context.state = behavior.state?.(args ? unpack(args) : keyOf(locator.address));
       this.unsaved = { rows: behavior.table ? this.seed(behavior.table()) : [] };
-    } else if (version === behavior.version) context.state = packer.unpack(state);
+    } else if (version === behavior.version) context.state = unpack(state);
     else {
-      context.state = behavior.migrate?.(packer.unpack(state), version);
+      context.state = behavior.migrate?.(unpack(state), version);
       this.unsaved = { rows: [] };
       if (context.state === undefined) {
         const text = `The migrate of ${behavior.name} returned nothing for version ${version}. Return the new state.`;
@@ -89,7 +91,9 @@ export class Contents {
   private seed(entries: Iterable<readonly [unknown, unknown]>): Row[] {
     this.rows ??= new Map();
     const table = new StoredTable(this.packer, this.rows, () => {});
-    for (const [key, value] of entries) table.set(key, value);
+    // Rows that were salvaged without the state are later than these.
+    const salvaged = new StoredTable(this.packer, new Map(this.rows), () => {});
+    for (const [key, value] of entries) if (!salvaged.has(key)) table.set(key, value);
     const rows = StoredTable.changes(table) ?? [];
     StoredTable.settle(table, rows);
     return rows;

@@ -2,6 +2,7 @@ import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { show } from '../../../mailboxes/options.ts';
 import type { Table } from '../../actor/definition.ts';
 import { Ref } from '../../actor/ref.ts';
+import { unpackStored } from '../damage.ts';
 import type { Packer } from '../packer.ts';
 import { NO_BYTES, type Row } from '../protocol.ts';
 import { MAX_TURN_BYTES } from './turn.ts';
@@ -110,7 +111,7 @@ export class StoredTable implements Table<unknown, unknown> {
     if (touch !== undefined) return touch.value;
     const bytes = this.#rows.get(row);
     if (bytes === undefined) return undefined;
-    const value = this.#packer.unpack(bytes);
+    const value = unpackStored(this.#packer, bytes, 'a row of the table');
     if (typeof value === 'object' && value !== null) this.#touch(row, 'table.get').value = value;
     return value;
   }

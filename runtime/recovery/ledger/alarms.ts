@@ -49,7 +49,7 @@ export async function readAlarms(
   for await (const page of pagesOf(writer, address, TIMERS)) {
     const now = timers.now();
     for (const { key, value } of page) {
-      const [[name, stamp, dueAt, everyMs], payload] = parse<TimerFields>(value);
+      const [[name, stamp, dueAt, everyMs], payload] = parse<TimerFields>(TIMERS, key, value);
       const known = typeof offsets === 'object' ? offsets.get(key as string) : offsets;
       // A tick that is more than its interval away shows how far the clock has gone back.
       const offset = known ?? timers.offset + Math.max(0, dueAt - now - (everyMs ?? Infinity));

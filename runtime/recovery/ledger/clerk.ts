@@ -78,7 +78,13 @@ export class Clerk {
     const { stage, packer } = this.books.premises;
     const text = `${quote(folio.address)} has been deleted, and did not handle ${quote(name)}. Spawn it again.`;
     const error = new PostlaneError('ACTOR_STOPPED', text, { delivery: 'not-sent' });
-    stage.bury(folio.address, name, packer.unpack(payload), undefined);
+    let value: unknown;
+    try {
+      value = packer.unpack(payload);
+    } catch {
+      // A dead letter goes without a payload that is damaged.
+    }
+    stage.bury(folio.address, name, value, undefined);
     if (caller) this.gate.reveal(caller, true, error, folio.ticket);
     return error;
   }

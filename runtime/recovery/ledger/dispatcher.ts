@@ -1,4 +1,5 @@
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
+import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
 import { quote } from '../../actor/quote.ts';
 import { untagged } from '../../actor/trace-tag.ts';
 import { workerDied } from '../../placement/peers.ts';
@@ -204,7 +205,13 @@ export class Dispatcher implements Bailiff {
   }
 
   private refill(folio: Folio): void {
-    folio.mail.refill()?.then(() => this.advance(folio), this.clerk.fail);
+    folio.mail.refill()?.then(
+      () => this.advance(folio),
+      (error) => {
+        // The letters ahead of a damaged one are handled first, and then it is met again.
+        if (!isDamage(error) || folio.mail.out === 0) this.tenancy.readFailed(folio, error);
+      },
+    );
   }
 
   private postpone(folio: Folio, { kind, id, caller }: Letter): void {

@@ -1,7 +1,10 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
+import { pages } from '../../../mailboxes/recoverable/copy.ts';
+import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
 import type { Entry, Key } from '../../../mailboxes/recoverable/store.ts';
 import type { Behavior } from '../../actor/definition.ts';
 import { quote } from '../../actor/quote.ts';
+import { damageTo } from '../damage.ts';
 import { senderOf, seqOf } from '../ids.ts';
 import { definitionOf, NO_BYTES, type Request } from '../protocol.ts';
 import { type Alarm, Alarms, type Offsets, readAlarms } from './alarms.ts';
@@ -53,17 +56,42 @@ export type Waker = typeof BY_CALLER | typeof BY_TURN | typeof BY_STORE;
 
 const CORE_PAGE = { limit: 1024, maxBytes: 2 ** 30 };
 
-/** Only an actor with jobs can have more than one page of these. */
-async function readCore({ writer }: Books, address: string): Promise<Entry[]> {
+const FIRST_ROW = { limit: 1, maxBytes: 0 };
+
+async function readCore(
+  books: Books,
+  address: string,
+  onDamage: record.OnDamage,
+): Promise<Entry[]> {
+  const { writer } = books;
   const entries: Entry[] = [];
   let after: Key | undefined;
   if (writer.lacks(address, record.CORE)) return entries;
-  do {
-    const page = await writer.scan(address, record.CORE, { ...CORE_PAGE, after });
-    entries.push(...page);
-    after = page.at(-1)?.key;
-  } while (typeof after === 'string');
+  try {
+    // Only an actor with jobs can have more than one page of these.
+    do {
+      const page = await writer.scan(address, record.CORE, { ...CORE_PAGE, after });
+      entries.push(...page);
+      after = page.at(-1)?.key;
+    } while (typeof after === 'string');
+  } catch (error) {
+    if (!isDamage(error)) throw error;
+    entries.length = 0;
+    for await (const page of pages(writer, address, record.CORE, onDamage)) entries.push(...page);
+  }
   return entries;
+}
+
+/** Where it takes a read to tell, that shares the round trip of the actor's other records. */
+async function hasRows({ writer }: Books, address: string): Promise<boolean> {
+  // No actor has the empty address, so only a store that cannot tell fails to deny it.
+  if (writer.store.lacks('', record.TABLE)) return !writer.lacks(address, record.TABLE);
+  try {
+    return (await writer.scan(address, record.TABLE, FIRST_ROW)).length > 0;
+  } catch (error) {
+    if (isDamage(error)) return true;
+    throw error;
+  }
 }
 
 /** All that the ledger knows of one actor that is in memory. */
@@ -79,6 +107,10 @@ export class Folio {
   isDropped = false;
   /** Set once the definition is known, and fits the stored state. */
   behavior: Behavior | undefined = undefined;
+  /** One of its records cannot be read. It then has no definition, takes no turn, and can be deleted. */
+  damage: PostlaneError | undefined = undefined;
+  /** It had rows when it was opened. After a salvage it may have those and no state. */
+  hadRows = false;
   spawned: Spawned | undefined = undefined;
   state: Uint8Array | undefined = undefined;
   version = 0;
@@ -144,7 +176,7 @@ export class Folio {
   }
 
   get exists(): boolean {
-    return this.spawned !== undefined || this.state !== undefined;
+    return this.spawned !== undefined || this.state !== undefined || this.damage !== undefined;
   }
 
   /** It has work that it is able to get on with. */
@@ -187,37 +219,30 @@ export class Folio {
 
   /** Reads all but the mail, the table and the receipts. It decodes no state. */
   async read(): Promise<void> {
-    const { books, address } = this;
-    const [core, alarms] = await Promise.all([
-      readCore(books, address),
-      readAlarms(books, address, this.timerOffsets),
-    ]);
-    if (this.isDropped) return;
-    for (const { key, value } of core) {
-      const [fields, bytes] = record.parse(value);
-      if (typeof key === 'string') this.useJobs().set(key, fields as Ranges);
-      else if (key === record.STATE)
-        [this.version, this.state] = [fields as record.StateFields, bytes];
-      else if (key === record.SENT) this.useOutbox(fields as record.SentFields);
-      else if (key === record.SPAWNED) {
-        const [thread, capacity] = fields as record.SpawnedFields;
-        this.spawned = { thread, capacity, args: bytes };
-      } else {
-        const [stamp, crashes, trials] = fields as record.StrikeFields;
-        this.strike = { stamp, crashes, trials };
-      }
+    try {
+      await this.readRecords();
+    } catch (error) {
+      if (!isDamage(error)) throw error;
+      this.setDamaged(error);
     }
-    if (this.outbox) await this.outbox.recover();
     if (this.isDropped) return;
-    for (const alarm of alarms) this.alarms.arm(alarm);
     this.isOpen = true;
     // Or it would look idle, and could be unloaded before the tick that it was woken for.
     if (this.waker !== undefined) this.knownAlarms?.fireDue();
   }
 
+  setDamaged(cause: PostlaneError): void {
+    const outcome =
+      'The actor cannot run until it is restored or deleted, and others are not affected.';
+    this.damage ??= damageTo(this.address, cause, outcome);
+    this.behavior = undefined;
+    this.knownAlarms?.disarm();
+  }
+
   /** Takes `behavior` as the actor's, or says why it cannot run. */
   define(behavior: Behavior | undefined): PostlaneError | undefined {
     const { address, version } = this;
+    if (this.damage !== undefined) return this.damage;
     if (behavior === undefined) {
       const text = `${quote(address)} needs the definition named ${quote(definitionOf(address))}. Add it to createSystem's \`actors\`. What is stored for the actor is kept.`;
       return new PostlaneError('DEFINITION_MISSING', text, { delivery: 'not-sent' });
@@ -293,10 +318,59 @@ export class Folio {
     this.books.writer.drop(this.address);
     this.knownAlarms?.disarm();
     this.spawned = this.state = this.strike = this.jobs = this.knownReceipts = undefined;
-    this.isStateDirty = this.isHalted = false;
+    this.damage = undefined;
+    this.isStateDirty = this.isHalted = this.hadRows = false;
     this.mail.rewrite();
     if (this.outbox?.isEmpty) this.outbox = undefined;
     this.outbox?.rewrite();
+  }
+
+  /** What a damaged actor's turns have sent is still carried, if the outbox's name can be read. */
+  private async readRecords(): Promise<void> {
+    const { books, address } = this;
+    const onDamage = (_: Key, error: PostlaneError): void => this.setDamaged(error);
+    const [core, alarms, rows] = await Promise.all([
+      readCore(books, address, onDamage),
+      readAlarms(books, address, this.timerOffsets).catch((error) => {
+        if (!isDamage(error)) throw error;
+        this.setDamaged(error);
+        return [];
+      }),
+      hasRows(books, address),
+    ]);
+    if (this.isDropped) return;
+    this.hadRows = rows;
+    for (const entry of core) {
+      try {
+        this.restore(entry);
+      } catch (error) {
+        if (!isDamage(error)) throw error;
+        this.setDamaged(error);
+      }
+    }
+    // After a salvage it may have parcels, and no record of its outbox.
+    const mayHaveParcels = this.isRecovered && !books.writer.lacks(address, record.OUTBOX);
+    const isFound = this.outbox === undefined && mayHaveParcels && this.damage === undefined;
+    if (isFound) this.useOutbox();
+    await this.outbox?.recover(onDamage);
+    if (isFound && this.outbox?.isEmpty) this.outbox = undefined;
+    if (this.isDropped || this.damage !== undefined) return;
+    for (const alarm of alarms) this.alarms.arm(alarm);
+  }
+
+  private restore({ key, value }: Entry): void {
+    const [fields, bytes] = record.parse(record.CORE, key, value);
+    if (typeof key === 'string') this.useJobs().set(key, fields as Ranges);
+    else if (key === record.STATE)
+      [this.version, this.state] = [fields as record.StateFields, bytes];
+    else if (key === record.SENT) this.useOutbox(fields as record.SentFields);
+    else if (key === record.SPAWNED) {
+      const [thread, capacity] = fields as record.SpawnedFields;
+      this.spawned = { thread, capacity, args: bytes };
+    } else {
+      const [stamp, crashes, trials] = fields as record.StrikeFields;
+      this.strike = { stamp, crashes, trials };
+    }
   }
 
   private useJobs(): Map<string, Ranges> {

@@ -1,9 +1,11 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
+import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
 import { DEFAULT_CAPACITY } from '../../actor/mailbox.ts';
 import type { Outcome } from '../../actor/protocol.ts';
 import { quote } from '../../actor/quote.ts';
 import { unknownMessage } from '../../actor/supervision.ts';
 import { untagged } from '../../actor/trace-tag.ts';
+import { damageTo } from '../damage.ts';
 import * as ids from '../ids.ts';
 import { isMessage, isReadOnly, NO_BYTES, type Request, type Send } from '../protocol.ts';
 import type { Receipt } from './books.ts';
@@ -121,14 +123,31 @@ export class Intake {
       while (count < Math.min(ROUND, posts.length) && !takesTime(posts[count].request)) {
         addMissing(folio, posts[count++].request, keys);
       }
-      if (keys.size > 0) await folio.receipts.fetch(keys);
+      const damaged = keys.size > 0 ? await folio.receipts.fetch(keys) : undefined;
       // A folio that was dropped meanwhile has no posts left.
       for (const { request, caller, thread } of posts.splice(0, count)) {
-        this.admit(folio, request, caller, thread, refusal);
+        const isAboutJob = request.kind === 'job' || request.kind === 'clear';
+        const damage =
+          (isAboutJob && folio.damage) || (damaged?.size && damageOf(folio, request, damaged));
+        if (damage) this.refuse(folio, request, caller, thread, damage);
+        else this.admit(folio, request, caller, thread, folio.damage ?? refusal);
       }
       folio.knownReceipts?.endFetch();
     }
     folio.intake = undefined;
+  }
+
+  private refuse(
+    folio: Folio,
+    request: Request,
+    caller: Caller | undefined,
+    thread: number,
+    error: PostlaneError,
+  ): void {
+    this.clerk.complain(folio, request.name, error, caller);
+    if (!isMessage(request)) return;
+    this.clerk.relieveLater(thread, request.payload);
+    this.clerk.credit(thread, folio);
   }
 
   private admit(
@@ -274,20 +293,36 @@ export class Intake {
       if (caller) clerk.gate.reveal(caller, false, kind !== 'delete', folio.ticket);
       return;
     }
-    const kept = kind === 'delete' ? undefined : await writer.get(folio.address, FAILURES, key);
     if (kind === 'delete') await this.dispatcher.delete(folio, id);
+    const kept = kind === 'delete' ? undefined : await this.readFailure(folio, key);
     if (folio.isDropped) return;
-    if (kept !== undefined) {
-      const [[name, stamp], payload] = parse<FailureFields>(kept);
-      writer.delete(folio.address, FAILURES, key);
-      if (kind === 'resend')
-        this.enqueue(folio, { to, name, payload, id: undefined }, stamp, NO_THREAD);
+    if (kind === 'resend' && kept instanceof PostlaneError) {
+      clerk.complain(folio, kind, kept, caller);
+      return;
+    }
+    if (kept !== undefined) writer.delete(folio.address, FAILURES, key);
+    if (kind === 'resend' && Array.isArray(kept)) {
+      const [[name, stamp], payload] = kept;
+      this.enqueue(folio, { to, name, payload, id: undefined }, stamp, NO_THREAD);
     }
     if (id !== undefined && kept !== undefined) {
       clerk.touch(folio);
       folio.receipts.set(id, CARRIED_OUT);
     }
     if (caller) clerk.gate.answer(caller, false, kept !== undefined);
+  }
+
+  private async readFailure(
+    { address }: Folio,
+    key: string,
+  ): Promise<[FailureFields, Uint8Array] | PostlaneError | undefined> {
+    try {
+      const kept = await this.clerk.books.writer.get(address, FAILURES, key);
+      return kept && parse<FailureFields>(FAILURES, key, kept);
+    } catch (error) {
+      if (!isDamage(error)) throw error;
+      return damageTo(address, error, 'That kept failure can only be discarded.');
+    }
   }
 }
 
@@ -301,12 +336,24 @@ const strictly = (caller: Caller): Caller => ({
 /** The answer to a lookup. */
 export type Located = { readonly capacity: number | undefined } | undefined;
 
-const located = ({ exists, spawned, mail }: Folio): Located =>
-  exists || !mail.isEmpty ? { capacity: spawned?.capacity } : undefined;
+const located = ({ exists, hadRows, spawned, mail }: Folio): Located =>
+  exists || hadRows || !mail.isEmpty ? { capacity: spawned?.capacity } : undefined;
 
 function outcomeOf({ status, value }: Receipt): Outcome {
   if (status === 'queued') return { status };
   return status === 'done' ? { status, reply: value } : { status, error: value };
+}
+
+/** Why one of the receipts or marks that a request needs could not be fetched. */
+function damageOf(
+  folio: Folio,
+  request: Request,
+  damaged: ReadonlyMap<string, PostlaneError>,
+): PostlaneError | undefined {
+  const keys = new Set<string>();
+  addMissing(folio, request, keys);
+  for (const key of keys) if (damaged.has(key)) return damaged.get(key);
+  return undefined;
 }
 
 function addMissing(folio: Folio, { id, name, parcels }: Request, keys: Set<string>): void {

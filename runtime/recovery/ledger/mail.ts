@@ -1,4 +1,5 @@
-import type { Extent } from '../../../mailboxes/recoverable/store.ts';
+import { scanToDamage } from '../../../mailboxes/recoverable/damage.ts';
+import type { Entry, Extent } from '../../../mailboxes/recoverable/store.ts';
 import { isJobId } from '../ids.ts';
 import { own } from '../packer.ts';
 import { type Delivery, NO_BYTES, weightOf } from '../protocol.ts';
@@ -72,6 +73,20 @@ export class Letter implements Delivery {
 const MAX_HELD_BYTES = 48 * 2 ** 20;
 const PAGE_LETTERS = 1024;
 const PAGE_BYTES = 2 ** 20;
+
+type StoredLetter = [seq: number, fields: MailFields, payload: Uint8Array];
+
+/** The letters ahead of any that is damaged. Throws only if the first is. */
+function parseToDamage(page: readonly Entry[]): StoredLetter[] {
+  const letters: StoredLetter[] = [];
+  try {
+    for (const { key, value } of page)
+      letters.push([key as number, ...parse<MailFields>(MAIL, key, value)]);
+  } catch (error) {
+    if (letters.length === 0) throw error;
+  }
+  return letters;
+}
 
 /** What is known of the mail that is only in the store. */
 interface Overflow {
@@ -261,18 +276,21 @@ export class Mail {
     const limit = books.mailBytes < MAX_HELD_BYTES + 16 * PAGE_BYTES ? PAGE_LETTERS : 16;
     const maxBytes = (PAGE_BYTES * limit) / PAGE_LETTERS;
     books.mailBytes += maxBytes;
-    const page = await books.writer.scan(this.address, MAIL, {
-      after: overflow.read,
-      limit,
-      maxBytes,
-    });
-    books.mailBytes -= maxBytes;
+    let page: StoredLetter[];
+    try {
+      const wanted = { after: overflow.read, limit, maxBytes };
+      page = parseToDamage(await scanToDamage(books.writer, this.address, MAIL, wanted));
+    } catch (error) {
+      overflow.isReading = false;
+      if (this.overflow === overflow) throw error;
+      return;
+    } finally {
+      books.mailBytes -= maxBytes;
+    }
     if (this.overflow !== overflow) return;
     let passed = 0;
-    for (const { key, value } of page) {
-      const seq = key as number;
+    for (const [seq, [name, stamp, id, needsSpawn, run, thread], payload] of page) {
       while (passed < between.length && between[passed].seq < seq) this.append(between[passed++]);
-      const [[name, stamp, id, needsSpawn, run, thread], payload] = parse<MailFields>(value);
       const letter = new Letter(MESSAGE, seq, run, stamp, name, payload);
       letter.id = id;
       letter.needsSpawn = needsSpawn;

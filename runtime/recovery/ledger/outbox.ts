@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import type { Entry } from '../../../mailboxes/recoverable/store.ts';
 import { backoffMs } from '../../actor/restart-budget.ts';
 import {
   fullAddress,
@@ -14,12 +15,13 @@ import { type Books, later } from './books.ts';
 import { NO_THREAD } from './mail.ts';
 import {
   CORE,
+  type OnDamage,
   OUTBOX,
   type OutboxFields,
-  pagesOf,
   parse,
   SENT,
   type SentFields,
+  soundRecords,
 } from './records.ts';
 
 /** The parcels for one target, oldest first. */
@@ -96,14 +98,16 @@ export class Outbox {
     );
   }
 
-  async recover(): Promise<void> {
-    for await (const page of pagesOf(this.books.writer, this.address, OUTBOX)) {
-      for (const { key, value } of page) {
-        const [[name, stamp, id, address, node, capacity], payload] = parse<OutboxFields>(value);
-        const to = locatorOf(address, capacity, node);
-        this.queue({ seq: key as number, to, name, payload, id, stamp }, NO_THREAD);
-      }
+  /** Carries the stored parcels. One that is damaged stays in the store, and holds up no other. */
+  async recover(onDamage: OnDamage): Promise<void> {
+    const { books, address } = this;
+    const counted = this.lastSeq;
+    for await (const parcel of soundRecords(books.writer, address, OUTBOX, parcelOf, onDamage)) {
+      this.lastSeq = Math.max(this.lastSeq, parcel.seq);
+      this.queue(parcel, NO_THREAD);
     }
+    // Salvage has brought back parcels without the record that names and counts them.
+    if (this.lastSeq > counted && !this.isClosed) this.writeSent();
   }
 
   add(send: Send, thread: number): void {
@@ -131,7 +135,17 @@ export class Outbox {
     const { records } = this.books;
     const fields: OutboxFields = [name, stamp, id, to.address, to.home?.node, to.capacity];
     records.put(this.address, OUTBOX, seq, fields, payload);
-    records.put<SentFields>(this.address, CORE, SENT, [this.name, this.lastSeq], NO_BYTES);
+    this.writeSent();
+  }
+
+  private writeSent(): void {
+    this.books.records.put<SentFields>(
+      this.address,
+      CORE,
+      SENT,
+      [this.name, this.lastSeq],
+      NO_BYTES,
+    );
   }
 
   private queue(parcel: Parcel, thread: number): void {
@@ -192,6 +206,15 @@ export class Outbox {
     this.lanes.delete(fullAddress(lane.to));
     for (const waiter of lane.waiters) waiter();
   }
+}
+
+function parcelOf({ key, value }: Entry): Parcel {
+  const [[name, stamp, id, address, node, capacity], payload] = parse<OutboxFields>(
+    OUTBOX,
+    key,
+    value,
+  );
+  return { seq: key as number, to: locatorOf(address, capacity, node), name, payload, id, stamp };
 }
 
 function firstBatch(lane: Lane): Parcel[] {

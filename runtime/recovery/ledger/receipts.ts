@@ -1,8 +1,11 @@
+import type { PostlaneError } from '../../../mailboxes/errors.ts';
+import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
+import { damageTo, unpackStored } from '../damage.ts';
 import { isJobId, isNumbered, isRetryId, numberedId, senderOf, seqOf } from '../ids.ts';
 import { NO_BYTES } from '../protocol.ts';
 import { type Books, type Receipt, wallTime } from './books.ts';
 import type { Caller } from './gate.ts';
-import { type MarkFields, parse, RECEIPTS, type ReceiptFields } from './records.ts';
+import { isMark, type MarkFields, nameOf, parse, RECEIPTS, type ReceiptFields } from './records.ts';
 
 /** Of a delete, resend or discard. Only that there is one counts: it keeps out a repeat. */
 export const CARRIED_OUT: Receipt = { status: 'queued', fingerprint: 0, value: NO_BYTES };
@@ -12,10 +15,8 @@ export const DEFAULT_RETENTION_MS = 24 * 3_600_000;
 const KEPT_REPLIES = 1024;
 const MAX_CACHED_MARKS = 4096;
 
-// A mark's key has a first letter that no id has.
 export const senderMark = (id: string): string => `h${senderOf(id)}`;
 export const outboxMark = (outbox: string): string => `o${outbox}`;
-const isMark = (key: string): boolean => key[0] === 'h' || key[0] === 'o';
 
 /**
  * One actor's ids: a receipt for each message, and a mark for each sender that counts. What was
@@ -49,22 +50,21 @@ export class Receipts {
     if (!this.knows(id)) keys.add(id);
   }
 
-  /** Makes `keys` known until `endFetch`. */
-  async fetch(keys: Iterable<string>): Promise<void> {
+  /** Makes `keys` known until `endFetch`, but for those that it resolves to, which are damaged. */
+  async fetch(keys: Iterable<string>): Promise<Map<string, PostlaneError>> {
+    const damaged = new Map<string, PostlaneError>();
     const fetched = new Map<string, Receipt | undefined>();
     this.fetched = fetched;
     await Promise.all(
-      Array.from(keys, async (key) => {
-        const record = await this.books.writer.get(this.address, RECEIPTS, key);
-        if (isMark(key)) {
-          if (!this.marks.has(key)) this.marks.set(key, record ? parse<MarkFields>(record)[0] : 0);
-        } else if (record === undefined) fetched.set(key, undefined);
-        else {
-          const [[status, fingerprint], value] = parse<ReceiptFields>(record);
-          fetched.set(key, { status, fingerprint, value });
-        }
-      }),
+      Array.from(keys, (key) =>
+        this.read(key, fetched).catch((error) => {
+          if (!isDamage(error)) throw error;
+          const outcome = "Only calls that need that id, or that sender's count, are refused.";
+          damaged.set(key, damageTo(this.address, error, outcome));
+        }),
+      ),
     );
+    return damaged;
   }
 
   endFetch(): void {
@@ -122,6 +122,21 @@ export class Receipts {
       for (const key of marks.keys()) if (!changed.has(key)) marks.delete(key);
     }
     changed.clear();
+  }
+
+  private async read(key: string, fetched: Map<string, Receipt | undefined>): Promise<void> {
+    const { writer, premises } = this.books;
+    const record = await writer.get(this.address, RECEIPTS, key);
+    if (isMark(key)) {
+      if (this.marks.has(key)) return;
+      this.marks.set(key, record ? parse<MarkFields>(RECEIPTS, key, record)[0] : 0);
+    } else if (record === undefined) fetched.set(key, undefined);
+    else {
+      const [[status, fingerprint], value] = parse<ReceiptFields>(RECEIPTS, key, record);
+      // Here, where a failure can still be given to the caller.
+      if (status !== 'queued') unpackStored(premises.packer, value, nameOf(RECEIPTS, key));
+      fetched.set(key, { status, fingerprint, value });
+    }
   }
 
   private knows(key: string): boolean {

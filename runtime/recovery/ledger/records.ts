@@ -1,9 +1,12 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { type Memory, memoryOf } from '../../../mailboxes/memory.ts';
+import { show } from '../../../mailboxes/options.ts';
 import { pages } from '../../../mailboxes/recoverable/copy.ts';
+import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
 import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
 import type { Entry, Key, StoreReader } from '../../../mailboxes/recoverable/store.ts';
 import { Decoder, Encoder } from '../../../transports/codec/index.ts';
+import { undecodable } from '../damage.ts';
 
 // The layout of all that the ledger stores. docs/stored-records.md describes it for readers.
 
@@ -63,8 +66,53 @@ const SCRATCH_BYTES = 64 * 1024;
 
 let decoder: Decoder | undefined;
 
-/** A record's fields, and a copy of the bytes after them. */
-export function parse<Fields>(record: Uint8Array): [fields: Fields, bytes: Uint8Array] {
+type Check = (field: unknown) => boolean;
+const text: Check = (field) => typeof field === 'string';
+const number: Check = (field) => typeof field === 'number';
+const flag: Check = (field) => typeof field === 'boolean';
+const bytes: Check = (field) => field instanceof Uint8Array;
+const status: Check = (field) => field === 'queued' || field === 'done' || field === 'failed';
+const nothing: Check = (field) => field === undefined;
+const optional =
+  (check: Check): Check =>
+  (field) =>
+    field === undefined || check(field);
+const tuple =
+  (...checks: Check[]): Check =>
+  (fields) =>
+    Array.isArray(fields) && checks.every((check, i) => check(fields[i]));
+const ranges: Check = (fields) => Array.isArray(fields) && fields.every(number);
+
+const CORE_CHECKS: Record<number, Check> = {
+  [SPAWNED]: tuple(number, number),
+  [STATE]: number,
+  [SENT]: tuple(text, number),
+  [STRIKE]: tuple(text, number, number),
+};
+const CHECKS: Record<number, Check> = {
+  [MAIL]: tuple(text, text, optional(text), flag, text, number),
+  [TABLE]: nothing,
+  [TIMERS]: tuple(text, text, number, optional(number)),
+  [RECEIPTS]: tuple(status, number),
+  [FAILURES]: tuple(text, text, number, bytes),
+  [OUTBOX]: tuple(text, text, optional(text), text, optional(text), optional(number)),
+};
+
+/** A mark's key has a first letter that no id has. */
+export const isMark = (key: string): boolean => key[0] === 'h' || key[0] === 'o';
+
+function checkFor(space: number, key: Key): Check | undefined {
+  if (space === CORE) return typeof key === 'string' ? ranges : CORE_CHECKS[key];
+  return space === RECEIPTS && isMark(key as string) ? number : CHECKS[space];
+}
+
+/** A record's fields, and a copy of the bytes after them. Throws what `isDamage` accepts. */
+export function parse<Fields>(
+  space: number,
+  key: Key,
+  record: Uint8Array,
+): [fields: Fields, bytes: Uint8Array] {
+  if (record.length === 0) throw undecodable(nameOf(space, key));
   if (record[0] !== LAYOUT_VERSION) {
     throw new PostlaneError(
       'STORE_FORMAT',
@@ -72,9 +120,18 @@ export function parse<Fields>(record: Uint8Array): [fields: Fields, bytes: Uint8
     );
   }
   decoder ??= new Decoder();
-  const fields = decoder.read(memoryOf(record), 1, record.length) as Fields;
+  let fields: Fields;
+  try {
+    fields = decoder.read(memoryOf(record), 1, record.length) as Fields;
+  } catch (cause) {
+    throw undecodable(nameOf(space, key), cause);
+  }
+  if (checkFor(space, key)?.(fields) === false) throw undecodable(nameOf(space, key));
   return [fields, new Uint8Array(record.subarray(decoder.end))];
 }
+
+export const nameOf = (space: number, key: Key): string =>
+  `the record with key ${show(key)} in space ${space}`;
 
 /** Every entry in one of an owner's spaces, a page at a time. An empty space costs no read. */
 export async function* pagesOf(
@@ -83,6 +140,32 @@ export async function* pagesOf(
   space: number,
 ): AsyncGenerator<Entry[]> {
   if (!reader.lacks(owner, space)) yield* pages(reader, owner, space);
+}
+
+export type OnDamage = (key: Key, error: PostlaneError) => void;
+
+/** What `read` makes of each entry of a space. Those that are damaged go to `onDamage` instead. */
+export async function* soundRecords<T>(
+  reader: Pick<StoreReader, 'scan' | 'lacks'>,
+  owner: string,
+  space: number,
+  read: (entry: Entry) => T,
+  onDamage: OnDamage,
+): AsyncGenerator<T> {
+  if (reader.lacks(owner, space)) return;
+  for await (const page of pages(reader, owner, space, onDamage)) {
+    for (const entry of page) {
+      let record: T;
+      try {
+        record = read(entry);
+      } catch (error) {
+        if (!isDamage(error)) throw error;
+        onDamage(entry.key, error);
+        continue;
+      }
+      yield record;
+    }
+  }
 }
 
 /** Puts records in the open batch. */

@@ -1,4 +1,5 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
+import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
 import type { Extent } from '../../../mailboxes/recoverable/store.ts';
 import { definitionOf, isMessage } from '../protocol.ts';
 import { Admission } from './admission.ts';
@@ -16,7 +17,7 @@ import type { Dispatcher } from './dispatcher.ts';
 import { BY_STORE, Folio, type FolioListener, type Waker } from './folio.ts';
 import { TICK } from './mail.ts';
 import { ReadLimit } from './read-limit.ts';
-import { CORE, MAIL, OUTBOX, TIMERS } from './records.ts';
+import { CORE, MAIL, OUTBOX, TABLE, TIMERS } from './records.ts';
 import type { Due } from './timer-queue.ts';
 
 const DEFAULT_IDLE_MS = 120_000;
@@ -73,7 +74,11 @@ export class Shelf implements FolioListener {
 
   open(folio: Folio): Promise<void> {
     folio.opening ??= folio.read().then(() => {
-      if (!folio.isDropped) this.watchIdleness(folio);
+      if (folio.isDropped) return;
+      this.watchIdleness(folio);
+      const { address, damage: error } = folio;
+      if (error)
+        this.clerk.books.premises.stage.world.report({ type: 'actor-failed', address, error });
     }, this.clerk.fail);
     return folio.opening;
   }
@@ -112,6 +117,8 @@ export class Shelf implements FolioListener {
     const { address } = folio;
     if (folio.opening || !writer.lacks(address, CORE) || !writer.lacks(address, TIMERS))
       return false;
+    // After a salvage it may have nothing but these.
+    if (!writer.lacks(address, TABLE) || !writer.lacks(address, OUTBOX)) return false;
     const behavior = premises.find(definitionOf(address));
     if (behavior === undefined || behavior instanceof Promise) return false;
     folio.opening = OPENED;
@@ -142,7 +149,8 @@ export class Shelf implements FolioListener {
     else if (!folio.isHalted && !folio.mail.isEmpty) {
       const { tenancy } = this.dispatcher;
       const isMissing = refusal instanceof PostlaneError && refusal.code === 'DEFINITION_MISSING';
-      if (isMissing && !this.clerk.books.premises.unknown.isNews(definitionOf(folio.address)))
+      const { unknown } = this.clerk.books.premises;
+      if (refusal === folio.damage || (isMissing && !unknown.isNews(definitionOf(folio.address))))
         tenancy.failQuietly(folio, refusal);
       else tenancy.fail(folio, refusal);
     }
@@ -187,7 +195,13 @@ export class Shelf implements FolioListener {
       woken.set(address, await books.writer.extent(address, MAIL)),
     );
     await visit(TIMERS, async (address) => {
-      if (!woken.has(address)) timed.set(address, summarize(await readAlarms(books, address)));
+      try {
+        if (!woken.has(address)) timed.set(address, summarize(await readAlarms(books, address)));
+      } catch (error) {
+        if (!isDamage(error)) throw error;
+        // Opening it reports the damage.
+        woken.set(address, undefined);
+      }
     });
     if (clerk.failure) throw clerk.failure;
     void books.premises.unknown.search(books.writer.store);

@@ -1,4 +1,6 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
+import { workerDenial } from '../../../mailboxes/permission.ts';
+import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
 import type { Behavior } from '../../actor/definition.ts';
 import { quote } from '../../actor/quote.ts';
 import { sourceOf } from '../../placement/load.ts';
@@ -82,6 +84,16 @@ export class Tenancy {
     this.halt(folio, error);
   }
 
+  /** Its mail or its table could not be read. Damage stops this actor, and anything else the ledger. */
+  readFailed(folio: Folio, error: unknown): void {
+    if (!isDamage(error)) this.clerk.fail(error);
+    else if (!folio.isDropped) {
+      this.abandon(folio);
+      folio.setDamaged(error);
+      this.fail(folio, folio.damage);
+    }
+  }
+
   /** Ends the actor where it stands. */
   kill(folio: Folio): void {
     this.abandon(folio);
@@ -147,15 +159,28 @@ export class Tenancy {
   }
 
   load(folio: Folio): void {
-    const { books, fail } = this.clerk;
+    const { books } = this.clerk;
     // A reload may have brought a later copy of the definition.
     folio.behavior = books.premises.find(definitionOf(folio.address)) as Behavior;
-    folio.lease = ++lastLease;
-    folio.thread = threadOf(folio, books.premises.threads - 1);
+    const thread = threadOf(folio, books.premises.threads - 1);
+    // Or each worker that fails to start would count against the first message.
+    const denial = thread === 0 ? undefined : workerDenial();
+    if (denial !== undefined) {
+      this.fail(folio, denial);
+      return;
+    }
+    const lease = ++lastLease;
+    folio.lease = lease;
+    folio.thread = thread;
     folio.stay = 'arriving';
-    this.tenants.set(folio.lease, folio);
-    if (folio.state === undefined || books.writer.lacks(folio.address, TABLE)) this.arrive(folio);
-    else this.sendTable(folio).catch(fail);
+    this.tenants.set(lease, folio);
+    const isNew = folio.state === undefined && !folio.hadRows;
+    if (isNew || books.writer.lacks(folio.address, TABLE)) this.arrive(folio);
+    else {
+      this.sendTable(folio).catch((error) => {
+        if (folio.lease === lease || !isDamage(error)) this.readFailed(folio, error);
+      });
+    }
   }
 
   private async sendTable(folio: Folio): Promise<void> {
@@ -163,7 +188,7 @@ export class Tenancy {
     const { lease, thread, address } = folio;
     for await (const page of pagesOf(writer, address, TABLE)) {
       if (folio.lease !== lease) return;
-      const rows = page.map(({ key, value }): Row => [key as string, parse(value)[1]]);
+      const rows = page.map(({ key, value }): Row => [key as string, parse(TABLE, key, value)[1]]);
       premises.portOf(thread).addRows(lease, rows);
     }
     if (folio.lease !== lease) return;
@@ -203,6 +228,10 @@ function threadOf({ spawned, behavior, address }: Folio, workers: number): numbe
 }
 
 function halted({ address }: Folio, cause: unknown): PostlaneError {
+  if (isDamage(cause)) {
+    const text = `${quote(address)} did not handle the message, which stays in its stored mail. ${cause.message}`;
+    return new PostlaneError(cause.code, text, { delivery: 'unknown', cause });
+  }
   const because = cause instanceof Error ? ` (${cause.message})` : '';
   const text = `${quote(address)} stopped before it had handled the message${because}. Its stored mail stays, and the next message starts it again.`;
   return new PostlaneError('ACTOR_STOPPED', text, {
