@@ -14,6 +14,9 @@ const CONNECTIONS = 4;
 
 function ignore(): void {}
 
+/** The stores that use each pool. However many there are, the pool gets one listener. */
+const users = new WeakMap<object, Set<Connections>>();
+
 /** A pool of the store's own, or its use of the application's. No client's error goes unheard. */
 export class Connections {
   /** Names the server in errors. */
@@ -22,8 +25,6 @@ export class Connections {
   readonly #pool: PostgresPool & Partial<Pick<pg.Pool, 'ending' | 'end'>>;
   readonly #password: unknown;
   private readonly isOwn: boolean;
-  /** Its own, as several stores may share a pool. */
-  private readonly onIdleError = (): void => {};
 
   constructor(source: Source, timeoutMs: number) {
     const config = 'connect' in source ? (source as Partial<pg.Pool>).options : source;
@@ -43,8 +44,10 @@ export class Connections {
             connectionTimeoutMillis: timeoutMs,
             allowExitOnIdle: true,
           });
+    const sharing = users.get(this.#pool) ?? new Set();
+    users.set(this.#pool, sharing.add(this));
     // A pool drops an idle connection that breaks, and ends the process unless somebody listens.
-    if (this.#pool instanceof EventEmitter) this.#pool.on('error', this.onIdleError);
+    if (sharing.size === 1 && this.#pool instanceof EventEmitter) this.#pool.on('error', ignore);
   }
 
   /** The pool will never give another client. */
@@ -87,7 +90,9 @@ export class Connections {
     const pool = this.#pool;
     // Not awaited: a server that has gone silent never returns the goodbye.
     if (this.isOwn && !this.hasEnded) void pool.end?.();
-    if (!this.isOwn && pool instanceof EventEmitter) pool.off('error', this.onIdleError);
+    const sharing = users.get(pool);
+    const wasLast = sharing?.delete(this) && sharing.size === 0;
+    if (wasLast && !this.isOwn && pool instanceof EventEmitter) pool.off('error', ignore);
   }
 }
 
