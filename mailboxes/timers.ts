@@ -23,7 +23,7 @@ export const queueMicrotask = original(globalThis, 'queueMicrotask');
 export const nextTick = original(process, 'nextTick');
 
 /** Milliseconds that never go back. */
-export const now: () => number = Object.getPrototypeOf(performance).now.bind(performance);
+export const monotonicNow: () => number = Object.getPrototypeOf(performance).now.bind(performance);
 
 /** Resolves after `ms`, or as soon as `signal` is aborted. */
 export function sleep(ms: number, signal?: AbortSignal): Promise<void> {

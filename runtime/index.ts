@@ -1,3 +1,5 @@
+// Takes the real timers now, before a test can fake them.
+import '../mailboxes/timers.ts';
 import { PostlaneError } from '../mailboxes/errors.ts';
 import type { SystemOptions } from './system/options.ts';
 import type { System } from './system/system.ts';

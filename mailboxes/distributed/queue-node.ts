@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
-import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 import { PostlaneError } from '../errors.ts';
 import { checkValue, rule, show } from '../options.ts';
+import { clearTimeout, setImmediate, setTimeout } from '../timers.ts';
 import type { Parts } from './backlog.ts';
 import { LaneConsumer } from './lane-consumer.ts';
 import { LaneProducer } from './lane-producer.ts';
@@ -29,7 +29,7 @@ export interface QueueNodeOptions extends Partial<Surroundings> {
 }
 
 const realClock: Clock = {
-  now: Date.now,
+  now: () => Date.now(),
   soon: (task) => setImmediate(task),
   after(delayMs, task) {
     const timer = setTimeout(task, delayMs);

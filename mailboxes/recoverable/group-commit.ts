@@ -1,7 +1,13 @@
-import { createHistogram, performance, type RecordableHistogram } from 'node:perf_hooks';
-import { clearInterval, setImmediate, setInterval } from 'node:timers';
+import { createHistogram, type RecordableHistogram } from 'node:perf_hooks';
 import { PostlaneError } from '../errors.ts';
 import { MAX_DELAY_MS } from '../options.ts';
+import {
+  clearInterval,
+  monotonicNow,
+  queueMicrotask,
+  setImmediate,
+  setInterval,
+} from '../timers.ts';
 import { Batch } from './batch.ts';
 import type { Entry, Extent, Key, Page, Store } from './store.ts';
 
@@ -200,10 +206,10 @@ export class GroupCommit {
       this.committed();
       return;
     }
-    const began = performance.now();
+    const began = monotonicNow();
     this.store.commit(batch).then(
       () => {
-        const tookMs = performance.now() - began;
+        const tookMs = monotonicNow() - began;
         this.latency.record(Math.max(1, Math.round(tookMs * 1000)));
         this.quickestMs = Math.min(tookMs, this.quickestMs * QUICKEST_DRIFT);
         batch.clear();

@@ -1,6 +1,7 @@
 import { onAbort } from '../abort.ts';
 import { PostlaneError } from '../errors.ts';
 import { abortSignal, checkOptions, MAX_DELAY_MS, timeout } from '../options.ts';
+import { clearInterval, monotonicNow, setInterval } from '../timers.ts';
 import { Sleeper, Waker } from './bell.ts';
 import { bellOf, CONSUMER, Seat } from './control.ts';
 import { openConsumer } from './open.ts';
@@ -72,9 +73,9 @@ export class ParkingConsumer implements QueueConsumer {
     if (options !== undefined) checkOptions('waitSync', options, WAIT_SYNC_RULES);
     let record = this.poll();
     if (record) return record;
-    const deadline = performance.now() + (options?.timeoutMs ?? Infinity);
-    while (!record && performance.now() < deadline) {
-      if (this.sleeper.park(this.hasWork)) this.sleeper.waitSync(deadline - performance.now());
+    const deadline = monotonicNow() + (options?.timeoutMs ?? Infinity);
+    while (!record && monotonicNow() < deadline) {
+      if (this.sleeper.park(this.hasWork)) this.sleeper.waitSync(deadline - monotonicNow());
       this.sleeper.unpark();
       record = this.next();
     }
@@ -111,7 +112,7 @@ export class ParkingConsumer implements QueueConsumer {
   }
 
   private async sleep(timeoutMs: number, signal?: AbortSignal): Promise<QueueRecord | undefined> {
-    const deadline = performance.now() + timeoutMs;
+    const deadline = monotonicNow() + timeoutMs;
     const interrupt = (): void => this.waker.ring();
     // `Atomics.waitAsync` alone would let the thread exit.
     const keepAlive = setInterval(() => {}, MAX_DELAY_MS);
@@ -119,8 +120,8 @@ export class ParkingConsumer implements QueueConsumer {
     this.isWaiting = true;
     try {
       let record: QueueRecord | undefined;
-      while (!record && performance.now() < deadline) {
-        if (this.sleeper.park(this.hasWork)) await this.sleeper.wait(deadline - performance.now());
+      while (!record && monotonicNow() < deadline) {
+        if (this.sleeper.park(this.hasWork)) await this.sleeper.wait(deadline - monotonicNow());
         // The bell is a successor's by now, if there is one.
         this.seat.check();
         this.sleeper.unpark();

@@ -1,3 +1,4 @@
+import { queueMicrotask } from '../../mailboxes/timers.ts';
 import type { Ask } from './ask.ts';
 import type { Watcher } from './events.ts';
 import type { EndReason } from './protocol.ts';

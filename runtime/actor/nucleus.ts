@@ -1,3 +1,4 @@
+import { queueMicrotask } from '../../mailboxes/timers.ts';
 import type { Behavior, Handler } from './definition.ts';
 import type { Watcher } from './events.ts';
 import { Extras } from './extras.ts';

@@ -1,5 +1,5 @@
-import { clearTimeout, setTimeout } from 'node:timers';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { clearTimeout, setTimeout } from '../../mailboxes/timers.ts';
 import type { Ask } from './ask.ts';
 import { quote } from './quote.ts';
 import type { Caller } from './stage.ts';

@@ -1,4 +1,4 @@
-import { nextTick, now, setImmediate, yieldToLoop } from '../../mailboxes/timers.ts';
+import { monotonicNow, nextTick, setImmediate, yieldToLoop } from '../../mailboxes/timers.ts';
 import { inEmptyContext } from './empty-context.ts';
 import { FLOOD_SLICE_MS, Flood } from './flood.ts';
 
@@ -144,7 +144,7 @@ export class Scheduler {
     else this.feed?.poll();
     this.stride = Math.min(this.stride * 2, this.maxStride);
     this.untilCheck = this.stride;
-    const ranMs = now() - this.sliceStart;
+    const ranMs = monotonicNow() - this.sliceStart;
     const lateMs = ranMs - (this.flood.isOn ? FLOOD_SLICE_MS : SLICE_MS);
     if (lateMs > OVERRUN_MS) this.maxStride = 1;
     this.sliceOver = lateMs >= 0;
@@ -152,12 +152,12 @@ export class Scheduler {
   }
 
   private get isSliceDue(): boolean {
-    return now() - this.sliceStart >= SLICE_MS;
+    return monotonicNow() - this.sliceStart >= SLICE_MS;
   }
 
   private openSlice(): void {
     this.sliceOpen = true;
-    this.sliceStart = now();
+    this.sliceStart = monotonicNow();
     this.stride = this.untilCheck = 1;
     this.maxStride = Math.min(this.maxStride * 2, MAX_TURNS_UNCHECKED);
     setImmediate(this.closeSlice);
@@ -176,7 +176,7 @@ export class Scheduler {
   private readonly drain = (): void => {
     this.draining = true;
     if (!this.sliceOpen) this.openSlice();
-    if (this.flood.takeNew()) this.sliceStart = now();
+    if (this.flood.takeNew()) this.sliceStart = monotonicNow();
     while (!this.sliceOver && !this.isIdle) inEmptyContext(this.runQueued);
     if (this.sliceOver) {
       while (this.children.length > 0) this.add(this.children.pop() as Runnable);

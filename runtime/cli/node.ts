@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { clearTimeout, monotonicNow, setTimeout } from '../../mailboxes/timers.ts';
 import { quote } from '../actor/quote.ts';
 import { openSystem } from '../system/create.ts';
 import type { System } from '../system/system.ts';
@@ -72,10 +73,10 @@ function stopSignal(): AbortSignal {
   let firstAt = 0;
   const onSignal = (signal: NodeJS.Signals): void => {
     if (!stop.signal.aborted) {
-      firstAt = performance.now();
+      firstAt = monotonicNow();
       complain(`Draining on ${signal}. Another signal ends the node at once.`);
       stop.abort();
-    } else if (performance.now() - firstAt >= ECHO_MS) {
+    } else if (monotonicNow() - firstAt >= ECHO_MS) {
       complain(`Ended by a second signal, ${signal}, before it had drained.`);
       exit(FAILED);
     }

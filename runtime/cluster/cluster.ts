@@ -2,6 +2,7 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Source } from '../../mailboxes/recoverable/postgres/connections.ts';
 import type { Member, Survey } from '../../mailboxes/recoverable/postgres/membership.ts';
 import { isCopying } from '../../mailboxes/recoverable/postgres/schema.ts';
+import { setTimeout } from '../../mailboxes/timers.ts';
 import { attach } from '../nodes/border.ts';
 import type { Node } from '../nodes/node.ts';
 import { moduleBeside } from '../placement/workers.ts';

@@ -1,9 +1,9 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { parentPort, type Worker, workerData } from 'node:worker_threads';
 import pg, { type ClientConfig } from 'pg';
 import type { Source } from '../../mailboxes/recoverable/postgres/connections.ts';
 import { Database } from '../../mailboxes/recoverable/postgres/database.ts';
 import { type Identity, Membership } from '../../mailboxes/recoverable/postgres/membership.ts';
+import { clearInterval, monotonicNow, setInterval, sleep } from '../../mailboxes/timers.ts';
 import { launch } from '../../transports/threads/launch.ts';
 import { renewalMs, type Settings } from './options.ts';
 
@@ -114,11 +114,11 @@ export async function main(): Promise<never> {
   const database = new Database(config, { schema: settings.schema, timeoutMs });
   const membership = new Membership(database, identity, settings.leaseMs);
   let beats = 0;
-  let heardAt = performance.now();
+  let heardAt = monotonicNow();
   for (let wasAtWork = false; ; ) {
-    if (beats !== Atomics.load(pulse, 0)) heardAt = performance.now();
+    if (beats !== Atomics.load(pulse, 0)) heardAt = monotonicNow();
     beats = Atomics.load(pulse, 0);
-    const isBlocked = performance.now() - heardAt > settings.maxBlockedMs + periodMs;
+    const isBlocked = monotonicNow() - heardAt > settings.maxBlockedMs + periodMs;
     const isAtWork = !isBlocked && (await succeeds(membership.renew()));
     if (isAtWork !== wasAtWork) parentPort?.postMessage(isAtWork);
     wasAtWork = isAtWork;

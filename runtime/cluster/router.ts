@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Member, Survey } from '../../mailboxes/recoverable/postgres/membership.ts';
 import { SHARDS, shardOf } from '../../mailboxes/recoverable/postgres/rows.ts';
+import { monotonicNow } from '../../mailboxes/timers.ts';
 import { quote } from '../actor/quote.ts';
 import { isRetryId, retryId } from '../recovery/ids.ts';
 import type { Caller } from '../recovery/ledger/gate.ts';
@@ -38,7 +39,7 @@ export class Router {
   private ids = 0;
   /** Time passed as of the last survey, which is close enough for `MAX_RETRY_MS`. */
   private now = 0;
-  private lastSurvey = { at: Infinity, monotonic: performance.now() };
+  private lastSurvey = { at: Infinity, monotonic: monotonicNow() };
   private refusal: PostlaneError | undefined;
 
   constructor(surroundings: Surroundings) {
@@ -88,7 +89,7 @@ export class Router {
     const { surroundings } = this;
     if (this.refusal !== undefined) return;
     // The database's clock runs on while this machine sleeps, and the monotonic one never goes back.
-    const monotonic = performance.now();
+    const monotonic = monotonicNow();
     this.now += Math.max(at - this.lastSurvey.at, monotonic - this.lastSurvey.monotonic);
     this.lastSurvey = { at, monotonic };
     const byId = new Map(members.map((member) => [member.id, member]));

@@ -1,5 +1,4 @@
 import { randomUUID } from 'node:crypto';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Source } from '../../mailboxes/recoverable/postgres/connections.ts';
 import { Database } from '../../mailboxes/recoverable/postgres/database.ts';
@@ -7,6 +6,7 @@ import { Membership, type Rival } from '../../mailboxes/recoverable/postgres/mem
 import { PostgresStore } from '../../mailboxes/recoverable/postgres/postgres-store.ts';
 import { SHARDS } from '../../mailboxes/recoverable/postgres/rows.ts';
 import { prepareSchema } from '../../mailboxes/recoverable/postgres/schema.ts';
+import { sleep } from '../../mailboxes/timers.ts';
 import { type Settings, surveyMs } from './options.ts';
 import { Renewal } from './renewal.ts';
 import { type Tenant, Tenure } from './tenure.ts';

@@ -1,3 +1,4 @@
+import { setImmediate } from '../../mailboxes/timers.ts';
 import { type Bundle, BundleWriter } from './bundle.ts';
 
 export const BUNDLE_BYTES = 2 ** 20;

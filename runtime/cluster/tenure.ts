@@ -3,6 +3,7 @@ import type { Database } from '../../mailboxes/recoverable/postgres/database.ts'
 import type { Membership, Survey } from '../../mailboxes/recoverable/postgres/membership.ts';
 import type { PostgresStore } from '../../mailboxes/recoverable/postgres/postgres-store.ts';
 import { SHARDS } from '../../mailboxes/recoverable/postgres/rows.ts';
+import { clearTimeout, monotonicNow, setTimeout } from '../../mailboxes/timers.ts';
 import { type Settings, surveyMs } from './options.ts';
 
 /** Whoever runs the actors of the shards that a node holds. None of these may throw or reject. */
@@ -114,13 +115,13 @@ export class Tenure {
   }
 
   private rest(): Promise<void> {
-    const began = performance.now();
+    const began = monotonicNow();
     return new Promise((resolve) => {
       let timer = setTimeout(resolve, this.restMs);
       this.wake = () => {
         this.wake = undefined;
         clearTimeout(timer);
-        const ms = this.isStopped ? 0 : began + HURRIED_MS - performance.now();
+        const ms = this.isStopped ? 0 : began + HURRIED_MS - monotonicNow();
         timer = setTimeout(resolve, Math.max(0, ms));
       };
       if (this.isHurried) this.wake();

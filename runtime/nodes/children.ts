@@ -1,4 +1,4 @@
-import { setTimeout } from 'node:timers';
+import { setTimeout } from '../../mailboxes/timers.ts';
 import type { Ask } from '../actor/ask.ts';
 import { DeadRoute } from '../actor/dead-route.ts';
 import type { Watcher } from '../actor/events.ts';

@@ -1,6 +1,6 @@
-import { clearInterval, setInterval } from 'node:timers';
 import { type Delivery, PostlaneError } from '../../mailboxes/errors.ts';
 import type { Memory } from '../../mailboxes/memory.ts';
+import { clearInterval, setInterval } from '../../mailboxes/timers.ts';
 import type { LinkEnd } from '../../transports/websocket/index.ts';
 import type { Reply } from '../actor/mailbox.ts';
 import type { EndReason } from '../actor/protocol.ts';

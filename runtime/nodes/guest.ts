@@ -1,5 +1,6 @@
 import type { Memory } from '../../mailboxes/memory.ts';
 import * as is from '../../mailboxes/options.ts';
+import { queueMicrotask } from '../../mailboxes/timers.ts';
 import type { Reply } from '../actor/mailbox.ts';
 import type { EndReason } from '../actor/protocol.ts';
 import { aRef } from '../actor/ref.ts';

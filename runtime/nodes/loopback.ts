@@ -1,4 +1,5 @@
 import { memoryOf } from '../../mailboxes/memory.ts';
+import { queueMicrotask } from '../../mailboxes/timers.ts';
 import type { Parting } from './conversation.ts';
 import { messageOf, type Wire } from './record.ts';
 import { Scratch } from './scratch.ts';

@@ -1,4 +1,5 @@
 import { MailboxFullError, type PostlaneError } from '../../mailboxes/errors.ts';
+import { queueMicrotask } from '../../mailboxes/timers.ts';
 import type { Ask } from '../actor/ask.ts';
 import type { Watcher } from '../actor/events.ts';
 import type { CallOptions, EndReason, MessageId, Outcome } from '../actor/protocol.ts';

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { setTimeout as sleep } from 'node:timers/promises';
 import * as is from '../../mailboxes/options.ts';
+import { queueMicrotask, sleep } from '../../mailboxes/timers.ts';
 import {
   type Link,
   type LinkListener,

@@ -1,3 +1,4 @@
+import { queueMicrotask } from '../../mailboxes/timers.ts';
 import { Cell } from '../actor/cell.ts';
 import { type Behavior, behaviorOf, defineActor } from '../actor/definition.ts';
 import { failToStart, startAfter } from '../actor/lifecycle.ts';

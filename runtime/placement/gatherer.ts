@@ -1,4 +1,4 @@
-import { performance } from 'node:perf_hooks';
+import { monotonicNow } from '../../mailboxes/timers.ts';
 
 const SMALL_BATCH = 64;
 const PAUSE_MS = 0.005;
@@ -35,14 +35,14 @@ export class Gatherer {
     } else if (batch >= 2 && batch < SMALL_BATCH) {
       this.streak = hasAnswered ? 0 : this.streak + 1;
       if (this.streak >= this.streakNeeded) this.nap();
-      else for (const until = performance.now() + PAUSE_MS; performance.now() < until; );
+      else for (const until = monotonicNow() + PAUSE_MS; monotonicNow() < until; );
     }
   }
 
   /** Only for a one-way stream. It frees the core, and the sender need not ring. */
   private nap(): void {
-    const start = performance.now();
+    const start = monotonicNow();
     Atomics.wait(neverChanged, 0, 0, NAP_MS);
-    this.nappedMs = performance.now() - start;
+    this.nappedMs = monotonicNow() - start;
   }
 }

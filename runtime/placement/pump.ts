@@ -1,4 +1,4 @@
-import { performance } from 'node:perf_hooks';
+import { monotonicNow } from '../../mailboxes/timers.ts';
 import type { Receiver } from '../../transports/threads/inbox.ts';
 import type { Port } from '../../transports/threads/port.ts';
 import type { Feed, Scheduler } from '../actor/scheduler.ts';
@@ -169,14 +169,14 @@ export class Pump implements Feed {
       this.spinsToSkip--;
       return false;
     }
-    const until = performance.now() + SPIN_MS;
+    const until = monotonicNow() + SPIN_MS;
     do {
       for (let look = 0; look < 16; look++) {
         if (!this.hasMail()) continue;
         this.skippedLast = 0;
         return true;
       }
-    } while (performance.now() < until);
+    } while (monotonicNow() < until);
     this.spinsToSkip = this.skippedLast;
     this.skippedLast = Math.min(2 * this.skippedLast + 1, MAX_SPINS_SKIPPED);
     return false;

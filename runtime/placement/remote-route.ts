@@ -1,3 +1,4 @@
+import { queueMicrotask } from '../../mailboxes/timers.ts';
 import type { Ask } from '../actor/ask.ts';
 import type { Watcher } from '../actor/events.ts';
 import type { EndReason } from '../actor/protocol.ts';

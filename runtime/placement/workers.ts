@@ -1,5 +1,5 @@
-import { clearTimeout, setTimeout } from 'node:timers';
 import type { ResourceLimits, Worker } from 'node:worker_threads';
+import { clearTimeout, queueMicrotask, setTimeout } from '../../mailboxes/timers.ts';
 import { launch } from '../../transports/threads/launch.ts';
 import type { LogSettings } from '../logging/protocol.ts';
 import { Keeper } from './keeper.ts';

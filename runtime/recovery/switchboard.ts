@@ -1,7 +1,6 @@
-import { performance } from 'node:perf_hooks';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Store } from '../../mailboxes/recoverable/store.ts';
+import { monotonicNow, sleep } from '../../mailboxes/timers.ts';
 import { quote } from '../actor/quote.ts';
 import type { Premises, RetryReceipts } from './ledger/books.ts';
 import type { Caller } from './ledger/gate.ts';
@@ -116,7 +115,7 @@ export class Switchboard {
     const { tenancy } = ledger;
     // Or a backlog would go on starting turns, until the grace ran out and cut some short.
     ledger.shelf.admission.drop(isLeaving);
-    for (const deadline = performance.now() + graceMs; performance.now() < deadline; ) {
+    for (const deadline = monotonicNow() + graceMs; monotonicNow() < deadline; ) {
       const staying = [...tenancy.tenants.values()].filter(({ address }) => isLeaving(address));
       if (staying.length === 0) break;
       for (const folio of staying) {

@@ -1,4 +1,5 @@
 import type { Observable, Observer } from 'rxjs';
+import { queueMicrotask } from '../../mailboxes/timers.ts';
 import { isThenable } from '../actor/aside.ts';
 import { observable } from '../patterns/observable.ts';
 

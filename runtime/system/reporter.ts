@@ -1,5 +1,6 @@
 import type { Level } from 'pino';
 import type { Observable } from 'rxjs';
+import { monotonicNow } from '../../mailboxes/timers.ts';
 import { inEmptyContext } from '../actor/empty-context.ts';
 import type { SystemEvent } from '../actor/events.ts';
 import { untagged } from '../actor/trace-tag.ts';
@@ -92,7 +93,7 @@ export class Reporter {
   }
 
   private mayWarn(): boolean {
-    const now = performance.now();
+    const now = monotonicNow();
     if (now - this.warningsSince >= MINUTE_MS) {
       this.warningsSince = now;
       this.warnings = 0;

@@ -1,6 +1,6 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { MAX_DELAY_MS } from '../../mailboxes/options.ts';
-import { now, sleep } from '../../mailboxes/timers.ts';
+import { monotonicNow, sleep } from '../../mailboxes/timers.ts';
 import { runningOf } from '../../transports/threads/fabric.ts';
 import type { Core, ShutdownReport } from './core.ts';
 import { FLUSH, LIST_HOOKED, QUIET, quiet, STOP_HOOKED, STOP_ROOTS, stopRoots } from './duties.ts';
@@ -18,15 +18,15 @@ const EXIT_MS = 1_000;
 export async function shutDown(core: Core, timeoutMs: number): Promise<ShutdownReport> {
   const { site, workers, parts } = core;
   const { stage, services } = site;
-  const deadline = now() + timeoutMs;
+  const deadline = monotonicNow() + timeoutMs;
   stage.refuseOutsiders();
   stage.draining = true;
   for (const part of parts) part.drain?.();
   await within(timeoutMs * DRAIN_SHARE, (signal) => drain(core, signal));
-  const hooksMs = (deadline - now()) * DRAIN_SHARE;
+  const hooksMs = (deadline - monotonicNow()) * DRAIN_SHARE;
   await within(hooksMs, (signal) => stopHooked(core, hooksMs * ORDER_SHARE, signal));
 
-  const stopped = await within(deadline - now(), async (signal) => {
+  const stopped = await within(deadline - monotonicNow(), async (signal) => {
     // A worker that dies meanwhile is replaced, and its actors are stopped there.
     const stopOn = (thread: number): Promise<void> =>
       services.call(thread, STOP_ROOTS, undefined).catch(async () => {
@@ -78,7 +78,7 @@ export function systemStopped(what: string): PostlaneError {
 async function closeParts({ parts }: Core, deadline: number): Promise<void> {
   const failures: unknown[] = [];
   for (const part of parts.toReversed()) {
-    const leftMs = Math.max(0, deadline - now());
+    const leftMs = Math.max(0, deadline - monotonicNow());
     await part.close(leftMs).catch((error) => failures.push(error));
   }
   if (failures.length > 0) throw failures[0];
@@ -104,7 +104,7 @@ async function drain({ site, workers, parts }: Core, signal: AbortSignal): Promi
  */
 async function stopHooked(core: Core, orderMs: number, signal: AbortSignal): Promise<void> {
   const { site, workers, parts } = core;
-  const end = now() + orderMs;
+  const end = monotonicNow() + orderMs;
   const here = new HookedActors(site);
   const lists = [here.list()];
   const list = async (thread: number): Promise<unknown> =>
@@ -124,7 +124,7 @@ async function stopHooked(core: Core, orderMs: number, signal: AbortSignal): Pro
   for (const step of steps) {
     const done = step();
     begun.push(done);
-    await within((end - now()) / 2, (over) => done.then(() => drain(core, over)));
+    await within((end - monotonicNow()) / 2, (over) => done.then(() => drain(core, over)));
   }
   await Promise.all(begun);
   if (steps.length > 0) await drain(core, signal);

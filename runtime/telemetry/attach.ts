@@ -2,6 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { randomBytes } from 'node:crypto';
 import type { Context, ContextManager, Span, SpanOptions, Tracer } from '@opentelemetry/api';
 import * as api from '@opentelemetry/api';
+import { setImmediate } from '../../mailboxes/timers.ts';
 import type { Site } from '../placement/site.ts';
 import { Uplink } from '../placement/uplink.ts';
 import { SCOPE } from './api.ts';

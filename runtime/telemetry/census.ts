@@ -1,5 +1,4 @@
-import { performance } from 'node:perf_hooks';
-import { clearTimeout, setTimeout } from 'node:timers';
+import { clearTimeout, monotonicNow, setTimeout } from '../../mailboxes/timers.ts';
 import type { Stage } from '../actor/stage.ts';
 import { Ages } from './ages.ts';
 import type { ActorStats } from './figures.ts';
@@ -22,15 +21,15 @@ const MEMORY_MS = 1_000;
 
 /** The time over which rates are taken. */
 export class RateWindow {
-  private since = performance.now();
+  private since = monotonicNow();
 
   get seconds(): number {
-    return Math.max(performance.now() - this.since, 1) / 1_000;
+    return Math.max(monotonicNow() - this.since, 1) / 1_000;
   }
 
   /** Shortens the window, and returns the share of each count that is to stay in it. */
   shorten(): number {
-    const now = performance.now();
+    const now = monotonicNow();
     const share = Math.min(1, MEMORY_MS / (now - this.since));
     if (share < 1) this.since = now - MEMORY_MS;
     return share;
@@ -74,7 +73,7 @@ export class Census<Actor extends object> {
       ...identity,
       ...(thread > 0 && { worker: thread - 1 }),
       depth,
-      oldestMs: Math.floor(this.ages.observe(actor, turns, depth, performance.now())),
+      oldestMs: Math.floor(this.ages.observe(actor, turns, depth, monotonicNow())),
       turns: turns >>> 0,
       turnsPerSecond: ((turns - turnsBefore) >>> 0) / seconds,
     };
@@ -100,7 +99,7 @@ export class Census<Actor extends object> {
       if (waiting > deepest.bar) deepest.offer(this.statsOf(actor, seconds));
       if (waiting > 0) {
         depth += waiting;
-        const age = ages.observe(actor, counter.turns, waiting, performance.now());
+        const age = ages.observe(actor, counter.turns, waiting, monotonicNow());
         oldestMs = Math.max(oldestMs, Math.floor(age));
       }
       if (recent > 0) counter.turnsBefore = (counter.turns - Math.floor(recent * share)) | 0;
@@ -123,7 +122,7 @@ export class Census<Actor extends object> {
     }
     const isOver = visitFor(PATROL_MS, this.round, (actor) => {
       const depth = population.depthOf(actor);
-      ages.observe(actor, population.counterOf(actor).turns, depth, depth && performance.now());
+      ages.observe(actor, population.counterOf(actor).turns, depth, depth && monotonicNow());
     });
     if (isOver) this.round = undefined;
     this.timer.refresh();

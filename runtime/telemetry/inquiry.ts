@@ -1,5 +1,4 @@
-import { performance } from 'node:perf_hooks';
-import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
+import { clearTimeout, monotonicNow, setImmediate, setTimeout } from '../../mailboxes/timers.ts';
 import type { Service, Services } from '../placement/services.ts';
 import { PING } from './observer.ts';
 
@@ -20,9 +19,9 @@ export class Inquiry {
 
   /** The worker's answer, or `undefined` if it gives none in time. */
   async ask<A, R>(thread: number, question: Service<A, R>, argument: A): Promise<R | undefined> {
-    const deadline = performance.now() + ANSWER_MS;
+    const deadline = monotonicNow() + ANSWER_MS;
     let answer: Promise<{ value?: R }> | undefined;
-    while (performance.now() < deadline && (await this.ping(thread))) {
+    while (monotonicNow() < deadline && (await this.ping(thread))) {
       answer ??= this.services.call(thread, question, argument).then(
         (value) => ({ value }),
         () => ({}),

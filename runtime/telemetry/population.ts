@@ -1,5 +1,4 @@
-import { performance } from 'node:perf_hooks';
-import { setImmediate } from 'node:timers/promises';
+import { monotonicNow, yieldToLoop } from '../../mailboxes/timers.ts';
 
 /** Where an actor's turns are counted. Both are 32-bit integers that wrap. */
 export interface Counter {
@@ -31,14 +30,14 @@ const STRIDE = 256;
 
 /** Visits actors for `ms`. True when there are none left. */
 export function visitFor<T>(ms: number, actors: Iterator<T>, visit: (actor: T) => void): boolean {
-  const end = performance.now() + ms;
+  const end = monotonicNow() + ms;
   do {
     for (let count = 0; count < STRIDE; count++) {
       const { done, value } = actors.next();
       if (done) return true;
       visit(value);
     }
-  } while (performance.now() < end);
+  } while (monotonicNow() < end);
   return false;
 }
 
@@ -47,7 +46,7 @@ export async function visitAll<T>(members: Iterable<T>, visit: (actor: T) => voi
   // A question can arrive in the middle of an actor's batch, whose turns are not yet counted.
   await undefined;
   const actors = members[Symbol.iterator]();
-  while (!visitFor(SLICE_MS, actors, visit)) await setImmediate();
+  while (!visitFor(SLICE_MS, actors, visit)) await yieldToLoop();
 }
 
 /** Keeps the first `limit` of the items offered, in the order that `compare` gives. */

@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import type {
   Attributes,
   AttributeValue,
@@ -9,6 +10,7 @@ import type {
   TimeInput,
 } from '@opentelemetry/api';
 import { SpanStatusCode } from '@opentelemetry/api';
+import { monotonicNow } from '../../mailboxes/timers.ts';
 import { plain } from './plain-context.ts';
 import type { SpanRecord } from './replay.ts';
 
@@ -20,7 +22,7 @@ const MAX_TEXT = 16_384;
 export function epochMs(time: TimeInput | undefined): number {
   if (time instanceof Date) return time.getTime();
   if (Array.isArray(time)) return time[0] * 1e3 + time[1] / 1e6;
-  const ms = typeof time === 'number' ? time : performance.now();
+  const ms = typeof time === 'number' ? time : monotonicNow();
   return ms < performance.timeOrigin / 2 ? performance.timeOrigin + ms : ms;
 }
 

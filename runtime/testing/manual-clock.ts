@@ -1,7 +1,7 @@
-import { setImmediate } from 'node:timers';
 import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
+import { yieldToLoop } from '../../mailboxes/timers.ts';
 import type { Clock } from '../actor/clock.ts';
 
 /** Time that passes only when a test says so. */
@@ -89,7 +89,7 @@ export class Timeline implements ManualClock, Clock {
   }
 
   private async settle(): Promise<void> {
-    if (this.settlers.size === 0) await new Promise(setImmediate);
+    if (this.settlers.size === 0) await yieldToLoop();
     for (const settle of this.settlers) await settle();
   }
 }

@@ -1,7 +1,7 @@
-import { clearTimeout, setTimeout } from 'node:timers';
 import { counterpart } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
+import { clearTimeout, setTimeout } from '../../mailboxes/timers.ts';
 import { Cell } from '../actor/cell.ts';
 import { behaviorOf, defineActor } from '../actor/definition.ts';
 import { LocalMailbox } from '../actor/local-mailbox.ts';

@@ -1,7 +1,7 @@
-import { setImmediate } from 'node:timers';
 import { counterpart } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/options.ts';
+import { yieldToLoop } from '../../mailboxes/timers.ts';
 import { type ActorDefinition, behaviorOf } from '../actor/definition.ts';
 import { inMemory } from '../actor/mailbox.ts';
 import { quote } from '../actor/quote.ts';
@@ -142,7 +142,7 @@ async function settle({ site, recovery }: Core): Promise<void> {
   };
   const limit = scheduler.turns + MAX_TURNS_TO_SETTLE;
   do {
-    await new Promise(setImmediate);
+    await yieldToLoop();
     if (scheduler.turns < limit) continue;
     const text = `The actors have taken ${MAX_TURNS_TO_SETTLE} turns and not settled. Look for messages that go round in a circle.`;
     throw new PostlaneError('NOT_ALLOWED', text);

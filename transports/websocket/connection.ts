@@ -1,5 +1,5 @@
-import { clearTimeout, setTimeout } from 'node:timers';
 import type { ClientOptions, WebSocket as Socket } from 'ws';
+import { clearTimeout, setTimeout } from '../../mailboxes/timers.ts';
 import { MAX_FRAME_BYTES } from './frames.ts';
 import type { Settings } from './options.ts';
 import { WebSocket } from './ws.ts';

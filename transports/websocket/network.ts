@@ -1,9 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import { setMaxListeners } from 'node:events';
-import { clearTimeout, setTimeout } from 'node:timers';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { checkOptions, checkValue, delay, show } from '../../mailboxes/options.ts';
+import { clearTimeout, monotonicNow, setTimeout, sleep } from '../../mailboxes/timers.ts';
 import { Acceptor } from './acceptor.ts';
 import { type Connection, dial, type Failure } from './connection.ts';
 import { authenticate, type Identity, type Role } from './handshake.ts';
@@ -60,7 +58,6 @@ export class Network {
         });
       });
     const { signal } = this.stopping;
-    setMaxListeners(0, signal);
     let turn = 0;
     this.host = {
       settings,
@@ -128,13 +125,13 @@ export class Network {
   }
 
   private async join(url: string, timeoutMs: number): Promise<string> {
-    const deadline = performance.now() + timeoutMs;
+    const deadline = monotonicNow() + timeoutMs;
     const { origin } = new URL(url);
     let met: Identity | undefined;
     let { reason } = OUT_OF_TIME;
     for (let failures = 0; ; failures++) {
       this.checkOpen();
-      const failure = await this.dialWithin(url, deadline - performance.now(), (identity) => {
+      const failure = await this.dialWithin(url, deadline - monotonicNow(), (identity) => {
         met = identity;
       });
       if (failure?.kind === 'incompatible') {
@@ -142,11 +139,8 @@ export class Network {
       }
       if (failure) {
         if (failure !== OUT_OF_TIME) reason = failure.reason;
-        const waitMs = Math.min(
-          redialDelayMs(this.settings, failures),
-          deadline - performance.now(),
-        );
-        await sleep(Math.max(0, waitMs), undefined, this.stopping).catch(ignore);
+        const waitMs = Math.min(redialDelayMs(this.settings, failures), deadline - monotonicNow());
+        await sleep(Math.max(0, waitMs), this.stopping.signal);
       }
       this.checkOpen();
       // The socket may have lost to one that the peer dialled at the same time.
@@ -158,7 +152,7 @@ export class Network {
         return met.name;
       }
       // Timers round down, so less than a millisecond left counts as none.
-      if (performance.now() + 2 >= deadline) {
+      if (monotonicNow() + 2 >= deadline) {
         throw new PostlaneError(
           'UNREACHABLE',
           `Cannot join ${origin} within ${timeoutMs} ms: ${reason}. Check that a node listens there.`,
@@ -175,7 +169,7 @@ export class Network {
     if (!this.closed) {
       this.stopping.abort();
       // Deferred, so that a `receive` that closes the network has its frame acknowledged.
-      this.closed = Promise.resolve().then(() => this.finish(performance.now() + timeoutMs));
+      this.closed = Promise.resolve().then(() => this.finish(monotonicNow() + timeoutMs));
     }
     return this.closed;
   }
@@ -190,7 +184,7 @@ export class Network {
     for (const connection of this.connections) {
       if (connection.reader) connection.fail({ kind: 'lost', reason: 'this node has closed' });
     }
-    const graceMs = Math.min(Math.max(deadline - performance.now(), GOODBYE_MS), STALL_MS);
+    const graceMs = Math.min(Math.max(deadline - monotonicNow(), GOODBYE_MS), STALL_MS);
     const timer = setTimeout(() => {
       for (const connection of this.connections) connection.destroy();
     }, graceMs);
@@ -210,10 +204,10 @@ export class Network {
     this.peerForgotten = () => sessions().length === 0 && allEnded.abort();
     for (let before = Infinity; sessions().length > 0; ) {
       const unread = sessions().reduce((sum, { bufferedBytes }) => sum + bufferedBytes, 0);
-      const leftMs = deadline - performance.now();
+      const leftMs = deadline - monotonicNow();
       if (unread >= before || leftMs <= 0) return;
       before = unread;
-      await sleep(Math.min(leftMs, STALL_MS), undefined, allEnded).catch(ignore);
+      await sleep(Math.min(leftMs, STALL_MS), allEnded.signal);
     }
   }
 

@@ -1,8 +1,15 @@
 import { randomBytes } from 'node:crypto';
-import { clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } from 'node:timers';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Memory } from '../../mailboxes/memory.ts';
 import { show } from '../../mailboxes/options.ts';
+import {
+  clearInterval,
+  clearTimeout,
+  queueMicrotask,
+  setImmediate,
+  setInterval,
+  setTimeout,
+} from '../../mailboxes/timers.ts';
 import type { Connection, Failure, Reader } from './connection.ts';
 import {
   ABORT,

@@ -1,4 +1,4 @@
-import { setImmediate as yieldToLoop } from 'node:timers/promises';
+import { yieldToLoop } from '../../timers.ts';
 import { Batch } from '../batch.ts';
 import { type Catalog, FRESH } from './catalog.ts';
 import type { DiskFile } from './disk.ts';

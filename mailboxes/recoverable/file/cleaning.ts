@@ -1,4 +1,4 @@
-import { setImmediate as yieldToLoop } from 'node:timers/promises';
+import { yieldToLoop } from '../../timers.ts';
 import { Batch } from '../batch.ts';
 import type { Catalog, Place } from './catalog.ts';
 import type { Parts } from './checkpoint.ts';

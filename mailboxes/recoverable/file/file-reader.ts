@@ -1,5 +1,5 @@
-import { setImmediate as yieldToLoop } from 'node:timers/promises';
 import { PostlaneError } from '../../errors.ts';
+import { yieldToLoop } from '../../timers.ts';
 import { DamagedEntry, isDamage } from '../damage.ts';
 import {
   type Entry,

@@ -4,8 +4,8 @@ import { constants, existsSync } from 'node:fs';
 import { chmod, link, open, readdir, rename, unlink } from 'node:fs/promises';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { isRestricted, mayAccess } from '../../permission.ts';
+import { sleep } from '../../timers.ts';
 import { hasCode, type Unlock } from './disk.ts';
 
 /** Flags that make `open` take a lock which ends with the process. Node passes them through. */
@@ -79,11 +79,12 @@ async function contend(base: string): Promise<Unlock | 'held' | 'contended'> {
   }
   const server = createServer((socket) => socket.destroy()).unref();
   server.listen({ path: `${path}.new`, exclusive: true });
-  await once(server, 'listening');
+  // The event, like the callback of `close`, needs a `nextTick`, which a test may have faked.
+  if (!server.listening) await once(server, 'listening');
   // A failed accept, say for lack of descriptors, leaves the socket listening.
   server.on('error', () => {});
   const withdraw = async (): Promise<void> => {
-    await new Promise((resolve) => server.close(resolve));
+    server.close();
     // Not `rm`: it stats the socket, after which Node resolves its next import past no symlink.
     await Promise.allSettled([unlink(`${path}.held`), unlink(path)]);
   };

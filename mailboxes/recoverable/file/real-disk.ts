@@ -1,8 +1,8 @@
 import { constants, write } from 'node:fs';
 import { type FileHandle, mkdir, open, readdir, rmdir, unlink } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { isDenial, isRestricted } from '../../permission.ts';
+import { sleep } from '../../timers.ts';
 import { type Disk, type DiskFile, hasCode, type OpenMode } from './disk.ts';
 import { lockDirectory } from './lock.ts';
 
@@ -32,7 +32,8 @@ export async function patiently<T>(call: () => Promise<T>, patienceMs = PATIENCE
       if (!(isHeld || hasCode(error, 'EMFILE', 'ENFILE')) || waitedMs >= patienceMs) throw error;
     }
     const pauseMs = Math.min(waitedMs + 1, MAX_PAUSE_MS);
-    waitedMs += await sleep(pauseMs, pauseMs);
+    await sleep(pauseMs);
+    waitedMs += pauseMs;
   }
 }
 

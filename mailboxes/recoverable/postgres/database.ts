@@ -1,5 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
+import { clearTimeout, monotonicNow, setImmediate, setTimeout, sleep } from '../../timers.ts';
 import { Connections, type Source } from './connections.ts';
 import { DatabaseFailure, ENDED, IN_TRANSACTION, REPLICA } from './failure.ts';
 import type { PooledClient } from './pool.ts';
@@ -55,13 +55,13 @@ export class Database {
    * only while the server is there but busy or dropping connections. They must bear repeating.
    */
   async retryBriefly(statements: readonly Statement[]): Promise<Row[][]> {
-    const deadline = performance.now() + this.settings.timeoutMs;
+    const deadline = monotonicNow() + this.settings.timeoutMs;
     for (let failures = 0; ; failures++) {
       try {
         return await this.run(statements);
       } catch (error) {
         const isBrief = this.mayPass(error) && (error as DatabaseFailure).isBrief;
-        if (!isBrief || performance.now() >= deadline) throw error;
+        if (!isBrief || monotonicNow() >= deadline) throw error;
       }
       await backOff(failures);
     }
@@ -78,14 +78,14 @@ export class Database {
    */
   async insistOn(messages: readonly Message[]): Promise<Row[][]> {
     for (let failures = 0, patience = 1; ; failures++) {
-      const began = performance.now();
+      const began = monotonicNow();
       try {
         return await this.attempt(messages, patience);
       } catch (error) {
         if (!this.mayPass(error)) throw error;
       }
       // Work that is merely too slow for its deadline must finish some time.
-      const wasLate = performance.now() - began >= this.settings.timeoutMs * patience;
+      const wasLate = monotonicNow() - began >= this.settings.timeoutMs * patience;
       if (wasLate) patience = Math.min(2 * patience, MAX_PATIENCE);
       await backOff(failures);
     }

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { PostlaneError } from '../../errors.ts';
+import { clearTimeout, setTimeout } from '../../timers.ts';
 import type { Batch } from '../batch.ts';
 import {
   type Entry,

@@ -1,4 +1,5 @@
 import { PostlaneError } from '../../errors.ts';
+import { yieldToLoop } from '../../timers.ts';
 import { DamagedEntry, isDamage } from '../damage.ts';
 import {
   type Entry,
@@ -144,7 +145,7 @@ export class Reads {
   private async readAll(): Promise<void> {
     let most = MAX_ROUND;
     do {
-      await new Promise(setImmediate);
+      await yieldToLoop();
       const round = this.waiting.splice(0, most);
       const postponed = await this.answer(round);
       this.waiting.unshift(...postponed);

@@ -1,6 +1,6 @@
-import { clearTimeout, setTimeout } from 'node:timers';
 import type { Consumer, QueueEvent, QueueNode } from '../../../mailboxes/distributed/index.ts';
 import { PostlaneError } from '../../../mailboxes/errors.ts';
+import { clearTimeout, setTimeout } from '../../../mailboxes/timers.ts';
 import type { Signal } from '../../actor/mailbox.ts';
 import { quote } from '../../actor/quote.ts';
 import type { Stage } from '../../actor/stage.ts';

@@ -1,4 +1,3 @@
-import { clearInterval, setInterval } from 'node:timers';
 import {
   type Message,
   type Producer,
@@ -6,6 +5,7 @@ import {
   QueueNode,
 } from '../../../mailboxes/distributed/index.ts';
 import * as is from '../../../mailboxes/options.ts';
+import { clearInterval, setInterval } from '../../../mailboxes/timers.ts';
 import { Cell } from '../../actor/cell.ts';
 import { DeadRoute } from '../../actor/dead-route.ts';
 import type { Route } from '../../actor/route.ts';

@@ -5,6 +5,7 @@ import type {
   ProducerListener,
 } from '../../../mailboxes/distributed/index.ts';
 import { PostlaneError } from '../../../mailboxes/errors.ts';
+import { queueMicrotask } from '../../../mailboxes/timers.ts';
 import type { Ask } from '../../actor/ask.ts';
 import type { Watcher } from '../../actor/events.ts';
 import type { CallOptions } from '../../actor/protocol.ts';

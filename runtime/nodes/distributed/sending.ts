@@ -1,4 +1,5 @@
 import type { Loss, Producer, ProducerListener } from '../../../mailboxes/distributed/index.ts';
+import { queueMicrotask } from '../../../mailboxes/timers.ts';
 import type { Ask } from '../../actor/ask.ts';
 
 /** One producer, and the calls that wait for its records to be enqueued or answered. */

@@ -1,7 +1,7 @@
-import { clearTimeout, setTimeout } from 'node:timers';
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
 import type { Store } from '../../../mailboxes/recoverable/store.ts';
+import { clearTimeout, setTimeout } from '../../../mailboxes/timers.ts';
 import { type Clock, realClock } from '../../actor/clock.ts';
 import type { Behavior } from '../../actor/definition.ts';
 import type { Stage } from '../../actor/stage.ts';

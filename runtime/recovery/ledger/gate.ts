@@ -1,7 +1,6 @@
-import { setImmediate } from 'node:timers';
-import { setImmediate as nextTurnOfLoop } from 'node:timers/promises';
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
+import { setImmediate, yieldToLoop } from '../../../mailboxes/timers.ts';
 import type { Reply } from '../../actor/mailbox.ts';
 import type { StoreOptions } from '../options.ts';
 
@@ -163,7 +162,7 @@ export class Gate {
     if (this.isConfirming) return;
     this.isConfirming = true;
     while (this.unconfirmed.length > 0) {
-      await nextTurnOfLoop();
+      await yieldToLoop();
       const count = this.unconfirmed.length;
       await this.writer.store.confirm?.().catch(this.onFailure);
       for (const each of this.unconfirmed.splice(0, count)) pass(each);

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Entry } from '../../../mailboxes/recoverable/store.ts';
+import { queueMicrotask } from '../../../mailboxes/timers.ts';
 import { backoffMs } from '../../actor/restart-budget.ts';
 import {
   fullAddress,

@@ -1,7 +1,7 @@
 import { defineActor } from 'postlane';
-import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { campaign } from '../../support/campaign.ts';
-import { Account, balanceOf, boot, gate, PLACES, range, spin } from './systems.ts';
+import { Account, balanceOf, boot, gate, keepSlicesOpen, PLACES, range, spin } from './systems.ts';
 
 /** How much each of the store's counters grows during `work`. */
 async function cost(counters: any, work: () => Promise<unknown>) {
@@ -63,9 +63,7 @@ describe('the cost of recovery', () => {
     await Promise.all(refs.map(balanceOf));
     const { writer } = system.constructor.coreOf(system).recovery.ledger.books;
     Object.defineProperty(writer, 'quickestMs', { get: () => commitMs, set() {} });
-    // With the clock at a stand, no slice of the scheduler ends early.
-    const now = vi.spyOn(performance, 'now').mockReturnValue(performance.now());
-    onTestFinished(() => now.mockRestore());
+    keepSlicesOpen();
     const committed: number[] = [];
     const commit = store.commit.bind(store);
     store.commit = (batch: any) => committed.push(batch.values) && commit(batch);

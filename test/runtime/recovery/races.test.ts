@@ -1,7 +1,7 @@
 import { defineActor, fanIn, fanOut, recoverable } from 'postlane';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { mutant } from '../../support/mutant.ts';
-import { Account, balanceOf, boot, gate, range, seenBy, spin } from './systems.ts';
+import { Account, balanceOf, boot, gate, keepSlicesOpen, range, seenBy, spin } from './systems.ts';
 
 const never = new Promise(() => {});
 
@@ -228,9 +228,7 @@ describe('a turn', () => {
     });
     const { system } = await boot();
     const bob = system.entity(Account, 'bob');
-    // With the clock at a stand, a burst is never cut into slices.
-    const now = vi.spyOn(performance, 'now').mockReturnValue(performance.now());
-    onTestFinished(() => now.mockRestore());
+    keepSlicesOpen();
     const burst = () =>
       Promise.all(range(200).map((i) => system.entity(Account, `${i}`).ask('deposit', 1)));
     for (const _ of range(2)) await burst();

@@ -1,7 +1,8 @@
 import { pathToFileURL } from 'node:url';
 import { createSystem } from 'postlane';
-import { onTestFinished } from 'vitest';
+import { onTestFinished, vi } from 'vitest';
 import { openFileStore } from '../../../dist/mailboxes/recoverable/file/file-store.js';
+import { Scheduler } from '../../../dist/runtime/actor/scheduler.js';
 import { besideJoinedBuild } from '../../support/joined.ts';
 import { SimulatedDisk } from '../../support/simulated-disk.ts';
 import * as actors from './actors.js';
@@ -80,6 +81,18 @@ export async function collect<T>(source: AsyncIterable<T>) {
 /** Lets the event loop go round often enough for anything that is not blocked to happen. */
 export async function spin(rounds = 200) {
   for (let i = 0; i < rounds; i++) await new Promise(setImmediate);
+}
+
+/** For the rest of the test, no burst of turns is cut into slices, however slow the machine. */
+export function keepSlicesOpen() {
+  const scheduler: any = Scheduler.prototype;
+  const spies = [
+    vi.spyOn(scheduler, 'checkClock').mockReturnValue(false),
+    vi.spyOn(scheduler, 'isSliceDue', 'get').mockReturnValue(false),
+  ];
+  onTestFinished(() => {
+    for (const spy of spies) spy.mockRestore();
+  });
 }
 
 export const range = (count: number) => Array.from({ length: count }, (_, i) => i);

@@ -1,0 +1,105 @@
+import * as postlane from 'postlane';
+import { afterEach, describe, expect, it, vi } from 'vitest';
+import { temporaryDirectory } from '../mailboxes/recoverable/directory.ts';
+import { runProgram, testSystem, upTo } from '../support/system.ts';
+import * as fixtures from './fixtures/actors.js';
+
+/** vitest's own processes need `nextTick`. */
+const fakeEverything = () =>
+  vi.useFakeTimers({
+    toFake: [
+      'setTimeout',
+      'clearTimeout',
+      'setInterval',
+      'clearInterval',
+      'setImmediate',
+      'clearImmediate',
+      'queueMicrotask',
+      'Date',
+      'performance',
+      'hrtime',
+    ],
+  });
+
+afterEach(() => void vi.useRealTimers());
+
+it.each([
+  ['sinon', 'before'],
+  ['sinon', 'after'],
+  ['node:test', 'after'],
+])(
+  'actors work on any thread and in a store, with all faked by %s %s the import',
+  async (...how) => {
+    const program = new URL('./fixtures/faked-main.js', import.meta.url);
+    const { stdout } = await runProgram(program, [...how, temporaryDirectory()]);
+    expect(JSON.parse(stdout)).toEqual({
+      counts: upTo(6).map(() => 100),
+      actors: 0,
+      events: ['worker-started'],
+      unfinished: [],
+    });
+  },
+);
+
+it('nodes work with all but nextTick faked, which their sockets need', async () => {
+  fakeEverything();
+  const { Recorder } = fixtures as any;
+  const start = (name: string) =>
+    postlane.createSystem({
+      logger: false,
+      actors: [Recorder],
+      node: { name, secret: 's', listen: { port: 0 } },
+    });
+  const [a, b] = await Promise.all([start('a'), start('b')]);
+  await a.connect(b.url!);
+  for (const mailbox of [
+    postlane.inMemory({ capacity: 8 }),
+    postlane.distributed({ capacity: 8 }),
+  ]) {
+    const recorder: any = await a.spawn(Recorder, { place: { node: 'b' }, mailbox });
+    for (const n of upTo(50)) await recorder.send('note', n);
+    expect(await recorder.ask('seen')).toEqual(upTo(50));
+    await recorder.stop();
+  }
+  expect(await Promise.all([a.shutdown(), b.shutdown()])).toEqual([
+    { unfinished: [] },
+    { unfinished: [] },
+  ]);
+});
+
+describe('fake time', () => {
+  const Sleeper = postlane.defineActor({
+    name: 'Sleeper',
+    state: () => ({ rings: 0 }),
+    on: {
+      never() {
+        return this.defer(new Promise(() => {}));
+      },
+      set() {
+        this.after(60_000, 'ring');
+      },
+      ring() {
+        return ++this.state.rings;
+      },
+    },
+  });
+
+  it('times an ask out, however soon it is advanced', async () => {
+    const { system } = await testSystem();
+    const sleeper = await system.spawn(Sleeper);
+    fakeEverything();
+    const asked = sleeper.ask('never');
+    vi.advanceTimersByTime(30_000);
+    await expect(asked).rejects.toMatchObject({ code: 'ASK_TIMEOUT' });
+    await sleeper.stop();
+  });
+
+  it('fires an actor’s timer', async () => {
+    const { system } = await testSystem();
+    const sleeper = await system.spawn(Sleeper);
+    fakeEverything();
+    await sleeper.ask('set');
+    vi.advanceTimersByTime(60_000);
+    expect(await sleeper.ask('ring')).toBe(2);
+  });
+});
