@@ -97,7 +97,9 @@ export class Recovery implements Part {
     this.host = new Host(this.desk);
     this.ports = [this.host];
     serveWorkers(site, portFor);
-    site.peers.onDeath.push(({ thread }) => this.ledger.dispatcher.workerDied(thread));
+    site.peers.onDeath.push(({ thread, causeOfDeath }) =>
+      this.ledger.dispatcher.workerDied(thread, causeOfDeath),
+    );
     const module = moduleBeside(import.meta.url, './attach').href;
     workers.attachments.push({ module, options: { isClustered } });
   }
@@ -151,9 +153,11 @@ export class Recovery implements Part {
     const { site, workers } = this.core;
     // What they send to one another is stored, so only actors of another kind could miss it.
     if (site.roots.size === 0 && workers.keeper.births().length === 0) return;
-    const { tenancy } = this.ledger;
-    const hooked = [...tenancy.tenants].filter(([, { behavior }]) => behavior?.stopped);
-    for (const [, folio] of hooked) tenancy.unload(folio);
+    const { dispatcher, tenancy } = this.ledger;
+    const hooked = [...tenancy.tenants].filter(
+      ([, folio]) => folio.behavior?.stopped && !folio.isBusy,
+    );
+    for (const [, folio] of hooked) dispatcher.unloadForShutdown(folio);
     while (hooked.some(([lease]) => tenancy.tenants.has(lease)) && !this.isClosed) await sleep(1);
   }
 

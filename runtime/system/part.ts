@@ -11,7 +11,7 @@ export interface Part {
   drain?(): void;
   /** False while it has work that shutdown should wait for. */
   isIdle?(): boolean;
-  /** Runs its actors' `stopped` hooks while others can still hear them. Mail starts them again. */
+  /** Runs its idle actors' `stopped` hooks, while other actors can still take what those send. */
   unloadHooked?(): Promise<void>;
   /** The threads' own actors have stopped, and the workers still run. The deadline may cut it short. */
   stop?(): Promise<void>;

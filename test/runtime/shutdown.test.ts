@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pino } from 'pino';
-import { defineActor, waitFree } from 'postlane';
+import { defineActor, fileStore, waitFree } from 'postlane';
 import { describe, expect, it } from 'vitest';
+import { temporaryDirectory } from '../mailboxes/recoverable/directory.ts';
 import { gate, runProgram, testSystem, upTo } from '../support/system.ts';
 import { Player, Recorder } from './fixtures/actors.js';
 import { hold } from './fixtures/latch.ts';
@@ -105,6 +106,29 @@ describe('shutdown', () => {
     await system.spawn(Parent);
     expect(await system.shutdown()).toEqual({ unfinished: [] });
     expect([heard, eventsOf('dead-letter')]).toEqual([['item'], []]);
+  });
+
+  it('stops stored actors once, and keeps for the next start what they tell each other', async () => {
+    const directory = temporaryDirectory();
+    const log: string[] = [];
+    const open = async () =>
+      (await testSystem({ actors: [Twin], store: fileStore(directory) })).system;
+    const Twin: any = defineActor({
+      name: 'Twin',
+      state: (key: string) => ({ other: key === 'a' ? 'b' : 'a' }),
+      stopped() {
+        log.push('stopped');
+        system.entity<any>(Twin, this.state.other).tell('bye');
+      },
+      on: { hello() {}, bye: () => void log.push('bye') },
+    });
+    let system = await open();
+    await system.spawn(Recorder);
+    await Promise.all(['a', 'b'].map((key) => system.entity<any>(Twin, key).ask('hello')));
+    await system.shutdown();
+    expect(log.splice(0)).toEqual(['stopped', 'stopped']);
+    system = await open();
+    await expect.poll(() => log).toEqual(['bye', 'bye']);
   });
 
   it('lets `stopped` hooks wait side by side, even for one that comes later', async () => {

@@ -37,6 +37,8 @@ export class Dispatcher implements Bailiff {
   private readonly loader: Loader;
   /** Those that wait for the disk to catch up. */
   private stalled = new Set<Folio>();
+  /** Their `stopped` hooks have run for the shutdown, so only a caller that waits loads them again. */
+  private readonly shutDown = new Set<string>();
 
   constructor(clerk: Clerk, loader: Loader) {
     this.clerk = clerk;
@@ -47,7 +49,17 @@ export class Dispatcher implements Bailiff {
 
   add(folio: Folio, letter: Letter): void {
     folio.mail.add(letter);
+    if (this.shutDown.size > 0 && this.shutDown.has(folio.address)) {
+      folio.isHalted = letter.kind === MESSAGE && !letter.caller && letter.id === undefined;
+      if (folio.isHalted) return;
+      this.shutDown.delete(folio.address);
+    }
     this.revive(folio);
+  }
+
+  unloadForShutdown(folio: Folio): void {
+    this.shutDown.add(folio.address);
+    this.tenancy.unload(folio);
   }
 
   /** Gives an actor that has failed another try. */
@@ -143,12 +155,13 @@ export class Dispatcher implements Bailiff {
   }
 
   /** Every turn that the worker finished has been entered. The rest run again on its successor. */
-  workerDied(thread: number): void {
+  workerDied(thread: number, cause: unknown): void {
     for (const folio of [...this.tenancy.tenants.values()].filter(
       (each) => each.thread === thread,
     )) {
       const first = folio.mail.out > 0 ? folio.mail.first : undefined;
-      const died = (): PostlaneError => workerDied(`A call to ${quote(folio.address)}`, thread);
+      const died = (): PostlaneError =>
+        workerDied(`A call to ${quote(folio.address)}`, thread, cause);
       this.tenancy.vacate(folio, true);
       if (first?.kind === QUERY) failLetter(this, folio, died());
       else if (first !== undefined) this.trials.accuse(folio, first, 1);
