@@ -182,6 +182,7 @@ describe('cleaning', () => {
     );
     const store = await openFileStore(disk, TINY);
     onTestFinished(() => store.close());
+    await store.commit(batchOf(['drop', 'filler']));
     for (let key = 0; key < 100; key++) {
       await store.commit(batchOf(['put', 'b', 0, key, 'x'.repeat(100)]));
       await store.idle();
