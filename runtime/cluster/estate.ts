@@ -76,12 +76,13 @@ export class Estate {
     const { ledger } = switchboard;
     const isNew = among(shards);
     for (const shard of shards) loading[shard] = this.store.epochs[shard];
+    const onDamage = (err: PostlaneError): void => {
+      const text = 'Stored receipts are damaged. A call that was in flight may be handled twice';
+      ledger.books.premises.stage.world.logger.error({ err }, text);
+    };
     const adopt = async (): Promise<void> => {
       // First, since the turns of stored mail bring their receipts up to date.
-      await this.book.adopt(ledger.books.writer, isNew, (err) => {
-        const text = 'Stored receipts are damaged. A call that was in flight may be handled twice';
-        ledger.books.premises.stage.world.logger.error({ err }, text);
-      });
+      await this.book.adopt(ledger.books.writer, isNew, onDamage);
       await switchboard.adopt(isNew);
       for (const shard of shards) [serving[shard], loading[shard]] = [loading[shard], 0];
       this.admitEarly();

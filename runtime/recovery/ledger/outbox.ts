@@ -103,7 +103,11 @@ export class Outbox {
   async recover(onDamage: OnDamage): Promise<void> {
     const { books, address } = this;
     const counted = this.lastSeq;
-    for await (const parcel of soundRecords(books.writer, address, OUTBOX, parcelOf, onDamage)) {
+    const parcels: Parcel[] = [];
+    for await (const parcel of soundRecords(books.writer, address, OUTBOX, parcelOf, onDamage))
+      parcels.push(parcel);
+    // All at once, so that each target's first batch is a full one.
+    for (const parcel of parcels) {
       this.lastSeq = Math.max(this.lastSeq, parcel.seq);
       this.queue(parcel, NO_THREAD);
     }
