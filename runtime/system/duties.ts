@@ -24,7 +24,7 @@ export function serveDuties(site: Site): void {
   services.provide(STOP_HOOKED, (definition) => hooked.stop(definition));
   services.provide(STOP_ROOTS, () => stopRoots(site));
   services.provide(FLUSH, async () => {
-    const streams = [process.stdout, process.stderr];
+    const streams = [process.stdout, process.stderr].filter((stream) => stream.writableLength > 0);
     await Promise.all(streams.map((stream) => new Promise((done) => stream.write('', done))));
   });
 }
