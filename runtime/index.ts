@@ -25,7 +25,8 @@ export {
   type Termination,
 } from './actor/definition.ts';
 export type { DeadLetterReason, SystemEvent } from './actor/events.ts';
-export { inMemory, type MailboxSpec, waitFree } from './actor/mailbox.ts';
+export { type DistributedOptions, distributed } from './mailboxes/distributed/spec.ts';
+export { inMemory, type MailboxSpec, waitFree } from './mailboxes/mailbox.ts';
 export type {
   ActorRef,
   CallOptions,
@@ -36,12 +37,17 @@ export type {
   Outcome,
   PayloadOf,
   ReplyOf,
-} from './actor/protocol.ts';
-export { type DistributedOptions, distributed } from './nodes/distributed/spec.ts';
+} from './messaging/ref-types.ts';
 export * from './patterns/index.ts';
-export type { KeptFailure } from './recovery/failures.ts';
-export { fileStore, recoverable, type StoreOptions, type StoreSpec } from './recovery/options.ts';
-export type { ShutdownReport } from './system/core.ts';
+export type { KeptFailure } from './persistence/kept-failures.ts';
+export {
+  fileStore,
+  recoverable,
+  type StoreOptions,
+  type StoreSpec,
+} from './persistence/options.ts';
+export type { ShutdownReport } from './system/system-state.ts';
+export type { TelemetryOptions } from './telemetry/options.ts';
 export type {
   ActorStats,
   PeerStats,
@@ -49,8 +55,7 @@ export type {
   SystemStats,
   ThreadStats,
   WorkerStats,
-} from './telemetry/figures.ts';
-export type { TelemetryOptions } from './telemetry/options.ts';
+} from './telemetry/stats-types.ts';
 export type { System, SystemOptions };
 
 /** Starts a system. Call `shutdown` on it when the program is done. */

@@ -1,7 +1,7 @@
-import type { Parts } from './backlog.ts';
 import { type Block, endOf, sizeOf, totalSizeOf } from './blocks.ts';
 import { Deadlines } from './deadlines.ts';
 import { type MessageOf, refusal } from './messages.ts';
+import type { Parts } from './producer-base.ts';
 import { EMPTY, lastAt } from './remote-memory.ts';
 
 /** In a slot: the lane's next timestamp has yet to be fetched, so no other lane may go first. */

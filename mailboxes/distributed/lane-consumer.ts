@@ -1,8 +1,8 @@
-import type { Parts } from './backlog.ts';
 import { BlockCursor } from './blocks.ts';
 import { Fetcher, type Lane, UNKNOWN } from './fetcher.ts';
 import { ltqueue } from './ltqueue.ts';
 import { type Message, type MessageOf, refusal } from './messages.ts';
+import type { Parts } from './producer-base.ts';
 import type { Consumer, ConsumerListener, Endpoint } from './queue.ts';
 import {
   drawnAt,

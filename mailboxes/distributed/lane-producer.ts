@@ -1,8 +1,8 @@
-import { Backlog, type Parts } from './backlog.ts';
 import { blocksPast, endOf } from './blocks.ts';
 import { restMs } from './deadlines.ts';
 import { ltqueue } from './ltqueue.ts';
 import { type Message, type MessageOf, refusal } from './messages.ts';
+import { Backlog, type Parts } from './producer-base.ts';
 import type { CloseReason, ProducerListener } from './queue.ts';
 import {
   type Batch,

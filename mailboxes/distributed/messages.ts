@@ -1,5 +1,5 @@
 import { PostlaneError } from '../errors.ts';
-import { show } from '../options.ts';
+import { show } from '../validation.ts';
 import { type Block, holdsRecords } from './blocks.ts';
 
 type Check<T> = (value: unknown) => value is T;

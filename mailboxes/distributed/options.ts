@@ -8,7 +8,7 @@ import {
   type Rule,
   rule,
   text,
-} from '../options.ts';
+} from '../validation.ts';
 
 /** Where the messages of a `distributed()` mailbox wait, and how many may. */
 export interface DistributedOptions {

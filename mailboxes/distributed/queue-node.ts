@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { PostlaneError } from '../errors.ts';
-import { checkValue, rule, show } from '../options.ts';
 import { clearTimeout, setImmediate, setTimeout } from '../timers.ts';
-import type { Parts } from './backlog.ts';
+import { checkValue, rule, show } from '../validation.ts';
 import { LaneConsumer } from './lane-consumer.ts';
 import { LaneProducer } from './lane-producer.ts';
 import { checkMessage, isFor, MAX_ID_LENGTH, type Message } from './messages.ts';
 import type { QueueSettings } from './options.ts';
+import type { Parts } from './producer-base.ts';
 import type {
   Clock,
   Consumer,

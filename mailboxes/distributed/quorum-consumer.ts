@@ -1,10 +1,10 @@
-import { MAX_DELAY_MS } from '../options.ts';
-import type { Parts } from './backlog.ts';
+import { MAX_DELAY_MS } from '../validation.ts';
 import { BlockCursor } from './blocks.ts';
 import { type Message, type MessageOf, refusal } from './messages.ts';
+import type { Parts } from './producer-base.ts';
 import type { Consumer, ConsumerListener, Endpoint } from './queue.ts';
 import { Quorum } from './quorum.ts';
-import { type Stream, Visits } from './visits.ts';
+import { type Stream, Visits } from './quorum-reader.ts';
 
 /**
  * The consumer of `quorum`. It takes charge of the queue by having a quorum accept its epoch, hands

@@ -1,6 +1,6 @@
-import { Backlog, type Parts } from './backlog.ts';
 import { type Block, blocksPast, endOf } from './blocks.ts';
 import { type Message, refusal } from './messages.ts';
+import { Backlog, type Parts } from './producer-base.ts';
 import type { ProducerListener } from './queue.ts';
 import { Quorum } from './quorum.ts';
 

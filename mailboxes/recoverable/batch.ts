@@ -1,5 +1,5 @@
 import { PostlaneError } from '../errors.ts';
-import { show } from '../options.ts';
+import { show } from '../validation.ts';
 import { MAX_UNIT_BYTES, readText, writeText } from './text.ts';
 
 /**

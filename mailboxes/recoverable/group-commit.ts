@@ -1,6 +1,5 @@
 import { createHistogram, type RecordableHistogram } from 'node:perf_hooks';
 import { PostlaneError } from '../errors.ts';
-import { MAX_DELAY_MS } from '../options.ts';
 import {
   clearInterval,
   monotonicNow,
@@ -8,6 +7,7 @@ import {
   setImmediate,
   setInterval,
 } from '../timers.ts';
+import { MAX_DELAY_MS } from '../validation.ts';
 import { Batch } from './batch.ts';
 import type { Entry, Extent, Key, Page, Store } from './store.ts';
 

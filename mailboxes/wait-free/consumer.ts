@@ -1,11 +1,11 @@
 import { onAbort } from '../abort.ts';
 import { PostlaneError } from '../errors.ts';
-import { abortSignal, checkOptions, MAX_DELAY_MS, timeout } from '../options.ts';
 import { clearInterval, monotonicNow, setInterval } from '../timers.ts';
-import { Sleeper, Waker } from './bell.ts';
+import { abortSignal, checkOptions, MAX_DELAY_MS, timeout } from '../validation.ts';
 import { bellOf, CONSUMER, Seat } from './control.ts';
 import { openConsumer } from './open.ts';
 import type { Consumer, SharedQueue } from './queue.ts';
+import { Sleeper, Waker } from './wakeup.ts';
 
 /** A record as the consumer receives it. */
 export interface QueueRecord {

@@ -1,6 +1,6 @@
 import { PostlaneError } from '../errors.ts';
-import { BELL_WORDS } from './bell.ts';
 import { LINE_BYTES } from './layout.ts';
+import { BELL_WORDS } from './wakeup.ts';
 
 /*
  * What `postlane/queues` shares besides the queue itself: a line for the bell, one for the

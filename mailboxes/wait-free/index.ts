@@ -1,6 +1,6 @@
 /** Wait-free queues of bytes, from many worker threads to one. See docs/queues.md. */
 import { isSharedArrayBuffer } from 'node:util/types';
-import { checkOptions, checkValue, integer, rule } from '../options.ts';
+import { checkOptions, checkValue, integer, rule } from '../validation.ts';
 import { ParkingConsumer, type QueueConsumer } from './consumer.ts';
 import { createControl } from './control.ts';
 import { createSharedQueue, QUEUE_RULES } from './open.ts';

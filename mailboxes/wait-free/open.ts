@@ -1,5 +1,5 @@
 import { PostlaneError } from '../errors.ts';
-import { checkValue, integer, oneOf, type Rule, rule } from '../options.ts';
+import { checkValue, integer, oneOf, type Rule, rule } from '../validation.ts';
 import { IndexedConsumer } from './indexed.ts';
 import { findBegun, LaneWriter } from './lane.ts';
 import { LanesConsumer } from './lanes.ts';

@@ -1,11 +1,11 @@
 import { isUint8Array } from 'node:util/types';
 import { PostlaneError } from '../errors.ts';
-import { checkValue, rule } from '../options.ts';
-import { Waker } from './bell.ts';
+import { checkValue, rule } from '../validation.ts';
 import { bellOf, Seat, Tally } from './control.ts';
 import { recordBytes } from './lane.ts';
 import { openProducer } from './open.ts';
 import type { Producer, SharedQueue } from './queue.ts';
+import { Waker } from './wakeup.ts';
 
 /** The writing end of one lane. */
 export interface QueueProducer {

@@ -1,14 +1,14 @@
-import { Aside, isThenable } from './aside.ts';
+import type { Reply } from '../mailboxes/mailbox.ts';
+import { untagged } from '../messaging/headers.ts';
+import { Flag, Nucleus } from './cell-base.ts';
 import { ActorContext } from './context.ts';
+import { Aside, isThenable } from './deferred-result.ts';
 import type { Handler } from './definition.ts';
 import { start, stop } from './lifecycle.ts';
-import type { Reply } from './mailbox.ts';
-import { Flag, Nucleus } from './nucleus.ts';
 import { LIVE, NEW, STOPPING } from './phase.ts';
 import type { Command } from './route.ts';
 import { BATCH_TURNS } from './scheduler.ts';
 import { obeyCommand, reportError, supervise, unknownMessage } from './supervision.ts';
-import { untagged } from './trace-tag.ts';
 
 const { QUEUED, QUITTING } = Flag;
 

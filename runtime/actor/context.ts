@@ -1,13 +1,13 @@
 import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import * as is from '../../mailboxes/options.ts';
 import { queueMicrotask } from '../../mailboxes/timers.ts';
-import { Aside } from './aside.ts';
+import * as is from '../../mailboxes/validation.ts';
+import { quote } from '../messaging/quote.ts';
+import type { Nucleus } from './cell-base.ts';
+import { Aside } from './deferred-result.ts';
 import type { SpawnOptions, Table } from './definition.ts';
 import { unstash } from './lifecycle.ts';
-import type { Nucleus } from './nucleus.ts';
 import { RESTARTING, STARTING } from './phase.ts';
-import { quote } from './quote.ts';
 import type { Ref } from './ref.ts';
 import { routeOf } from './route-of.ts';
 import { Timers } from './timers.ts';

@@ -1,9 +1,9 @@
 import { queueMicrotask } from '../../mailboxes/timers.ts';
-import type { Ask } from './ask.ts';
+import type { Ask } from '../messaging/ask.ts';
+import type { EndReason } from '../messaging/ref-types.ts';
+import type { Stage } from './environment.ts';
 import type { Watcher } from './events.ts';
-import type { EndReason } from './protocol.ts';
 import { type Locator, Route } from './route.ts';
-import type { Stage } from './stage.ts';
 
 /** The route to an actor that was already gone when its ref arrived. */
 export class DeadRoute extends Route {

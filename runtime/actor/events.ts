@@ -1,5 +1,5 @@
 import type { Delivery } from '../../mailboxes/errors.ts';
-import type { EndReason } from './protocol.ts';
+import type { EndReason } from '../messaging/ref-types.ts';
 
 /** Why a message was not handled. */
 export type DeadLetterReason = 'actor-stopped' | 'worker-died';

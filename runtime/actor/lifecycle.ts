@@ -1,12 +1,12 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { isThenable } from './aside.ts';
-import { DEFAULT_TIMEOUT_MS } from './ask.ts';
+import type { Recipient } from '../mailboxes/mailbox.ts';
+import { DEFAULT_TIMEOUT_MS } from '../messaging/ask.ts';
+import { quote } from '../messaging/quote.ts';
+import type { EndReason } from '../messaging/ref-types.ts';
+import type { Nucleus } from './cell-base.ts';
+import { isThenable } from './deferred-result.ts';
 import { inEmptyContext } from './empty-context.ts';
-import type { Recipient } from './mailbox.ts';
-import type { Nucleus } from './nucleus.ts';
 import { LIVE, NEW, RESTARTING, STARTING, STOPPED, STOPPING } from './phase.ts';
-import type { EndReason } from './protocol.ts';
-import { quote } from './quote.ts';
 import { RestartBudget } from './restart-budget.ts';
 
 /** A child may be waiting on its restarting parent, so a restart does not wait long for it. */

@@ -1,8 +1,8 @@
 import { inspect } from 'node:util';
 import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { rule } from '../../mailboxes/options.ts';
-import type { CallOptions, MessageId, Outcome } from './protocol.ts';
+import { rule } from '../../mailboxes/validation.ts';
+import type { CallOptions, MessageId, Outcome } from '../messaging/ref-types.ts';
 
 /** What a ref needs of its route. */
 export interface Callee {

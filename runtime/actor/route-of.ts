@@ -1,5 +1,5 @@
-import { checkValue } from '../../mailboxes/options.ts';
-import type { ActorRef } from './protocol.ts';
+import { checkValue } from '../../mailboxes/validation.ts';
+import type { ActorRef } from '../messaging/ref-types.ts';
 import { aRef, Ref } from './ref.ts';
 import type { Route } from './route.ts';
 

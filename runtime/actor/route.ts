@@ -1,15 +1,15 @@
 import { MailboxFullError, PostlaneError } from '../../mailboxes/errors.ts';
-import * as is from '../../mailboxes/options.ts';
 import { clearTimeout } from '../../mailboxes/timers.ts';
-import { type Addressee, Ask, DEFAULT_TIMEOUT_MS, type Parcel } from './ask.ts';
-import { withCallerStack } from './caller-stack.ts';
+import * as is from '../../mailboxes/validation.ts';
+import { type Addressee, Ask, DEFAULT_TIMEOUT_MS, type Parcel } from '../messaging/ask.ts';
+import { withCallerStack } from '../messaging/caller-stack.ts';
+import { quote } from '../messaging/quote.ts';
+import type { CallOptions, MessageId, Outcome } from '../messaging/ref-types.ts';
+import { Waitlist } from '../messaging/waitlist.ts';
+import type { Stage } from './environment.ts';
 import type { Watcher } from './events.ts';
-import { askSelf, mustNotAwait, outliveTurn } from './own-calls.ts';
-import type { CallOptions, MessageId, Outcome } from './protocol.ts';
-import { quote } from './quote.ts';
 import { aName, type Callee, Ref } from './ref.ts';
-import type { Stage } from './stage.ts';
-import { Waitlist } from './waitlist.ts';
+import { askSelf, mustNotAwait, outliveTurn } from './self-calls.ts';
 
 /** A ref as it travels. `kind` picks the resolver that turns it back into a route. */
 export interface Locator {

@@ -1,6 +1,6 @@
 import { monotonicNow, nextTick, setImmediate, yieldToLoop } from '../../mailboxes/timers.ts';
+import { FLOOD_SLICE_MS, Flood } from './backlog-gc.ts';
 import { inEmptyContext } from './empty-context.ts';
-import { FLOOD_SLICE_MS, Flood } from './flood.ts';
 
 /** Something with work to do on this thread. */
 export interface Runnable {

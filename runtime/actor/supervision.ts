@@ -1,13 +1,13 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { checkValue } from '../../mailboxes/options.ts';
+import { checkValue } from '../../mailboxes/validation.ts';
+import type { Reply } from '../mailboxes/mailbox.ts';
+import { quote } from '../messaging/quote.ts';
+import type { Nucleus } from './cell-base.ts';
 import { type Behavior, type Directive, directive } from './definition.ts';
 import { inEmptyContext } from './empty-context.ts';
-import type { Letter } from './extras.ts';
+import type { Letter } from './lazy-state.ts';
 import { fail, kill, renew, restart, stop } from './lifecycle.ts';
-import type { Reply } from './mailbox.ts';
-import type { Nucleus } from './nucleus.ts';
 import { LIVE, STARTING } from './phase.ts';
-import { quote } from './quote.ts';
 import { backoffMs } from './restart-budget.ts';
 import type { Command, Route } from './route.ts';
 import { findRoute } from './route-of.ts';

@@ -1,5 +1,5 @@
+import type { Caller } from './environment.ts';
 import type { Route } from './route.ts';
-import type { Caller } from './stage.ts';
 
 type Owner = Caller & { readonly route: Route };
 

@@ -1,5 +1,5 @@
 import { type ParseArgsConfig, parseArgs } from 'node:util';
-import { quote } from '../actor/quote.ts';
+import { quote } from '../messaging/quote.ts';
 import { print } from './output.ts';
 
 export const OK: ExitCode = 0;

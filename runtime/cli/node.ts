@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { clearTimeout, monotonicNow, setTimeout } from '../../mailboxes/timers.ts';
-import { quote } from '../actor/quote.ts';
+import { quote } from '../messaging/quote.ts';
 import { openSystem } from '../system/create.ts';
 import type { System } from '../system/system.ts';
 import { type ActorModule, describeThrown, loadActorModule } from './actor-module.ts';

@@ -1,6 +1,5 @@
 import { GroupCommit } from '../../mailboxes/recoverable/group-commit.ts';
 import type { Entry, Store } from '../../mailboxes/recoverable/store.ts';
-import { NO_THREAD } from '../recovery/ledger/mail.ts';
 import {
   FAILURES,
   type FailureFields,
@@ -10,7 +9,8 @@ import {
   parse,
   RecordWriter,
   soundRecords,
-} from '../recovery/ledger/records.ts';
+} from '../persistence/coordinator/format.ts';
+import { NO_THREAD } from '../persistence/coordinator/message-queue.ts';
 
 /**
  * Moves kept failures to the back of their actors' mail, oldest first, and counts them. It needs no

@@ -7,10 +7,10 @@ import {
   type StoreReader,
 } from '../../mailboxes/recoverable/store.ts';
 import { Encoder } from '../../transports/codec/index.ts';
-import { fingerprint, isJobId, isNumbered, isRetryId, seqOf } from '../recovery/ids.ts';
-import { DEFAULT_RETENTION_MS, senderMark } from '../recovery/ledger/receipts.ts';
-import * as record from '../recovery/ledger/records.ts';
-import { NO_BYTES } from '../recovery/protocol.ts';
+import { DEFAULT_RETENTION_MS, senderMark } from '../persistence/coordinator/deduplication.ts';
+import * as record from '../persistence/coordinator/format.ts';
+import { fingerprint, isJobId, isNumbered, isRetryId, seqOf } from '../persistence/ids.ts';
+import { NO_BYTES } from '../persistence/protocol.ts';
 import { addressesIn, describeSpace } from './stored-records.ts';
 
 /** More parcels than lost commits can have numbered. */

@@ -6,7 +6,7 @@ import {
   salvageFileStore,
 } from '../../mailboxes/recoverable/file/inspect.ts';
 import { SPACES, type Store, type StoreReader } from '../../mailboxes/recoverable/store.ts';
-import { quote } from '../actor/quote.ts';
+import { quote } from '../messaging/quote.ts';
 import {
   FAILURES,
   MAIL,
@@ -15,7 +15,7 @@ import {
   OUTBOX,
   TABLE,
   TIMERS,
-} from '../recovery/ledger/records.ts';
+} from '../persistence/coordinator/format.ts';
 import {
   type Command,
   command,

@@ -1,10 +1,10 @@
 import { isDamage } from '../../mailboxes/recoverable/damage.ts';
 import type { Entry, StoreReader } from '../../mailboxes/recoverable/store.ts';
 import { Decoder } from '../../transports/codec/index.ts';
-import { untagged } from '../actor/trace-tag.ts';
-import { undecodable } from '../recovery/damage.ts';
-import { digest, isJobId, isNumbered, isRuntimeId, senderOf, seqOf } from '../recovery/ids.ts';
-import * as records from '../recovery/ledger/records.ts';
+import { untagged } from '../messaging/headers.ts';
+import * as records from '../persistence/coordinator/format.ts';
+import { undecodable } from '../persistence/damage.ts';
+import { digest, isJobId, isNumbered, isRuntimeId, senderOf, seqOf } from '../persistence/ids.ts';
 import { StoredRef } from './json.ts';
 
 /** A stored record with its fields named and its values decoded. */

@@ -3,22 +3,22 @@ import type { Source } from '../../mailboxes/recoverable/postgres/connections.ts
 import type { Member, Survey } from '../../mailboxes/recoverable/postgres/membership.ts';
 import { isCopying } from '../../mailboxes/recoverable/postgres/schema.ts';
 import { setTimeout } from '../../mailboxes/timers.ts';
-import { attach } from '../nodes/border.ts';
-import type { Node } from '../nodes/node.ts';
-import { moduleBeside } from '../placement/workers.ts';
-import type { Caller } from '../recovery/ledger/gate.ts';
-import { type Request, weightOf } from '../recovery/protocol.ts';
-import type { OpenedStore } from '../recovery/seams.ts';
-import type { Ownership, Switchboard } from '../recovery/switchboard.ts';
-import type { Core } from '../system/core.ts';
-import type { Part } from '../system/part.ts';
-import { type Destination, Estate } from './estate.ts';
-import { Exchange } from './exchange.ts';
+import type { Caller } from '../persistence/coordinator/output-gate.ts';
+import type { OpenedStore } from '../persistence/opened-store.ts';
+import { type Request, weightOf } from '../persistence/protocol.ts';
+import type { Ownership, Switchboard } from '../persistence/request-router.ts';
+import { attach } from '../remote/cluster-refs.ts';
+import type { Node } from '../remote/node.ts';
+import type { Part } from '../system/subsystem.ts';
+import type { Core } from '../system/system-state.ts';
+import { moduleBeside } from '../threads/workers.ts';
+import { type Seat, takeSeat } from './local-member.ts';
 import type { Settings } from './options.ts';
-import { RetryBook } from './retry-book.ts';
-import { Router } from './router.ts';
-import { type Seat, takeSeat } from './seat.ts';
-import type { Tenant, Tenure } from './tenure.ts';
+import { RetryBook } from './retry-deduplication.ts';
+import type { Tenant, Tenure } from './shard-balancer.ts';
+import { type Destination, Estate } from './shard-host.ts';
+import { Router } from './shard-router.ts';
+import { Exchange } from './shard-transport.ts';
 
 /** Joins the cluster of a schema. Its node, if it has one, is already open. */
 export async function joinCluster(
@@ -44,7 +44,7 @@ export async function joinCluster(
     throw error;
   }
   attach(core.site, seat.cluster);
-  const module = moduleBeside(import.meta.url, '../nodes/border').href;
+  const module = moduleBeside(import.meta.url, '../remote/cluster-refs').href;
   core.workers.attachments.push({ module, options: seat.cluster });
   const cluster = new Cluster(core, seat, node);
   return {

@@ -1,11 +1,11 @@
 import { counterpart, otherCopyAdvice } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import * as is from '../../mailboxes/options.ts';
 import type { PostgresPool } from '../../mailboxes/recoverable/postgres/pool.ts';
-import type { StoreSpec } from '../recovery/options.ts';
-import type { Core } from '../system/core.ts';
+import * as is from '../../mailboxes/validation.ts';
+import type { StoreSpec } from '../persistence/options.ts';
+import type { Core } from '../system/system-state.ts';
 import { joinCluster } from './cluster.ts';
-import { copyInto } from './copy.ts';
+import { copyInto } from './import-file-store.ts';
 import { type PostgresStoreOptions, settingsOf, sourceOf } from './options.ts';
 
 export type { PostgresPool, PostgresStoreOptions };

@@ -1,7 +1,7 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import * as is from '../../mailboxes/options.ts';
 import type { PostgresPool } from '../../mailboxes/recoverable/postgres/pool.ts';
-import { STORE_RULES } from '../recovery/options.ts';
+import * as is from '../../mailboxes/validation.ts';
+import { STORE_RULES } from '../persistence/options.ts';
 
 /** Options of `postgresStore`. Give every node of a cluster the same ones. */
 export interface PostgresStoreOptions {

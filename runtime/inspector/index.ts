@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { counterpart } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import * as is from '../../mailboxes/options.ts';
+import * as is from '../../mailboxes/validation.ts';
 import { systemStopped } from '../system/shutdown.ts';
 import { coreOf, type System } from '../system/system.ts';
 import { InspectorServer } from './server.ts';

@@ -1,12 +1,12 @@
 import type { Subscription } from 'rxjs';
 import type { SystemEvent } from '../actor/events.ts';
-import type { Core } from '../system/core.ts';
 import { gatherStats, lookoutsOf } from '../system/stats.ts';
-import type { ActorStats } from '../telemetry/figures.ts';
-import { compareKeys, listFolios, PAGE_ROWS, shortened } from '../telemetry/listing.ts';
-import { LIST } from '../telemetry/observer.ts';
+import type { Core } from '../system/system-state.ts';
+import { compareKeys, listFolios, PAGE_ROWS, shortened } from '../telemetry/actor-tree.ts';
+import type { ActorStats } from '../telemetry/stats-types.ts';
+import { LIST } from '../telemetry/thread-monitor.ts';
 import type { List, Listing, State } from './browser/protocol.ts';
-import { Incidents } from './incidents.ts';
+import { Incidents } from './recent-events.ts';
 
 const FAILURES = new Set<SystemEvent['type']>([
   'restart',

@@ -1,5 +1,5 @@
 import type { ChildLoggerOptions } from 'pino';
-import { service } from '../placement/services.ts';
+import { service } from '../threads/rpc.ts';
 
 /** What a worker must know of the system's logger. */
 export interface LogSettings {

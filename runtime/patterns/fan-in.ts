@@ -1,9 +1,9 @@
 import { counterpart } from '../../mailboxes/copies.ts';
-import * as is from '../../mailboxes/options.ts';
-import { withCallerStack } from '../actor/caller-stack.ts';
-import type { ActorRef, NameOf, PayloadOf } from '../actor/protocol.ts';
+import * as is from '../../mailboxes/validation.ts';
 import { aName, aRef } from '../actor/ref.ts';
-import { type AnyRef, whenAborted } from './calls.ts';
+import { withCallerStack } from '../messaging/caller-stack.ts';
+import type { ActorRef, NameOf, PayloadOf } from '../messaging/ref-types.ts';
+import { type AnyRef, whenAborted } from './call-errors.ts';
 import { type Positioned, positioned } from './fan-out.ts';
 import { jobOf } from './job.ts';
 import { aSource, DEFAULT_BUFFER_SIZE, openSource, type Source } from './source.ts';

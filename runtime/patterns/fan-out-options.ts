@@ -1,5 +1,5 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import * as is from '../../mailboxes/options.ts';
+import * as is from '../../mailboxes/validation.ts';
 import type { ActorPool } from './pool.ts';
 import { DEFAULT_BUFFER_SIZE, type Source } from './source.ts';
 

@@ -1,12 +1,12 @@
 import type { Observable } from 'rxjs';
 import { counterpart } from '../../mailboxes/copies.ts';
-import * as is from '../../mailboxes/options.ts';
-import type { NameOf, PayloadOf, ReplyOf } from '../actor/protocol.ts';
+import * as is from '../../mailboxes/validation.ts';
 import { aName } from '../actor/ref.ts';
+import type { NameOf, PayloadOf, ReplyOf } from '../messaging/ref-types.ts';
 import { type FanOutOptions, type Plan, planOf } from './fan-out-options.ts';
+import { Run, type Skips } from './fan-out-run.ts';
 import { observable } from './observable.ts';
 import { ActorPool, type Pool } from './pool.ts';
-import { Run, type Skips } from './run.ts';
 import { aSource, holdSource, type Source } from './source.ts';
 
 /** The results of {@link fanOut}. Each subscription or `for await` is a new run over the source. */

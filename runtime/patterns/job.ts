@@ -1,9 +1,9 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import type { CallOptions } from '../actor/protocol.ts';
-import { quote } from '../actor/quote.ts';
 import type { Route } from '../actor/route.ts';
 import { routeOf } from '../actor/route-of.ts';
-import type { Skips } from './run.ts';
+import { quote } from '../messaging/quote.ts';
+import type { CallOptions } from '../messaging/ref-types.ts';
+import type { Skips } from './fan-out-run.ts';
 
 /** A named run of `fanIn`. Its target stores, with each result's turn, that the result is merged. */
 export interface Job {

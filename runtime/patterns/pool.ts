@@ -1,9 +1,11 @@
 import { markInstances } from '../../mailboxes/copies.ts';
-import * as is from '../../mailboxes/options.ts';
-import { withCallerStack } from '../actor/caller-stack.ts';
-import type { Clock } from '../actor/clock.ts';
+import * as is from '../../mailboxes/validation.ts';
 import type { ActorDefinition, Place } from '../actor/definition.ts';
-import type { MailboxSpec } from '../actor/mailbox.ts';
+import type { Ref } from '../actor/ref.ts';
+import { loadOf } from '../actor/route-of.ts';
+import type { MailboxSpec } from '../mailboxes/mailbox.ts';
+import { withCallerStack } from '../messaging/caller-stack.ts';
+import type { Clock } from '../messaging/clock.ts';
 import type {
   ActorRef,
   CallOptions,
@@ -11,10 +13,8 @@ import type {
   NameOf,
   PayloadOf,
   ReplyOf,
-} from '../actor/protocol.ts';
-import type { Ref } from '../actor/ref.ts';
-import { loadOf } from '../actor/route-of.ts';
-import { type AnyRef, lossOf } from './calls.ts';
+} from '../messaging/ref-types.ts';
+import { type AnyRef, lossOf } from './call-errors.ts';
 
 type KeyOf<P> = (payload: PayloadOf<P, keyof P>, name: NameOf<P>) => string | number | bigint;
 

@@ -1,10 +1,10 @@
 import { counterpart } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import * as is from '../../mailboxes/options.ts';
-import { withCallerStack } from '../actor/caller-stack.ts';
-import type { ActorRef, MessageArguments, NameOf, ReplyOf } from '../actor/protocol.ts';
+import * as is from '../../mailboxes/validation.ts';
 import { aName, aRef } from '../actor/ref.ts';
-import { type AnyRef, reasonOf, whenAborted } from './calls.ts';
+import { withCallerStack } from '../messaging/caller-stack.ts';
+import type { ActorRef, MessageArguments, NameOf, ReplyOf } from '../messaging/ref-types.ts';
+import { type AnyRef, reasonOf, whenAborted } from './call-errors.ts';
 
 /** Options of {@link scatter}. */
 export interface ScatterOptions {

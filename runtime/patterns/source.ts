@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 import { Readable } from 'node:stream';
 import type { Observable, Subscriber } from 'rxjs';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import * as is from '../../mailboxes/options.ts';
+import * as is from '../../mailboxes/validation.ts';
 import { observable } from './observable.ts';
 
 /** Where inputs come from. Node and web streams are async iterables. */

@@ -2,21 +2,21 @@ import { randomUUID } from 'node:crypto';
 import { availableParallelism } from 'node:os';
 import { workerData } from 'node:worker_threads';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { Bulletin } from '../../transports/threads/bulletin.ts';
-import { createFabric, MAX_THREADS } from '../../transports/threads/fabric.ts';
-import { type Clock, realClock } from '../actor/clock.ts';
+import { Bulletin } from '../../transports/threads/broadcast.ts';
+import { createFabric, MAX_THREADS } from '../../transports/threads/shared-memory.ts';
 import type { Scheduler } from '../actor/scheduler.ts';
 import { SystemLog } from '../logging/system-log.ts';
-import { bulletinName, type Charter, Site } from '../placement/site.ts';
-import { SPAWNER_WORDS } from '../placement/spawner.ts';
-import { moduleBeside, Workers } from '../placement/workers.ts';
-import type { Core } from './core.ts';
-import { Names } from './names.ts';
+import { type Clock, realClock } from '../messaging/clock.ts';
+import { SPAWNER_WORDS } from '../threads/spawner.ts';
+import { bulletinName, type Charter, Site } from '../threads/thread-runtime.ts';
+import { moduleBeside, Workers } from '../threads/workers.ts';
+import { Reporter } from './event-reporter.ts';
+import { Names } from './name-registry.ts';
 import { checkSystemOptions, listByName, type SystemOptions } from './options.ts';
-import { Reporter } from './reporter.ts';
 import { shutDown } from './shutdown.ts';
 import { lookoutsOf } from './stats.ts';
 import { ActorSystem, type System } from './system.ts';
+import type { Core } from './system-state.ts';
 
 /** Does the work of `createSystem`, with the clock that actors are to see. */
 export async function openSystem(
@@ -47,11 +47,11 @@ export async function openCore(
     }
     let servePeers: (() => void) | undefined;
     if (options.node !== undefined) {
-      const { openNode } = await import('../nodes/open.ts');
+      const { openNode } = await import('../remote/open.ts');
       servePeers = await openNode(core, options.node, options.store);
     }
     if (options.store !== undefined) {
-      const { openRecovery } = await import('../recovery/recovery.ts');
+      const { openRecovery } = await import('../persistence/persistence.ts');
       core.recovery = await openRecovery(core, options.store);
       servePeers?.();
     }
@@ -89,7 +89,7 @@ function createCore(options: SystemOptions, clock: Clock, scheduler: Scheduler |
   const limits = options.workerHeapMb
     ? { maxOldGenerationSizeMb: options.workerHeapMb }
     : undefined;
-  const entry = moduleBeside(import.meta.url, './worker');
+  const entry = moduleBeside(import.meta.url, './worker-main');
   const workers = new Workers(site, charter, entry, limits, log.settings);
   return { site, workers, names: new Names(site.spawner), reporter, listed, parts: [] };
 }

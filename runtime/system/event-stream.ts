@@ -1,6 +1,6 @@
 import type { Observable, Observer } from 'rxjs';
 import { queueMicrotask } from '../../mailboxes/timers.ts';
-import { isThenable } from '../actor/aside.ts';
+import { isThenable } from '../actor/deferred-result.ts';
 import { observable } from '../patterns/observable.ts';
 
 type Callback = (value?: unknown) => unknown;

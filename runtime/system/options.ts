@@ -1,12 +1,12 @@
 import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import * as is from '../../mailboxes/options.ts';
-import { MAX_THREADS } from '../../transports/threads/fabric.ts';
+import * as is from '../../mailboxes/validation.ts';
+import { MAX_THREADS } from '../../transports/threads/shared-memory.ts';
 import type { NodeOptions } from '../../transports/websocket/index.ts';
 import { type ActorDefinition, type Behavior, behaviorOf } from '../actor/definition.ts';
 import { areCopies, laterOf } from '../actor/definition-copies.ts';
-import { quote } from '../actor/quote.ts';
-import type { StoreSpec } from '../recovery/options.ts';
+import { quote } from '../messaging/quote.ts';
+import type { StoreSpec } from '../persistence/options.ts';
 import type { TelemetryOptions } from '../telemetry/options.ts';
 
 /** Options of `createSystem`. */

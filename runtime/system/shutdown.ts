@@ -1,10 +1,18 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { MAX_DELAY_MS } from '../../mailboxes/options.ts';
 import { monotonicNow, sleep } from '../../mailboxes/timers.ts';
-import { runningOf } from '../../transports/threads/fabric.ts';
-import type { Core, ShutdownReport } from './core.ts';
-import { FLUSH, LIST_HOOKED, QUIET, quiet, STOP_HOOKED, STOP_ROOTS, stopRoots } from './duties.ts';
+import { MAX_DELAY_MS } from '../../mailboxes/validation.ts';
+import { runningOf } from '../../transports/threads/shared-memory.ts';
+import {
+  FLUSH,
+  LIST_HOOKED,
+  QUIET,
+  quiet,
+  STOP_HOOKED,
+  STOP_ROOTS,
+  stopRoots,
+} from './shutdown-rpc.ts';
 import { HookedActors, stopOrder } from './stop-order.ts';
+import type { Core, ShutdownReport } from './system-state.ts';
 
 /** The rest of the time is for stopping, so one busy actor does not cost the others their hooks. */
 const DRAIN_SHARE = 0.8;

@@ -1,17 +1,17 @@
-import { runningOf } from '../../transports/threads/fabric.ts';
-import type { Folio } from '../recovery/ledger/folio.ts';
-import { Census, type Findings, Ranking } from '../telemetry/census.ts';
+import { runningOf } from '../../transports/threads/shared-memory.ts';
+import type { Folio } from '../persistence/coordinator/actor-entry.ts';
+import { Census, type Findings, Ranking } from '../telemetry/stats-collector.ts';
 import type {
   ActorStats,
   StoreStats,
   SystemStats,
   ThreadStats,
   WorkerStats,
-} from '../telemetry/figures.ts';
-import { foliosOf } from '../telemetry/folios.ts';
-import { Inquiry } from '../telemetry/inquiry.ts';
-import { COUNT, Observer, type ThreadReport } from '../telemetry/observer.ts';
-import type { Core } from './core.ts';
+} from '../telemetry/stats-types.ts';
+import { foliosOf } from '../telemetry/stored-source.ts';
+import { COUNT, Observer, type ThreadReport } from '../telemetry/thread-monitor.ts';
+import { Inquiry } from '../telemetry/worker-query.ts';
+import type { Core } from './system-state.ts';
 
 /** The main thread's ways to its own actors, the store's and the workers'. */
 interface Lookouts {

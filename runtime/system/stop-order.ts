@@ -1,8 +1,8 @@
 import { yieldToLoop } from '../../mailboxes/timers.ts';
 import type { Cell } from '../actor/cell.ts';
-import { LocalMailbox } from '../actor/local-mailbox.ts';
-import type { Site } from '../placement/site.ts';
-import { Cells } from '../telemetry/cells.ts';
+import { LocalMailbox } from '../mailboxes/in-memory.ts';
+import { Cells } from '../telemetry/cell-source.ts';
+import type { Site } from '../threads/thread-runtime.ts';
 
 // A `stopped` hook may send what its actor has gathered to the next stage, which must still be
 // there. An actor is usually spawned after those it sends to, so shutdown goes from last to first.

@@ -1,8 +1,7 @@
 import type { Observable } from 'rxjs';
 import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import * as is from '../../mailboxes/options.ts';
-import { withCallerStack } from '../actor/caller-stack.ts';
+import * as is from '../../mailboxes/validation.ts';
 import {
   type ActorDefinition,
   behaviorOf,
@@ -10,16 +9,17 @@ import {
   type SpawnOptions,
 } from '../actor/definition.ts';
 import type { SystemEvent } from '../actor/events.ts';
-import type { ActorRef } from '../actor/protocol.ts';
 import type { Route } from '../actor/route.ts';
 import { routeOf } from '../actor/route-of.ts';
+import { withCallerStack } from '../messaging/caller-stack.ts';
+import type { ActorRef } from '../messaging/ref-types.ts';
 import { createPool, type Pool, type PoolArguments } from '../patterns/pool.ts';
-import type { KeptFailure } from '../recovery/failures.ts';
-import type { Recovery } from '../recovery/recovery.ts';
-import type { SystemStats } from '../telemetry/figures.ts';
-import { type Core, lookUp, type Neighbours, type ShutdownReport } from './core.ts';
+import type { KeptFailure } from '../persistence/kept-failures.ts';
+import type { Recovery } from '../persistence/persistence.ts';
+import type { SystemStats } from '../telemetry/stats-types.ts';
 import { shutDown, systemStopped } from './shutdown.ts';
 import { gatherStats } from './stats.ts';
+import { type Core, lookUp, type Neighbours, type ShutdownReport } from './system-state.ts';
 
 /** A set of actors with their threads, from `createSystem`. */
 export interface System extends AsyncDisposable {

@@ -1,5 +1,5 @@
-import { type Service, service } from '../placement/services.ts';
-import type { Site } from '../placement/site.ts';
+import { type Service, service } from '../threads/rpc.ts';
+import type { Site } from '../threads/thread-runtime.ts';
 import type { SdkGuard } from './sdk-guard.ts';
 
 // OpenTelemetry's API is synchronous, and the user's sampler and propagator are on the main thread.

@@ -1,9 +1,9 @@
 import type { Attributes, BatchObservableResult, Observable } from '@opentelemetry/api';
-import type { Core } from '../system/core.ts';
 import { gatherStats } from '../system/stats.ts';
+import type { Core } from '../system/system-state.ts';
 import { type Api, SCOPE } from './api.ts';
-import type { SystemStats, ThreadStats } from './figures.ts';
 import type { SdkGuard } from './sdk-guard.ts';
+import type { SystemStats, ThreadStats } from './stats-types.ts';
 
 type Reading = readonly [value: number | undefined, attributes?: Attributes];
 

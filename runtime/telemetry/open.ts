@@ -1,15 +1,15 @@
-import { moduleBeside } from '../placement/workers.ts';
-import type { Core } from '../system/core.ts';
+import type { Core } from '../system/system-state.ts';
+import { moduleBeside } from '../threads/workers.ts';
 import { loadApi, SCOPE } from './api.ts';
-import type { WorkerTelemetry } from './attach.ts';
 import { BlockingCalls, createSlots } from './blocking-calls.ts';
+import { MetricReplay } from './metric-import.ts';
 import { offerMetrics } from './metrics.ts';
 import { checkTelemetryOptions, type TelemetryOptions } from './options.ts';
 import { servePropagator } from './propagator.ts';
-import { replaySpans } from './replay.ts';
-import { MetricReplay } from './replay-metrics.ts';
 import { sdkGuard } from './sdk-guard.ts';
+import { replaySpans } from './span-import.ts';
 import { senderOf, traceTurns } from './tracer.ts';
+import type { WorkerTelemetry } from './worker-setup.ts';
 
 /**
  * Switches telemetry on. Call it before any actor or worker has started, and call the result once
@@ -35,7 +35,7 @@ export async function openTelemetry(
   if (metrics) core.parts.push(new MetricReplay(api, core, guard));
   const propagator = servePropagator(api, calls, guard);
   core.workers.attachments.push({
-    module: moduleBeside(import.meta.url, './attach').href,
+    module: moduleBeside(import.meta.url, './worker-setup').href,
     options: { traces, metrics, slots, propagator } satisfies WorkerTelemetry,
   });
   return () => metrics && guard(() => offerMetrics(api, core, guard));

@@ -1,4 +1,4 @@
-import * as is from '../../mailboxes/options.ts';
+import * as is from '../../mailboxes/validation.ts';
 
 /** Which OpenTelemetry signals a system gives. Each is on unless it is set to false. */
 export interface TelemetryOptions {

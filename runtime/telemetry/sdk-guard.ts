@@ -1,4 +1,4 @@
-import type { Stage } from '../actor/stage.ts';
+import type { Stage } from '../actor/environment.ts';
 
 /** Calls into the user's SDK. Gives `undefined` if that throws. */
 export type SdkGuard = <T>(call: () => T) => T | undefined;

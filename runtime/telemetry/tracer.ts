@@ -1,11 +1,11 @@
 import type { Attributes, Context, Span, Tracer } from '@opentelemetry/api';
-import { Aside, isThenable } from '../actor/aside.ts';
-import type { Addressee } from '../actor/ask.ts';
+import { Aside, isThenable } from '../actor/deferred-result.ts';
 import type { Handler } from '../actor/definition.ts';
-import { LocalMailbox } from '../actor/local-mailbox.ts';
-import { tagged, tagOf, untagged } from '../actor/trace-tag.ts';
-import { RemoteRoute } from '../placement/remote-route.ts';
-import type { Site } from '../placement/site.ts';
+import { LocalMailbox } from '../mailboxes/in-memory.ts';
+import type { Addressee } from '../messaging/ask.ts';
+import { tagged, tagOf, untagged } from '../messaging/headers.ts';
+import { RemoteRoute } from '../threads/cross-thread-route.ts';
+import type { Site } from '../threads/thread-runtime.ts';
 import type { Api } from './api.ts';
 import { plainContext, reviveInto, traceparentOf } from './plain-context.ts';
 import type { SdkGuard } from './sdk-guard.ts';

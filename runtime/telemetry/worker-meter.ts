@@ -8,8 +8,8 @@ import type {
   ObservableCallback,
 } from '@opentelemetry/api';
 import { setImmediate, setTimeout } from '../../mailboxes/timers.ts';
-import type { Site } from '../placement/site.ts';
-import { Uplink } from '../placement/uplink.ts';
+import type { Site } from '../threads/thread-runtime.ts';
+import { Uplink } from '../threads/uplink.ts';
 import {
   DECLARE,
   type Declaration,
@@ -17,7 +17,7 @@ import {
   MEASURE,
   type Measurement,
   OBSERVE,
-} from './replay-metrics.ts';
+} from './metric-import.ts';
 import { copyInto } from './worker-span.ts';
 
 const MAX_INSTRUMENTS = 10_000;

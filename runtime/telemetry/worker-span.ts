@@ -12,7 +12,7 @@ import type {
 import { SpanStatusCode } from '@opentelemetry/api';
 import { monotonicNow } from '../../mailboxes/timers.ts';
 import { plain } from './plain-context.ts';
-import type { SpanRecord } from './replay.ts';
+import type { SpanRecord } from './span-import.ts';
 
 /** As the SDK's defaults: of attributes, of events and of links. */
 export const MAX_ITEMS = 128;

@@ -1,8 +1,8 @@
 import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import * as is from '../../mailboxes/options.ts';
 import { yieldToLoop } from '../../mailboxes/timers.ts';
-import type { Clock } from '../actor/clock.ts';
+import * as is from '../../mailboxes/validation.ts';
+import type { Clock } from '../messaging/clock.ts';
 
 /** Time that passes only when a test says so. */
 export interface ManualClock {

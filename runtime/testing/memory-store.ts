@@ -1,13 +1,13 @@
 import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import * as is from '../../mailboxes/options.ts';
 import type { Batch } from '../../mailboxes/recoverable/batch.ts';
-import { STORE_RULES, type StoreOptions, type StoreSpec } from '../recovery/options.ts';
-import type { OpenedStore } from '../recovery/seams.ts';
-import type { Core } from '../system/core.ts';
+import * as is from '../../mailboxes/validation.ts';
+import type { OpenedStore } from '../persistence/opened-store.ts';
+import { STORE_RULES, type StoreOptions, type StoreSpec } from '../persistence/options.ts';
 import { tearDown } from '../system/shutdown.ts';
-import { Contents } from './contents.ts';
-import { Session } from './session.ts';
+import type { Core } from '../system/system-state.ts';
+import { Contents } from './memory-store-data.ts';
+import { Session } from './memory-store-session.ts';
 
 /** When a memory store is to crash. */
 export interface CrashPlan {

@@ -11,12 +11,12 @@ const joined = join(root, '.tmp', 'joined');
 const ENTRIES = [
   'index',
   'cluster/index',
-  'cluster/renewal',
-  'nodes/border',
-  'nodes/worker',
-  'recovery/attach',
-  'system/worker',
-  'telemetry/attach',
+  'cluster/lease-renewer',
+  'remote/cluster-refs',
+  'remote/worker-setup',
+  'persistence/worker-setup',
+  'system/worker-main',
+  'telemetry/worker-setup',
 ];
 
 /**

@@ -3,11 +3,11 @@ import { BaseSequencer, type TestSpecification } from 'vitest/node';
 /** These take longest. One that began last would run alone, with a core idle. */
 const SLOW = [
   'runtime/cluster/',
-  'runtime/recovery/processes',
+  'runtime/persistence/processes',
   'runtime/growth',
   'runtime/workers',
   'runtime/worker-death',
-  'runtime/nodes/',
+  'runtime/remote/',
   'runtime/cli/',
   'runtime/idle',
   'docs/examples',

@@ -1,5 +1,5 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { show } from '../../mailboxes/options.ts';
+import { show } from '../../mailboxes/validation.ts';
 import { constructorOf } from './classes.ts';
 import { FAILED } from './format.ts';
 

@@ -1,4 +1,4 @@
-import { checkOptions, integer, record } from '../../mailboxes/options.ts';
+import { checkOptions, integer, record } from '../../mailboxes/validation.ts';
 
 /** The size of the largest value, once encoded. */
 export const DEFAULT_MAX_BYTES: number = 64 * 1024 * 1024;

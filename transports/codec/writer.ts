@@ -1,6 +1,6 @@
 import { types } from 'node:util';
 import type { Memory } from '../../mailboxes/memory.ts';
-import { show } from '../../mailboxes/options.ts';
+import { show } from '../../mailboxes/validation.ts';
 import { binaryClassIds, bytesOf, copyBytes, writeBinary } from './binary.ts';
 import { builtInName } from './classes.ts';
 import { errorClassId, fieldsOf } from './error-fields.ts';

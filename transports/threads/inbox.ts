@@ -1,8 +1,7 @@
 import { type Memory, memoryOf } from '../../mailboxes/memory.ts';
-import { Waker } from '../../mailboxes/wait-free/bell.ts';
 import { openConsumer, tailOf } from '../../mailboxes/wait-free/open.ts';
 import type { Consumer } from '../../mailboxes/wait-free/queue.ts';
-import { bellOf, type Fabric, roomBellOf } from './fabric.ts';
+import { Waker } from '../../mailboxes/wait-free/wakeup.ts';
 import {
   LENGTH_BYTES,
   PIECE,
@@ -10,7 +9,8 @@ import {
   PIECE_OFFSET,
   PIECE_TOTAL,
   padded,
-} from './piece.ts';
+} from './chunk-format.ts';
+import { bellOf, type Fabric, roomBellOf } from './shared-memory.ts';
 
 /** Takes the records of an inbox. The bytes are valid only during the call, which must not throw. */
 export interface Receiver {

@@ -1,8 +1,8 @@
 import { availableParallelism } from 'node:os';
-import { Sleeper, Waker } from '../../mailboxes/wait-free/bell.ts';
-import { awakeOf, bellOf, type Fabric, raisedOf } from './fabric.ts';
+import { Sleeper, Waker } from '../../mailboxes/wait-free/wakeup.ts';
 import { Inbox } from './inbox.ts';
-import { Outlet } from './outlet.ts';
+import { Outlet } from './inbox-writer.ts';
+import { awakeOf, bellOf, type Fabric, raisedOf } from './shared-memory.ts';
 
 const CORES = availableParallelism();
 

@@ -1,4 +1,4 @@
-import { rule } from '../../mailboxes/options.ts';
+import { rule } from '../../mailboxes/validation.ts';
 
 // Workers check these too, and load nothing else of this folder.
 

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { checkOptions, checkValue, delay, show } from '../../mailboxes/options.ts';
 import { clearTimeout, monotonicNow, setTimeout, sleep } from '../../mailboxes/timers.ts';
+import { checkOptions, checkValue, delay, show } from '../../mailboxes/validation.ts';
 import { Acceptor } from './acceptor.ts';
 import { type Connection, dial, type Failure } from './connection.ts';
 import { authenticate, type Identity, type Role } from './handshake.ts';

@@ -13,7 +13,7 @@ import {
   record,
   rule,
   text,
-} from '../../mailboxes/options.ts';
+} from '../../mailboxes/validation.ts';
 import { nodeName, nodeUrl } from './names.ts';
 
 /** A port of the node's own (0 picks one; `host` defaults to loopback), or a server to share. */

@@ -1,5 +1,5 @@
-import { show } from '../../mailboxes/options.ts';
 import { clearTimeout, setTimeout } from '../../mailboxes/timers.ts';
+import { show } from '../../mailboxes/validation.ts';
 import type { Connection, Failure } from './connection.ts';
 import { ACCEPT, type Join, joinFrame, OFFER, readJoin, STALE } from './frames.ts';
 import type { Identity } from './handshake.ts';

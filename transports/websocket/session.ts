@@ -1,7 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Memory } from '../../mailboxes/memory.ts';
-import { show } from '../../mailboxes/options.ts';
 import {
   clearInterval,
   clearTimeout,
@@ -10,6 +9,7 @@ import {
   setInterval,
   setTimeout,
 } from '../../mailboxes/timers.ts';
+import { show } from '../../mailboxes/validation.ts';
 import type { Connection, Failure, Reader } from './connection.ts';
 import {
   ABORT,

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { Batch } from '../batch.ts';
 import { type Store, zeroCounters } from '../store.ts';
 import { Checkpoint, type Parts } from './checkpoint.ts';
-import { chooseVictims, clean } from './cleaning.ts';
+import { chooseVictims, clean } from './compaction.ts';
 import type { Disk, Unlock } from './disk.ts';
 import { FileReader } from './file-reader.ts';
 import { Files, segmentName } from './files.ts';

@@ -1,9 +1,9 @@
 import { PostlaneError } from '../../errors.ts';
-import { show } from '../../options.ts';
 import { isDenial, mayAccess } from '../../permission.ts';
+import { show } from '../../validation.ts';
 import type { StoreReader } from '../store.ts';
 import type { Catalog, Place } from './catalog.ts';
-import { placesIn } from './cleaning.ts';
+import { placesIn } from './compaction.ts';
 import { type Disk, hasCode, type Unlock } from './disk.ts';
 import { FileReader } from './file-reader.ts';
 import { Files } from './files.ts';

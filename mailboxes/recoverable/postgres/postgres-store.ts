@@ -10,8 +10,8 @@ import {
   type Store,
   zeroCounters,
 } from '../store.ts';
+import { effectOf } from './batch-changes.ts';
 import type { Database } from './database.ts';
-import { effectOf } from './effect.ts';
 import { DatabaseFailure } from './failure.ts';
 import { sampleOwners } from './owner-prefixes.ts';
 import { BY_INDEX, Reads } from './reads.ts';

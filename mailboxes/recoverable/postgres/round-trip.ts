@@ -1,5 +1,5 @@
 import pg from 'pg';
-import { MAX_DELAY_MS } from '../../options.ts';
+import { MAX_DELAY_MS } from '../../validation.ts';
 import { NATIVE } from './failure.ts';
 import type { PooledClient } from './pool.ts';
 

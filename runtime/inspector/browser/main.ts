@@ -1,5 +1,5 @@
 // The page's first module: it polls, and fills everything in.
-import type { ActorStats, SystemStats, WorkerStats } from '../../telemetry/figures.ts';
+import type { ActorStats, SystemStats, WorkerStats } from '../../telemetry/stats-types.ts';
 import {
   byId,
   bytes,

@@ -1,6 +1,6 @@
 // What the page and the inspector's server say to each other. Both import this.
 
-import type { Branch, Page, SystemStats } from '../../telemetry/figures.ts';
+import type { Branch, Page, SystemStats } from '../../telemetry/stats-types.ts';
 
 /** Like events, as the page may see them: no payload, and no error's text, which may quote one. */
 export interface Incident {

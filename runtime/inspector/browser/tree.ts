@@ -1,5 +1,5 @@
 // The page's module for the actor tree. It fetches one page of each list that is open.
-import type { Key, Row, SystemStats } from '../../telemetry/figures.ts';
+import type { Key, Row, SystemStats } from '../../telemetry/stats-types.ts';
 import {
   byId,
   type Cell,

@@ -65,7 +65,7 @@ describe('majorities', () => {
 
   it('lose records if a gap is skipped without asking again', async () => {
     const build = await mutant({
-      file: 'mailboxes/distributed/visits.js',
+      file: 'mailboxes/distributed/quorum-reader.js',
       find: 'this.absorb(stream, answers, 0)',
       replace: 'this.absorb(stream, answers, Infinity)',
     }).load('mailboxes/distributed/index.js');

@@ -1,11 +1,11 @@
 import { createSystem, defineActor } from 'postlane';
 import { postgresStore } from 'postlane/postgres';
 import { expect, it, onTestFinished } from 'vitest';
-import { Router } from '../../../dist/runtime/cluster/router.js';
-import { locatorOf, requestFor } from '../../../dist/runtime/recovery/protocol.js';
+import { Router } from '../../../dist/runtime/cluster/shard-router.js';
+import { locatorOf, requestFor } from '../../../dist/runtime/persistence/protocol.js';
 import { usePostgres } from '../../support/postgres.ts';
-import { range } from '../recovery/systems.ts';
-import { stepClock } from '../recovery/wall-clock.ts';
+import { range } from '../persistence/systems.ts';
+import { stepClock } from '../persistence/wall-clock.ts';
 
 const postgres = usePostgres();
 const HOUR = 3_600_000;

@@ -248,7 +248,7 @@ describe('lost inputs', () => {
   });
 
   it('would blame the innocent if suspects were not run alone', async () => {
-    const file = 'runtime/patterns/dispatcher.js';
+    const file = 'runtime/patterns/fan-out-dispatcher.js';
     const { load } = mutant(
       { file, find: 'const suspect = ', replace: 'const suspect = false && ' },
       { file, find: 'blamed && wasAlone', replace: 'blamed' },

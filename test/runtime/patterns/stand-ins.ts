@@ -1,7 +1,7 @@
 import { createSystem, PostlaneError } from 'postlane';
 import { onTestFinished } from 'vitest';
-import { realClock } from '../../../dist/runtime/actor/clock.js';
 import { Ref } from '../../../dist/runtime/actor/ref.js';
+import { realClock } from '../../../dist/runtime/messaging/clock.js';
 import { createPool } from '../../../dist/runtime/patterns/pool.js';
 
 export async function startSystem(workers: number) {

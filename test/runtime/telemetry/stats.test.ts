@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { distributed, fileStore, inMemory, recoverable, waitFree } from 'postlane';
 import { describe, expect, it } from 'vitest';
-import { Ages } from '../../../dist/runtime/telemetry/ages.js';
-import { Census } from '../../../dist/runtime/telemetry/census.js';
+import { Ages } from '../../../dist/runtime/telemetry/mailbox-ages.js';
+import { Census } from '../../../dist/runtime/telemetry/stats-collector.js';
 import { testSystem, upTo } from '../../support/system.ts';
 import { directory, fullSystem, hold, Subject } from './subjects.ts';
 

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { createSystem } from 'postlane';
 import { postgresStore } from 'postlane/postgres';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { RetryBook } from '../../../../dist/runtime/cluster/retry-book.js';
+import { RetryBook } from '../../../../dist/runtime/cluster/retry-deduplication.js';
 import type { usePostgres } from '../../../support/postgres.ts';
 import { KEYS, Keeper } from './keeper.js';
 

@@ -3,8 +3,8 @@ import pg from 'pg';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { Database } from '../../../../dist/mailboxes/recoverable/postgres/database.js';
 import { shardOf } from '../../../../dist/mailboxes/recoverable/postgres/rows.js';
+import { takeSeat, takeWholeStore } from '../../../../dist/runtime/cluster/local-member.js';
 import { settingsOf, sourceOf } from '../../../../dist/runtime/cluster/options.js';
-import { takeSeat, takeWholeStore } from '../../../../dist/runtime/cluster/seat.js';
 import { mutant } from '../../../support/mutant.ts';
 import { type CommitFault, databaseProxy, usePostgres } from '../../../support/postgres.ts';
 import { storeContract } from '../../../support/store-contract.ts';
@@ -302,7 +302,7 @@ describe('fencing', () => {
     expect(await takeOverDuringCommit()).toBe('held off');
     const file = 'mailboxes/recoverable/postgres/schema.js';
     const unlocked = mutant({ file, find: '1] FOR KEY SHARE', replace: '1]' });
-    const { takeWholeStore } = await unlocked.load('runtime/cluster/seat.js');
+    const { takeWholeStore } = await unlocked.load('runtime/cluster/local-member.js');
     expect(await takeOverDuringCommit(takeWholeStore)).toBe('taken');
   });
 

@@ -1,0 +1,157 @@
+import type { Logger } from 'pino';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import type { Mailbox, Recipient, Reply } from '../mailboxes/mailbox.ts';
+import type { Addressee } from '../messaging/ask.ts';
+import { Deadlines } from '../messaging/ask-timeouts.ts';
+import type { Clock } from '../messaging/clock.ts';
+import { quote } from '../messaging/quote.ts';
+import type { CallOptions } from '../messaging/ref-types.ts';
+import type { Handler, SpawnOptions } from './definition.ts';
+import type { DeadLetterReason, SystemEvent, Watcher } from './events.ts';
+import type { Ref } from './ref.ts';
+import { Scheduler } from './scheduler.ts';
+import { Door } from './shutdown-gate.ts';
+
+/** An actor's cell, as its own calls see it. */
+export interface Caller extends Recipient {
+  readonly stage: Stage;
+  readonly address: string;
+  readonly route: Addressee;
+  readonly mailbox: Mailbox;
+  readonly isHeld: boolean;
+  watch(watcher: Watcher): () => void;
+  /** Calls `action` when the turn in progress ends. */
+  afterTurn(action: () => void): void;
+}
+
+/** What a thread's actors need from the rest of the system. */
+export interface Surroundings {
+  readonly logger: Logger;
+  readonly clock: Clock;
+  /** Replaces the usual one, in tests. */
+  readonly scheduler?: Scheduler;
+  readonly copyMessages: boolean;
+  /** What `value` would be after a trip to another thread. */
+  copy(value: unknown, root: string): unknown;
+  report(event: SystemEvent): void;
+  spawnChild(parent: Caller, definition: unknown, options: SpawnOptions<unknown> | undefined): Ref;
+  /** Makes a cell reachable from other threads, and says how. */
+  publish(cell: Caller, capacity: number): { readonly kind: string; readonly address: string };
+  /** Tells which actor has the thread, or 0, to whoever finds the thread blocked. */
+  readonly running: Float64Array;
+}
+
+/** Sees every call made on this thread, and takes those that belong to a stored turn. */
+export interface Interceptor {
+  /** True when it took the message. */
+  tell(route: Addressee, name: string, payload: unknown): boolean;
+  /** The call's result when it took the message. */
+  call(
+    route: Addressee,
+    name: string,
+    payload: unknown,
+    options: CallOptions | undefined,
+    wantsReply: boolean,
+  ): Promise<unknown> | undefined;
+}
+
+/** Carries trace context from a message's sender to its handler. */
+export interface Tracer {
+  /** `name`, tagged if the caller is in a trace. Without `to`, it stays in this process. */
+  tag(name: string, to?: Addressee): string;
+  /** `handler`, made to run in the trace that the tag of `name` gives. */
+  around(handler: Handler, name: string, definition: string, address: string): Handler;
+}
+
+/** What the actors of one thread share. */
+export class Stage {
+  readonly world: Surroundings;
+  readonly clock: Clock;
+  readonly copyMessages: boolean;
+  readonly running: Float64Array;
+  readonly scheduler: Scheduler;
+  readonly deadlines: Deadlines;
+  /** The actor whose code is running, up to its first `await`. */
+  current: Caller | undefined = undefined;
+  /** The actor that has just read `this.self` after an `await`, and so is about to call it. */
+  toucher: Caller | undefined = undefined;
+  actors = 0;
+  /** Turns, hooks, backoffs and deferred replies that are waiting for something. */
+  unfinished = 0;
+  /** Calls must go through `intercept` and `checkOpen`. One flag keeps both off the usual path. */
+  guarded = false;
+  intercept: Interceptor | undefined = undefined;
+  tracer: Tracer | undefined = undefined;
+  /** Shutdown has begun: timers no longer fire. */
+  draining = false;
+  /** Shutdown is stopping the actors one after another: `terminated` hooks no longer run. */
+  stopping = false;
+  readonly door = new Door();
+
+  constructor(world: Surroundings) {
+    this.world = world;
+    this.clock = world.clock;
+    this.copyMessages = world.copyMessages;
+    this.running = world.running;
+    this.scheduler = world.scheduler ?? new Scheduler();
+    this.deadlines = new Deadlines(world.clock);
+  }
+
+  interceptWith(intercept: Interceptor): void {
+    this.intercept = intercept;
+    this.guarded = true;
+  }
+
+  traceWith(tracer: Tracer): void {
+    this.tracer = tracer;
+    this.guarded = true;
+  }
+
+  refuseOutsiders(): void {
+    this.door.refuseOutsiders();
+    this.guarded = true;
+  }
+
+  /** Counts a turn or a deferred reply as unfinished. Pass the result to `endWait`. */
+  beginWait(route: Addressee): boolean {
+    this.unfinished++;
+    this.scheduler.renewContext();
+    return this.door.beginWait(route);
+  }
+
+  endWait(route: Addressee, wasUnmarked: boolean): void {
+    this.unfinished--;
+    this.door.endWait(route, wasUnmarked);
+  }
+
+  checkOpen(route: Addressee, name: string): void {
+    if (this.door.admits(route)) return;
+    throw new PostlaneError(
+      'SYSTEM_STOPPED',
+      `${route.describe(name)} was refused, because shutdown has begun. Send it before calling shutdown.`,
+      { delivery: 'not-sent' },
+    );
+  }
+
+  copyFor(route: { readonly copies: boolean }, value: unknown, root: string): unknown {
+    return route.copies ? this.world.copy(value, root) : value;
+  }
+
+  /** Reports a message that will not be handled, and tells its asker. */
+  bury(
+    address: string,
+    name: string,
+    payload: unknown,
+    reply: Reply | undefined,
+    reason: DeadLetterReason = 'actor-stopped',
+  ): void {
+    this.world.report({ type: 'dead-letter', address, name, payload, reason });
+    reply?.reject(
+      new PostlaneError(
+        'ACTOR_STOPPED',
+        `${quote(address)} stopped without handling ${quote(name)}. Spawn it again, or watch it to learn when it stops.`,
+        { delivery: 'not-sent' },
+      ),
+    );
+  }
+}

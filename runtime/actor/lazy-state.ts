@@ -1,0 +1,41 @@
+import type { Logger } from 'pino';
+import type { Reply, Signal } from '../mailboxes/mailbox.ts';
+import type { EndReason } from '../messaging/ref-types.ts';
+import type { Handler } from './definition.ts';
+import type { Watcher } from './events.ts';
+import type { RestartBudget } from './restart-budget.ts';
+import type { Route } from './route.ts';
+import type { Timers } from './timers.ts';
+
+/** A message that was taken from the mailbox and is to be handled later. */
+export interface Letter {
+  readonly handler: Handler;
+  readonly name: string;
+  readonly payload: unknown;
+  readonly reply: Reply | undefined;
+}
+
+/** The parts of an actor that most actors never use. Each is made on first use. */
+export class Extras {
+  /** Ahead of the mailbox, last first. */
+  urgent: Signal[] | undefined = undefined;
+  stash: Letter[] | undefined = undefined;
+  /** Back from the stash and ahead of the mailbox, last first. */
+  unstashed: Letter[] | undefined = undefined;
+  childNames: Set<string> | undefined = undefined;
+  watchers: Set<Watcher> | undefined = undefined;
+  /** The actors this one watches, each with its undo. */
+  watching: Map<Route, () => void> | undefined = undefined;
+  timers: Timers | undefined = undefined;
+  table: Map<unknown, unknown> | undefined = undefined;
+  abort: AbortController | undefined = undefined;
+  log: Logger | undefined = undefined;
+  restarts: RestartBudget | undefined = undefined;
+  /** Cancels the backoff in progress. */
+  cancelDelay: (() => void) | undefined = undefined;
+  /** Told when the turn in progress ends. */
+  afterTurn: (() => void)[] | undefined = undefined;
+  messageId: string | undefined = undefined;
+  attempt = 1;
+  endReason: EndReason = 'stopped';
+}

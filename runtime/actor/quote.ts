@@ -1,6 +1,0 @@
-import { untagged } from './trace-tag.ts';
-
-/** A name from a user, in quotes and with control characters escaped. */
-export function quote(text: string): string {
-  return JSON.stringify(typeof text === 'string' ? untagged(text) : text);
-}

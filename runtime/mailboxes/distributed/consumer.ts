@@ -1,0 +1,136 @@
+import type { Consumer, QueueEvent, QueueNode } from '../../../mailboxes/distributed/index.ts';
+import { PostlaneError } from '../../../mailboxes/errors.ts';
+import { clearTimeout, setTimeout } from '../../../mailboxes/timers.ts';
+import type { Stage } from '../../actor/environment.ts';
+import { quote } from '../../messaging/quote.ts';
+import type { Signal } from '../mailbox.ts';
+import type { Span } from './format.ts';
+import { planOf, type QueueLocator, queueOf } from './locator.ts';
+
+/** Who takes from an intake. */
+export interface Taker {
+  /** `next` may have something now. */
+  wake(): void;
+  /** The queue is no longer this actor's. */
+  fail(error: PostlaneError): void;
+}
+
+/** A signal, and how many records must have been taken before it runs. */
+interface Barrier {
+  readonly signal: Signal;
+  readonly after: number;
+}
+
+/** A queue does not say when it has nothing more to come, so a waiting signal looks this often. */
+const POLL_MS = 2;
+
+const SENDER_EVENTS = {
+  'lane-skipped': 'sender-skipped',
+  'lane-resumed': 'sender-resumed',
+  'lane-lost': 'sender-lost',
+} as const;
+
+/** On the main thread: an actor's queue, with the runtime's signals in their places among the records. */
+export class Intake {
+  /** From `close` on: resolves once a successor would not be given what was handled here. */
+  closed: Promise<void> | undefined = undefined;
+  private readonly stage: Stage;
+  private readonly address: string;
+  private readonly taker: Taker;
+  private readonly isLasting: boolean;
+  private readonly consumer: Consumer;
+  private readonly barriers: Barrier[] = [];
+  private barriersPassed = 0;
+  private taken = 0;
+  private isInHand = false;
+  private poll: NodeJS.Timeout | undefined = undefined;
+
+  constructor(host: QueueNode, stage: Stage, locator: QueueLocator, taker: Taker) {
+    const plan = planOf(locator);
+    this.stage = stage;
+    this.address = locator.address;
+    this.taker = taker;
+    this.isLasting = plan.isLasting;
+    this.consumer = host.consume(queueOf(locator, plan), plan.settings, {
+      wake: () => taker.wake(),
+      report: (event) => this.report(event),
+    });
+  }
+
+  get depth(): number {
+    return this.consumer.depth - Number(this.isInHand);
+  }
+
+  get inHand(): Span | undefined {
+    return this.isInHand ? this.consumer : undefined;
+  }
+
+  /** A signal that is due, or else the oldest record, which is in hand until `finish`. */
+  next(): Signal | Span | undefined {
+    if (this.closed !== undefined) return undefined;
+    if (this.barriers.length > 0 && this.isBarrierDue) return this.passBarrier();
+    if (this.consumer.take()) {
+      this.isInHand = true;
+      this.taken++;
+      return this.consumer;
+    }
+    if (this.barriers.length > 0) {
+      this.poll ??= setTimeout(() => {
+        this.poll = undefined;
+        this.taker.wake();
+      }, POLL_MS);
+    }
+    return undefined;
+  }
+
+  /** Frees the record in hand, if there is one. */
+  finish(): void {
+    if (!this.isInHand) return;
+    this.isInHand = false;
+    this.consumer.release();
+  }
+
+  inject(signal: Signal): void {
+    if (this.closed !== undefined) return;
+    this.barriers.push({ signal, after: this.taken + this.depth });
+    this.taker.wake();
+  }
+
+  dropSignals(): void {
+    this.barriers.length = this.barriersPassed = 0;
+  }
+
+  /** What is left is not here: its senders report it, or replicas keep it for a successor. */
+  close(): void {
+    this.isInHand = false;
+    clearTimeout(this.poll);
+    this.closed ??= this.consumer.close({ discard: !this.isLasting });
+  }
+
+  private get isBarrierDue(): boolean {
+    return this.taken >= this.barriers[this.barriersPassed].after || this.consumer.isEmpty;
+  }
+
+  private passBarrier(): Signal {
+    const { barriers } = this;
+    const { signal } = barriers[this.barriersPassed];
+    if (++this.barriersPassed * 2 >= barriers.length) {
+      barriers.splice(0, this.barriersPassed);
+      this.barriersPassed = 0;
+    }
+    return signal;
+  }
+
+  private report(event: QueueEvent): void {
+    const { address } = this;
+    const { world } = this.stage;
+    if (event.type === 'superseded') {
+      const text = `${quote(address)} was spawned again on another node, which has taken over its mailbox. Run it on one node at a time.`;
+      this.taker.fail(new PostlaneError('NAME_TAKEN', text));
+    } else if (event.type === 'gap') world.report({ type: 'gap', address, count: event.records });
+    else if ('records' in event) {
+      const { type, node, records: count } = event;
+      world.report({ type: SENDER_EVENTS[type], address, node, count });
+    } else world.report({ type: event.type, address, node: event.node });
+  }
+}

@@ -1,0 +1,75 @@
+import type { Loss, Producer, ProducerListener } from '../../../mailboxes/distributed/index.ts';
+import { queueMicrotask } from '../../../mailboxes/timers.ts';
+import type { Ask } from '../../messaging/ask.ts';
+
+/** One producer, and the calls that wait for its records to be enqueued or answered. */
+export class Sending {
+  readonly producer: Producer;
+  /** Each has as `position` the number of its record. */
+  readonly asks = new Set<Ask>();
+  /** In order. Each covers the records from `first` up to, but not including, its `position`. */
+  private readonly receipts: { readonly receipt: Ask; readonly first: number }[] = [];
+  /** The last receipt, while other sends may still share it. */
+  private shared: Ask | undefined = undefined;
+
+  constructor(produce: (listener: ProducerListener) => Producer, listener: ProducerListener) {
+    this.producer = produce({
+      ...listener,
+      progress: () => {
+        this.confirm();
+        listener.progress();
+      },
+    });
+  }
+
+  get isIdle(): boolean {
+    return this.producer.outstanding === 0 && this.asks.size === 0;
+  }
+
+  /** Has `receipt` resolve when the record just published is enqueued. */
+  awaitEnqueue(receipt: Ask): void {
+    const { published } = this.producer;
+    this.shared = undefined;
+    receipt.position = published;
+    this.receipts.push({ receipt, first: published - 1 });
+  }
+
+  /** `awaitEnqueue` for a send with no options. Those made together share one promise. */
+  shareEnqueue(name: string, begin: (name: string) => Ask): Promise<unknown> {
+    const { shared } = this;
+    const { published } = this.producer;
+    if (shared?.name === name && shared.position === published - 1 && !shared.settled) {
+      shared.position = published;
+      return shared.promise;
+    }
+    const receipt = begin(name);
+    this.awaitEnqueue(receipt);
+    this.shared = receipt;
+    queueMicrotask(this.endSharing);
+    return receipt.promise;
+  }
+
+  /** The calls that wait for any of these records. */
+  callsWithin({ first, records }: Pick<Loss, 'first' | 'records'>): Ask[] {
+    const end = first + records;
+    const asks = [...this.asks].filter(({ position = 0 }) => position >= first && position < end);
+    const past = this.receipts.findIndex((each) => each.first >= end);
+    const receipts = this.receipts.splice(0, past < 0 ? Infinity : past);
+    return [...asks, ...receipts.map(({ receipt }) => receipt)];
+  }
+
+  private confirm(): void {
+    const { receipts } = this;
+    const { producer } = this;
+    // A record can be consumed before its own enqueue has finished.
+    const enqueued = Math.max(producer.enqueued, producer.published - producer.outstanding);
+    const past = receipts.findIndex(({ receipt }) => (receipt.position as number) > enqueued);
+    for (const { receipt } of receipts.splice(0, past < 0 ? Infinity : past)) {
+      receipt.resolve(undefined);
+    }
+  }
+
+  private readonly endSharing = (): void => {
+    this.shared = undefined;
+  };
+}

@@ -1,0 +1,137 @@
+import { onAbort } from '../../mailboxes/abort.ts';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import type { Reply } from '../mailboxes/mailbox.ts';
+import { rejectionWithCallerStack } from './caller-stack.ts';
+
+export const DEFAULT_TIMEOUT_MS = 30_000;
+
+/** A message that waits for room, in the form its route's `hold` gave it. */
+export interface Parcel {
+  readonly held: unknown;
+  readonly ask: Ask;
+  /** Runs when this parcel has left the list: a `stop` that must not overtake it. */
+  afterwards: (() => void) | undefined;
+  previous: Parcel | undefined;
+  next: Parcel | undefined;
+}
+
+/** What an ask needs of its route. */
+export interface Addressee {
+  /** This thread's messages that the actor has not yet taken. */
+  readonly load: number;
+  /** The subject of an error about one message. */
+  describe(name: string): string;
+  /** Enqueues waiting messages for as long as there is room. */
+  admit(): void;
+  /** Takes a waiting message back. False when it may have been enqueued all the same. */
+  withdraw(parcel: Parcel): boolean;
+  /** An ask has settled. */
+  forget(ask: Ask): void;
+}
+
+/** A caller's wait: for an ask's reply, or for a send's room. It always settles, and only once. */
+export class Ask implements Reply {
+  readonly route: Addressee;
+  readonly name: string;
+  readonly timeoutMs: number;
+  readonly wantsReply: boolean;
+  settled = false;
+  /** Set while the message waits for room. */
+  parcel: Parcel | undefined = undefined;
+  /** The number under which another thread replies, or 0. */
+  ticket = 0;
+  /** For a `waitFree` actor: how far its lane must be read to have passed this message. */
+  position: number | undefined = undefined;
+  /** Undoes the timer and the abort listener. */
+  cleanUp: (() => void) | undefined = undefined;
+  private made: Promise<unknown> | undefined = undefined;
+  private fulfil: ((value: unknown) => void) | undefined = undefined;
+  /** What it settled with, if that was before anyone took its promise. */
+  private outcome: unknown = undefined;
+  private failed = false;
+
+  constructor(route: Addressee, name: string, timeoutMs: number, wantsReply: boolean) {
+    this.route = route;
+    this.name = name;
+    this.timeoutMs = timeoutMs;
+    this.wantsReply = wantsReply;
+  }
+
+  /** The caller's promise, made on first use. */
+  get promise(): Promise<unknown> {
+    this.made ??= new Promise((resolve) => {
+      this.fulfil = resolve;
+      if (this.settled) resolve(this.failed ? this.rejection(this.outcome) : this.outcome);
+    });
+    return this.made;
+  }
+
+  /** The reply itself if it has come, and otherwise the promise. */
+  get result(): unknown {
+    return this.settled && !this.failed ? this.outcome : this.promise;
+  }
+
+  resolve(value: unknown): void {
+    if (!this.settle()) return;
+    if (this.fulfil !== undefined) this.fulfil(value);
+    else this.outcome = value;
+  }
+
+  reject(error: unknown): void {
+    if (!this.settle()) return;
+    this.failed = true;
+    if (this.fulfil !== undefined) this.fulfil(this.rejection(error));
+    else this.outcome = error;
+  }
+
+  onSettled(action: () => void): void {
+    const earlier = this.cleanUp;
+    this.cleanUp = earlier
+      ? () => {
+          earlier();
+          action();
+        }
+      : action;
+  }
+
+  abortOn(signal: AbortSignal): void {
+    const abort = (): void => this.giveUp('ABORTED', 'was aborted by its signal', signal.reason);
+    this.onSettled(onAbort(signal, abort));
+  }
+
+  timeOut(): void {
+    // There may be room that a deep mailbox has not yet given out.
+    if (!this.wantsReply) this.route.admit();
+    if (this.settled) return;
+    const advice = this.parcel
+      ? 'while waiting for room. Slow the sender, or raise the capacity or timeoutMs'
+      : 'without a reply. Raise timeoutMs; if actors ask each other in a cycle, have one ' +
+        '`return this.defer(…)`';
+    const code = this.wantsReply ? 'ASK_TIMEOUT' : 'SEND_TIMEOUT';
+    this.giveUp(code, `timed out after ${this.timeoutMs} ms ${advice}`);
+  }
+
+  /** Stops waiting, and withdraws the message if it is not yet enqueued. */
+  giveUp(code: PostlaneError['code'], what: string, cause?: unknown): void {
+    const withdrawn = this.parcel !== undefined && this.route.withdraw(this.parcel);
+    const text = `${this.route.describe(this.name)} ${what}.`;
+    const delivery = withdrawn ? 'not-sent' : 'unknown';
+    this.reject(
+      new PostlaneError(code, text, cause === undefined ? { delivery } : { delivery, cause }),
+    );
+  }
+
+  private rejection(error: unknown): Promise<never> {
+    return rejectionWithCallerStack(error, this.route.describe(this.name));
+  }
+
+  private settle(): boolean {
+    if (this.settled) return false;
+    this.settled = true;
+    // A long message can be answered before its sender has seen it arrive.
+    if (this.parcel !== undefined) this.route.withdraw(this.parcel);
+    this.route.forget(this);
+    this.cleanUp?.();
+    return true;
+  }
+}

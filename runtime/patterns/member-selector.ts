@@ -1,0 +1,89 @@
+import type { Clock } from '../messaging/clock.ts';
+import type { AnyRef, Loss } from './call-errors.ts';
+
+/** What one run of `fanOut` knows of one member of the pool. */
+export interface Member {
+  readonly ref: AnyRef;
+  /** Asks in flight. */
+  held: number;
+  /** Those of them whose input another member has already answered. */
+  outrun: number;
+  /** Rests taken since it last answered. */
+  rests: number;
+  /** Present while it rests. */
+  cancelRest: (() => void) | undefined;
+  stopped: boolean;
+}
+
+const FIRST_REST_MS = 50;
+const LONGEST_REST_MS = 2000;
+/** A member is out of reach once it has refused this many times running: some three seconds. */
+const MAX_RESTS = 7;
+
+const isUp = (member: Member): boolean => !member.stopped && member.cancelRest === undefined;
+const isFit = (member: Member): boolean => isUp(member) && member.outrun === 0;
+
+/** Chooses members for inputs, and keeps those that cannot answer out of the way. */
+export class Crew {
+  readonly members: readonly Member[];
+  readonly #prefetch: number;
+  readonly #clock: Clock;
+  readonly #onRested: () => void;
+
+  constructor(refs: readonly AnyRef[], prefetch: number, clock: Clock, onRested: () => void) {
+    this.members = refs.map((ref) => {
+      return { ref, held: 0, outrun: 0, rests: 0, cancelRest: undefined, stopped: false };
+    });
+    this.#prefetch = prefetch;
+    this.#clock = clock;
+    this.#onRested = onRested;
+  }
+
+  readonly hasRoom = (member: Member): boolean => isUp(member) && member.held < this.#prefetch;
+
+  /**
+   * The member that holds least, or `undefined` to wait. `avoid`, and members that have fallen
+   * behind, are chosen only when there is no other to wait for.
+   */
+  choose(avoid: Member | undefined): Member | undefined {
+    const best =
+      this.#emptiest((member) => member !== avoid && isFit(member)) ??
+      this.#emptiest(isFit) ??
+      this.#emptiest(isUp);
+    return best && this.hasRoom(best) ? best : undefined;
+  }
+
+  /** The member that is closest to idle, among those that could take over from `holders`. */
+  relief(holders: readonly Member[]): Member | undefined {
+    return this.#emptiest((member) => isFit(member) && !holders.includes(member));
+  }
+
+  /** Whether there is no point in waiting for `owner` or, without one, for any member. */
+  isHopeless(owner: Member | undefined): boolean {
+    const isOut = (member: Member): boolean => member.stopped || member.rests >= MAX_RESTS;
+    return owner ? isOut(owner) : this.members.every(isOut);
+  }
+
+  /** A member that refuses at once would otherwise always have room, and draw every input. */
+  sideline(member: Member, loss: Loss): void {
+    if (loss === 'stopped') member.stopped = true;
+    if (!isUp(member)) return;
+    const restMs = Math.min(LONGEST_REST_MS, FIRST_REST_MS * 2 ** member.rests++);
+    member.cancelRest = this.#clock.after(restMs, () => {
+      member.cancelRest = undefined;
+      this.#onRested();
+    });
+  }
+
+  dismiss(): void {
+    for (const { cancelRest } of this.members) cancelRest?.();
+  }
+
+  #emptiest(eligible: (member: Member) => boolean): Member | undefined {
+    let best: Member | undefined;
+    for (const member of this.members) {
+      if ((best === undefined || member.held < best.held) && eligible(member)) best = member;
+    }
+    return best;
+  }
+}

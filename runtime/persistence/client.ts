@@ -1,0 +1,165 @@
+import { randomUUID } from 'node:crypto';
+import type { PostlaneError } from '../../mailboxes/errors.ts';
+import type { Behavior } from '../actor/definition.ts';
+import type { Locator, Route } from '../actor/route.ts';
+import type { Reply } from '../mailboxes/mailbox.ts';
+import { WeakTable } from '../messaging/weak-value-map.ts';
+import { sourceOf } from '../threads/load-definition.ts';
+import type { SpawnRequest } from '../threads/spawner.ts';
+import type { Site } from '../threads/thread-runtime.ts';
+import type { RecoverableSpec } from './options.ts';
+import {
+  fullAddress,
+  type LedgerPort,
+  locatorOf,
+  type Request,
+  requestFor,
+  type StoredLocator,
+  weightOf,
+} from './protocol.ts';
+import { type Outlet, StoredRoute } from './stored-route.ts';
+import { Packer } from './stored-serializer.ts';
+
+/** What one thread may have sent that the store has not yet written. */
+const MAX_UNWRITTEN_BYTES = 64 * 2 ** 20;
+const MIN_HELD_ROUTES = 4096;
+
+/** The sending side of one thread: its routes to recoverable actors, and the room they use. */
+export class Desk implements Outlet {
+  readonly site: Site;
+  readonly ledger: LedgerPort;
+  readonly packer: Packer;
+  /** The actor whose turn the calling code belongs to. Set once the thread hosts one. */
+  runningRoute: () => StoredRoute | undefined = () => undefined;
+  /** Runs work so that nothing it starts belongs to that turn. */
+  outside: <T>(work: () => T) => T = (work) => work();
+  /** Main thread: told of each definition that is spawned. */
+  onDefinition: (behavior: Behavior) => void = () => {};
+  /** Main thread: why the store takes no more. */
+  failure: PostlaneError | undefined = undefined;
+  private readonly isClustered: boolean;
+  private readonly routes = new WeakTable<string, StoredRoute>();
+  private readonly held = new Map<string, StoredRoute>();
+  private heldLimit = MIN_HELD_ROUTES;
+  private unwritten = 0;
+  private readonly blocked = new Set<StoredRoute>();
+
+  constructor(site: Site, ledger: LedgerPort, isClustered: boolean) {
+    this.site = site;
+    this.ledger = ledger;
+    this.isClustered = isClustered;
+    this.packer = new Packer(site.keptValues);
+    site.directory.resolvers.unshift((locator) => this.resolve(locator));
+    site.spawner.placers.push((request) => this.place(request));
+  }
+
+  /** The node that this system's recoverable actors are known to live on. */
+  get node(): string | undefined {
+    return this.isClustered ? undefined : this.site.home.node;
+  }
+
+  /** The route to an actor of this store. `capacity` is that of a spawned one. */
+  routeTo(address: string, capacity: number | undefined): StoredRoute {
+    const route = this.routeFor(locatorOf(address, capacity));
+    if (route.to.capacity !== capacity) route.to = locatorOf(address, capacity);
+    return route;
+  }
+
+  routeFor(to: StoredLocator): StoredRoute {
+    const key = fullAddress(to);
+    return (
+      this.held.get(key) ?? this.routes.get(key) ?? this.routes.set(key, new StoredRoute(this, to))
+    );
+  }
+
+  /** For a request that is not a message, and so may be made from within a turn. */
+  submit(request: Request, caller: Reply | undefined): void {
+    this.outside(() => this.ledger.submit(request, caller));
+  }
+
+  async call<T>(request: Request): Promise<T> {
+    const answer = await new Promise<T>((resolve, reject) =>
+      this.submit(request, { resolve, reject } as Reply),
+    );
+    // It may have been answered from memory, and a loop that polls must not starve the event loop.
+    await this.pace();
+    return answer;
+  }
+
+  /** The scheduler's `pace`. That may begin a slice, whose actors must not inherit the caller's turn. */
+  pace(): Promise<void> {
+    return this.outside(() => this.site.stage.scheduler.pace());
+  }
+
+  checkStore(): void {
+    if (this.failure !== undefined) throw this.failure;
+  }
+
+  /** After false, the route's `admit` is called when that changes. */
+  hasRoomFor(route: StoredRoute): boolean {
+    if (this.unwritten < MAX_UNWRITTEN_BYTES) return true;
+    this.blocked.add(route);
+    return false;
+  }
+
+  /** Counts a message until `credit`, and with a payload, its bytes until `relieve`. */
+  charge(route: StoredRoute, payload: Uint8Array | undefined): void {
+    route.count++;
+    if (payload !== undefined) this.unwritten += weightOf(payload);
+    if (route.isHeld) return;
+    if (this.held.size >= this.heldLimit) this.letGo();
+    route.isHeld = true;
+    this.held.set(fullAddress(route.to), route);
+  }
+
+  /** It may be for what this thread's predecessor sent, so a count stops at 0. */
+  credit(to: Pick<StoredLocator, 'address' | 'home'>, count: number): void {
+    const route = this.held.get(fullAddress(to));
+    if (route === undefined) return;
+    route.count = Math.max(0, route.count - count);
+    route.admit();
+  }
+
+  relieve(bytes: number): void {
+    this.unwritten = Math.max(0, this.unwritten - bytes);
+    if (this.blocked.size === 0) return;
+    const routes = [...this.blocked];
+    this.blocked.clear();
+    for (const route of routes) route.admit();
+  }
+
+  private letGo(): void {
+    for (const [key, route] of this.held) {
+      route.isHeld = route.count > 0;
+      if (!route.isHeld) this.held.delete(key);
+    }
+    this.heldLimit = Math.max(MIN_HELD_ROUTES, 2 * this.held.size);
+  }
+
+  private resolve(locator: Locator): Route | undefined {
+    if (locator.kind !== 'recoverable') return undefined;
+    const { address, capacity, home } = locator as StoredLocator;
+    // In a cluster an actor belongs to the store, whichever node it was on when the ref was made.
+    const isForeign = !this.isClustered && home?.node !== this.node;
+    return this.routeFor(locatorOf(address, capacity, isForeign ? home?.node : undefined));
+  }
+
+  private place(wish: SpawnRequest): Route | undefined {
+    const { behavior, mailbox, place, label, parent, started } = wish;
+    if (mailbox.kind !== 'recoverable' || (typeof place === 'object' && 'node' in place)) {
+      return undefined;
+    }
+    const { site } = this;
+    const thread = site.spawner.threadFor(behavior, place);
+    const source = thread === 0 && site.thread === 0 ? undefined : sourceOf(behavior);
+    const payload = this.packer.pack(wish.args, 'args');
+    const key = (parent ? label : wish.name) ?? randomUUID();
+    const route = this.routeTo(`${behavior.name}/${key}`, (mailbox as RecoverableSpec).capacity);
+    this.onDefinition(behavior);
+    this.submit(
+      { ...requestFor('spawn', route.to), payload, placing: { thread, source } },
+      started,
+    );
+    return route;
+  }
+}

@@ -1,0 +1,91 @@
+import type { PostlaneError } from '../../../mailboxes/errors.ts';
+import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
+import type { Store } from '../../../mailboxes/recoverable/store.ts';
+import { clearTimeout, setTimeout } from '../../../mailboxes/timers.ts';
+import type { Behavior } from '../../actor/definition.ts';
+import type { Stage } from '../../actor/environment.ts';
+import { type Clock, realClock } from '../../messaging/clock.ts';
+import type { Source } from '../../threads/announcements.ts';
+import type { StoreOptions } from '../options.ts';
+import type { Request, StoredLocator, ThreadPort } from '../protocol.ts';
+import type { Packer } from '../stored-serializer.ts';
+import type { ReceiptFields, RecordWriter } from './format.ts';
+import type { TimerQueue } from './timer-queue.ts';
+
+/** What is known of a message that has an id. */
+export interface Receipt {
+  readonly status: ReceiptFields[0];
+  readonly fingerprint: number;
+  /** The reply or the error. */
+  readonly value: Uint8Array;
+}
+
+/** Keeps the receipts of retry ids, for all of a ledger's actors. It knows them without a read. */
+export interface RetryReceipts {
+  get(id: string): Receipt | undefined;
+  set(address: string, id: string, receipt: Receipt): void;
+  /** The batch is closing. */
+  flush(writer: GroupCommit): void;
+}
+
+/** Reports, once each, the names that the store needs and the code lacks. */
+export interface NameReports {
+  /** True only the first time, when the caller is to report the definition. */
+  isNews(definition: string): boolean;
+  handler(definition: string, message: string): void;
+  /** Looks for actors of unknown definitions. It reads no value, and never rejects. */
+  search(store: Store): Promise<void>;
+}
+
+/** What the ledger needs from the rest of the system. */
+export interface Premises {
+  readonly stage: Stage;
+  readonly packer: Packer;
+  readonly options: StoreOptions;
+  /** How many threads there may be, the main one included. */
+  readonly threads: number;
+  /** Starts the thread if need be. */
+  portOf(thread: number): ThreadPort;
+  /** Those of the threads that have been called. */
+  ports(): ThreadPort[];
+  /** The definition of that name. A promise while its module is being imported. */
+  find(name: string, source?: Source): Behavior | Promise<Behavior> | undefined;
+  readonly unknown: NameReports;
+  /** Only in a cluster, where calls are repeated. */
+  readonly retries?: RetryReceipts;
+  /** Whether the actor is this ledger's at this moment. */
+  isOwn(to: StoredLocator): boolean;
+  /** Takes a request to the actor's ledger, wherever that is. */
+  carry(request: Request): Promise<unknown>;
+  /** The ledger can go on no longer, and is about to let go of everything. */
+  failed(error: PostlaneError): void;
+}
+
+/** What the parts of one actor's folio share with all others. */
+export interface Books {
+  readonly premises: Premises;
+  readonly writer: GroupCommit;
+  readonly records: RecordWriter;
+  readonly timers: TimerQueue;
+  /** Differs for each ledger that ever opens the store. */
+  readonly run: string;
+  /** What the mail that is held in memory weighs. */
+  mailBytes: number;
+}
+
+/** The time as it is stored. Unlike the real clock's `now`, it means the same after a restart. */
+export const wallTime = (clock: Clock): number => (clock === realClock ? Date.now() : clock.now());
+
+/** Like `clock.after`, for the ledger's own waits. A test's fake timers do not hold them up. */
+export function later(clock: Clock, ms: number, callback: () => void): () => void {
+  if (clock !== realClock) return clock.after(ms, callback);
+  const timer = setTimeout(callback, ms);
+  return () => clearTimeout(timer);
+}
+
+/** Like `later`, for housekeeping that must not keep the process alive. */
+export function inBackground(clock: Clock, ms: number, callback: () => void): () => void {
+  if (clock !== realClock || ms === Infinity) return clock.after(ms, callback);
+  const timer = setTimeout(callback, ms).unref();
+  return () => clearTimeout(timer);
+}

@@ -1,0 +1,71 @@
+import type { PostlaneError } from '../../../mailboxes/errors.ts';
+import type { EndReason } from '../../messaging/ref-types.ts';
+import type { Caller, Gate } from './output-gate.ts';
+
+interface Watch {
+  /** What an unwatch calls it. */
+  readonly name: string;
+  readonly caller: Caller;
+}
+
+const MIN_SWEEP_INTERVAL = 64;
+
+/**
+ * Who waits for each actor to stop. They outlast its stays in memory. Every watch is answered, also
+ * one that nobody wants any more, since each thread and node on its way holds it until then.
+ */
+export class Watchers {
+  private readonly gate: Gate;
+  private readonly watches = new Map<string, Watch[]>();
+  private untilSweep = MIN_SWEEP_INTERVAL;
+
+  constructor(gate: Gate) {
+    this.gate = gate;
+  }
+
+  add(address: string, name: string, caller: Caller): void {
+    this.watches.set(address, [...(this.watches.get(address) ?? []), { name, caller }]);
+    if (--this.untilSweep === 0) this.sweep();
+  }
+
+  remove(address: string, name: string): void {
+    this.discard(address, (watch) => watch.name === name);
+  }
+
+  announce(address: string, reason: EndReason): void {
+    const watches = this.watches.get(address) ?? [];
+    this.watches.delete(address);
+    for (const { caller } of watches) this.gate.answer(caller, false, reason);
+  }
+
+  /** These actors are no longer the ledger's. Only a shutdown means that they have stopped. */
+  release(isLeaving: (address: string) => boolean, error: PostlaneError): void {
+    for (const [address, watches] of this.watches) {
+      if (!isLeaving(address)) continue;
+      this.watches.delete(address);
+      for (const { caller } of watches) {
+        if (error.code === 'SYSTEM_STOPPED') caller.resolve('stopped');
+        else caller.reject(error);
+      }
+    }
+  }
+
+  /** Drops the watches of dead workers and ended sessions, before their number can have doubled. */
+  private sweep(): void {
+    let left = 0;
+    for (const address of this.watches.keys()) {
+      left += this.discard(address, ({ caller }) => caller.settled === true);
+    }
+    this.untilSweep = Math.max(MIN_SWEEP_INTERVAL, left);
+  }
+
+  /** Returns how many watches of the actor are left. */
+  private discard(address: string, isUnwanted: (watch: Watch) => boolean): number {
+    const watches = this.watches.get(address) ?? [];
+    const kept = watches.filter((watch) => !isUnwanted(watch));
+    if (kept.length === 0) this.watches.delete(address);
+    else this.watches.set(address, kept);
+    for (const { caller } of watches.filter(isUnwanted)) caller.resolve('stopped');
+    return kept.length;
+  }
+}

@@ -1,0 +1,202 @@
+import { MailboxFullError, PostlaneError } from '../../../mailboxes/errors.ts';
+import type { Route } from '../../actor/route.ts';
+import { Ask, DEFAULT_TIMEOUT_MS } from '../../messaging/ask.ts';
+import { quote } from '../../messaging/quote.ts';
+import type { CallOptions } from '../../messaging/ref-types.ts';
+import type { Desk } from '../client.ts';
+import { digest, idOf, turnId } from '../ids.ts';
+import { type Delivery, fullAddress, type Send, type TimerSetting, weightOf } from '../protocol.ts';
+import { StoredRoute } from '../stored-route.ts';
+import type { Postbag, Postponed } from './after-commit.ts';
+
+/** The actor that takes a turn. */
+export interface Taker {
+  readonly desk: Desk;
+  readonly route: StoredRoute;
+  readonly lease: number;
+  /** What earlier turns sent to other kinds of mailbox. */
+  readonly postbag: Postbag | undefined;
+}
+
+/** Of a turn's sends and timers, and again of its rows. Both together fit in one commit. */
+export const MAX_TURN_BYTES = 256 * 2 ** 20;
+
+/** Waits for `cleared` under an ask's timeout and signal. Resolves to the options for the time left. */
+async function whenCleared(
+  cleared: Promise<unknown>,
+  route: Route,
+  name: string,
+  { signal, timeoutMs = DEFAULT_TIMEOUT_MS }: CallOptions = {},
+): Promise<CallOptions> {
+  const { clock, deadlines } = route.stage;
+  const began = clock.now();
+  const wait = new Ask(route, name, timeoutMs, true);
+  deadlines.add(wait);
+  if (signal !== undefined) wait.abortOn(signal);
+  cleared.then(
+    () => wait.resolve(undefined),
+    (error) => wait.reject(error),
+  );
+  try {
+    await wait.promise;
+  } catch (error) {
+    const { code, message, cause } = error as PostlaneError;
+    throw new PostlaneError(code, message, { delivery: 'not-sent', ...(cause ? { cause } : {}) });
+  }
+  return { signal, timeoutMs: Math.max(1, Math.ceil(timeoutMs - (clock.now() - began))) };
+}
+
+/** The sends and timers of one run of a handler or hook, held until it ends. */
+export class Turn {
+  readonly taker: Taker;
+  readonly name: string;
+  /** The message, or the hook. Its stamp is made only if it is read. */
+  readonly cause: Pick<Delivery, 'stamp'>;
+  readonly attempt: number;
+  readonly isReadOnly: boolean;
+  isOpen = true;
+  /** `this.stop()` was called. */
+  quits = false;
+  sends: Map<Send, StoredRoute> | undefined = undefined;
+  postponed: Postponed[] | undefined = undefined;
+  timers: Map<string, TimerSetting | undefined> | undefined = undefined;
+  private ordinals: Map<string, number> | undefined = undefined;
+  private targets: Set<Route> | undefined = undefined;
+  private bytes = 0;
+  private holdsRoom = true;
+
+  constructor(
+    taker: Taker,
+    name: string,
+    cause: Turn['cause'],
+    attempt: number,
+    isReadOnly: boolean,
+  ) {
+    this.taker = taker;
+    this.name = name;
+    this.cause = cause;
+    this.attempt = attempt;
+    this.isReadOnly = isReadOnly;
+  }
+
+  /** A name for the next thing of its `kind` that this turn makes. A rerun gives the same names. */
+  derive(kind: string): string {
+    this.ordinals ??= new Map();
+    const ordinal = this.ordinals.get(kind) ?? 0;
+    this.ordinals.set(kind, ordinal + 1);
+    return digest(`${this.cause.stamp} ${ordinal} ${kind}`);
+  }
+
+  tell(route: Route, name: string, payload: unknown): void {
+    if (route instanceof StoredRoute) route.checkRoom();
+    this.add(route, name, payload, undefined);
+  }
+
+  send(route: Route, name: string, payload: unknown, options?: CallOptions): Promise<unknown> {
+    const id = options?.id === undefined ? undefined : idOf(options.id);
+    const send = this.add(route, name, payload, id);
+    // Its own mailbox cannot drain while this turn waits.
+    if (send === undefined || route === this.taker.route) return this.taker.desk.pace();
+    return (route as StoredRoute).awaitRoom(name, options).catch((error) => {
+      if (!this.holdsRoom) throw error;
+      this.sends?.delete(send);
+      (route as StoredRoute).reserved--;
+      throw Object.assign(error, { delivery: 'not-sent' });
+    });
+  }
+
+  /** Throws unless this turn may ask `route`. Returns what makes the ask, outside the turn. */
+  prepareAsk(
+    route: Route,
+    name: string,
+    value: unknown,
+    options?: CallOptions,
+  ): () => Promise<unknown> {
+    const { desk, lease, postbag } = this.taker;
+    const stored = route instanceof StoredRoute ? route : undefined;
+    stored?.checkNotOwn(`ask of ${quote(name)}`);
+    if (this.targets?.has(route)) {
+      throw new PostlaneError(
+        'NOT_ALLOWED',
+        `${route.describe(name)} would overtake a message that this turn of ${quote(this.taker.route.address)} sends when it commits. Ask first, or ask in a later turn.`,
+        { delivery: 'not-sent' },
+      );
+    }
+    const payload = desk.packer.pack(value, 'payload');
+    let id = options?.id === undefined ? undefined : idOf(options.id);
+    if (stored && !this.isReadOnly) id ??= turnId(this.derive(`ask ${fullAddress(stored.to)}`));
+    return async () => {
+      const cleared = Promise.all([desk.ledger.settle(lease, stored?.to), postbag?.released]);
+      const rest = await whenCleared(cleared, route, name, options);
+      if (stored) return stored.post(name, payload, id, rest, true);
+      return route.submit(name, desk.packer.unpack(payload), rest, true);
+    };
+  }
+
+  setTimer(key: string, setting: TimerSetting | undefined): void {
+    this.checkWritable('set or cancel a timer');
+    if (setting) this.weigh(setting.payload);
+    this.timers ??= new Map();
+    this.timers.set(key, setting);
+  }
+
+  checkWritable(what: string): void {
+    if (!this.isReadOnly) return;
+    throw new PostlaneError(
+      'NOT_ALLOWED',
+      `${quote(this.name)} of ${quote(this.taker.route.address)} is readOnly, so it cannot ${what}. Take it out of \`readOnly\`.`,
+    );
+  }
+
+  /** Ends the turn, and gives back the room that its sends had reserved. */
+  close(): void {
+    this.isOpen = false;
+    this.unreserve();
+  }
+
+  /** None of its sends will leave, so others may have their room. Its handler may still be running. */
+  abandon(): void {
+    this.unreserve();
+    for (const route of this.sends?.values() ?? []) route.admit();
+  }
+
+  private unreserve(): void {
+    if (!this.holdsRoom) return;
+    this.holdsRoom = false;
+    if (this.sends !== undefined) for (const route of this.sends.values()) route.reserved--;
+  }
+
+  private add(
+    route: Route,
+    name: string,
+    value: unknown,
+    id: string | undefined,
+  ): Send | undefined {
+    const isStored = route instanceof StoredRoute;
+    if (isStored) this.checkWritable('send to a recoverable actor');
+    const payload = this.taker.desk.packer.pack(value, 'payload');
+    this.weigh(payload);
+    this.targets ??= new Set();
+    this.targets.add(route);
+    if (!isStored) {
+      this.postponed ??= [];
+      this.postponed.push({ route, name, payload });
+      return undefined;
+    }
+    const { to } = route;
+    const send = { to, name, payload, id, stamp: this.derive(`send ${fullAddress(to)}`) };
+    this.sends ??= new Map();
+    this.sends.set(send, route);
+    if (this.holdsRoom) route.reserved++;
+    return send;
+  }
+
+  private weigh(payload: Uint8Array): void {
+    if (this.bytes + weightOf(payload) > MAX_TURN_BYTES) {
+      throw new MailboxFullError(
+        `One turn of ${quote(this.taker.route.address)} holds ${this.bytes} bytes of messages, which is the limit. Send the rest from a later turn.`,
+      );
+    }
+    this.bytes += weightOf(payload);
+  }
+}

@@ -1,0 +1,312 @@
+import { randomUUID } from 'node:crypto';
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import type { Watcher } from '../actor/events.ts';
+import { type Command, Route } from '../actor/route.ts';
+import { DEFAULT_CAPACITY, type Reply } from '../mailboxes/mailbox.ts';
+import { type Ask, DEFAULT_TIMEOUT_MS } from '../messaging/ask.ts';
+import { quote } from '../messaging/quote.ts';
+import type { CallOptions, EndReason, MessageId, Outcome } from '../messaging/ref-types.ts';
+import type { Job, JobTarget } from '../patterns/job.ts';
+import type { Site } from '../threads/thread-runtime.ts';
+import { storedJob } from './fan-in-job.ts';
+import { checkId, idOf } from './ids.ts';
+import {
+  isMessage,
+  type LedgerPort,
+  locatorOf,
+  type Request,
+  requestFor,
+  type StoredLocator,
+} from './protocol.ts';
+import type { Packer } from './stored-serializer.ts';
+
+/** What a thread's routes share. `Desk` says what each member does. */
+export interface Outlet {
+  readonly site: Site;
+  readonly ledger: LedgerPort;
+  readonly packer: Packer;
+  readonly node: string | undefined;
+  runningRoute(): StoredRoute | undefined;
+  outside<T>(work: () => T): T;
+  submit(request: Request, caller: Reply | undefined): void;
+  call<T>(request: Request): Promise<T>;
+  pace(): Promise<void>;
+  checkStore(): void;
+  hasRoomFor(route: StoredRoute): boolean;
+  charge(route: StoredRoute, payload: Uint8Array | undefined): void;
+}
+
+/** A caller's wait for the ledger, which gives an ask's reply as bytes. */
+class Answer implements Reply {
+  private readonly ask: Ask;
+  private readonly desk: Outlet;
+
+  constructor(ask: Ask, desk: Outlet) {
+    this.ask = ask;
+    this.desk = desk;
+  }
+
+  get settled(): boolean {
+    return this.ask.settled;
+  }
+
+  resolve(value: unknown): void {
+    const { ask } = this;
+    try {
+      ask.resolve(ask.wantsReply ? this.desk.packer.unpack(value as Uint8Array) : undefined);
+    } catch (error) {
+      ask.reject(error);
+    }
+  }
+
+  reject(error: unknown): void {
+    this.ask.reject(error);
+  }
+
+  forgetWhenSettled(): void {
+    this.ask.onSettled(() => this.desk.ledger.forget(this));
+  }
+}
+
+/** One watch at the ledger, which serves all of a thread's watchers. */
+interface Vigil {
+  readonly name: string;
+  readonly watchers: Set<Watcher>;
+}
+
+/** An unwatch fails only when the ledger, or the way there, has gone and taken the watch along. */
+const UNHEEDED: Reply = { resolve() {}, reject() {} };
+
+/** One thread's way to a recoverable actor, wherever it runs: through the ledger. */
+export class StoredRoute extends Route implements JobTarget {
+  /** Its `home` is set only for an actor of another node. */
+  to: StoredLocator;
+  /** Messages that the ledger has and the actor has not finished. */
+  count = 0;
+  /** Messages in turns that have not ended. */
+  reserved = 0;
+  /** The desk holds this route, so that its count is not collected. */
+  isHeld = false;
+  readonly desk: Outlet;
+  private isAdmitting = false;
+  /** Sends in turns, which wait until the room they have taken is really there. */
+  private overdrawn: Set<Ask> | undefined = undefined;
+  private vigil: Vigil | undefined = undefined;
+
+  constructor(desk: Outlet, to: StoredLocator) {
+    super(desk.site.stage);
+    this.desk = desk;
+    this.to = to;
+  }
+
+  get address(): string {
+    return this.to.address;
+  }
+
+  get load(): number {
+    return this.count + this.reserved;
+  }
+
+  locate(): StoredLocator {
+    const { address, capacity, home } = this.to;
+    return locatorOf(address, capacity, home?.node ?? this.desk.node);
+  }
+
+  command({ type }: Command): void {
+    // A sibling's restart has nothing to renew: the stored state is the actor.
+    if (type === 'stop' || type === 'kill') this.desk.submit(requestFor(type, this.to), undefined);
+  }
+
+  watch(watcher: Watcher): () => void {
+    this.vigil ??= this.beginVigil();
+    const { vigil } = this;
+    vigil.watchers.add(watcher);
+    return () => {
+      vigil.watchers.delete(watcher);
+      if (vigil.watchers.size > 0 || this.vigil !== vigil) return;
+      this.vigil = undefined;
+      this.desk.submit(requestFor('unwatch', this.to, vigil.name), UNHEEDED);
+    };
+  }
+
+  override submit(
+    name: string,
+    payload: unknown,
+    options: CallOptions | undefined,
+    wantsReply: boolean,
+  ): Promise<unknown> {
+    const id = options?.id === undefined ? undefined : idOf(options.id);
+    const packed = this.desk.packer.packPayload(payload);
+    return this.post(name, packed, id, options, wantsReply);
+  }
+
+  /** `submit` for a payload and an id that are already encoded. */
+  post(
+    name: string,
+    payload: Uint8Array,
+    id: string | undefined,
+    options: CallOptions | undefined,
+    wantsReply: boolean,
+  ): Promise<unknown> {
+    const request: Request = { kind: wantsReply ? 'ask' : 'send', to: this.to, name, payload, id };
+    const ask = this.begin(name, options, wantsReply);
+    try {
+      if (this.waiting !== undefined || !this.offerHeld(request, name, ask))
+        this.wait(request, ask);
+    } catch (error) {
+      ask.reject(error);
+    }
+    return ask.settled ? this.paced(ask) : ask.promise;
+  }
+
+  /** As the base class's, except that a send goes on waiting, for the store. */
+  override admit(): void {
+    const { waiting, overdrawn } = this;
+    if (overdrawn !== undefined && !this.isOverdrawn) {
+      this.overdrawn = undefined;
+      for (const ask of overdrawn) ask.resolve(undefined);
+    }
+    // The ledger may give room back from within an offer.
+    if (waiting === undefined || this.isAdmitting) return;
+    this.isAdmitting = true;
+    for (let parcel = waiting.first; parcel !== undefined; parcel = waiting.first) {
+      const { ask } = parcel;
+      const request = parcel.held as Request;
+      if (isMessage(request) && !this.hasRoom()) break;
+      ask.parcel = undefined;
+      if (isMessage(request)) this.offerHeld(request, ask.name, ask);
+      else this.desk.submit(request, ask);
+      waiting.remove(parcel);
+    }
+    this.isAdmitting = false;
+    if (waiting.first === undefined) this.waiting = undefined;
+  }
+
+  /** Throws unless a `tell` would find room now. */
+  checkRoom(): void {
+    if (this.load >= this.capacity) throw this.refusal();
+  }
+
+  /** For a turn's send, already counted in `reserved`. Resolves once the mailbox has room for it. */
+  awaitRoom(name: string, options: CallOptions | undefined): Promise<unknown> {
+    if (!this.isOverdrawn) return this.desk.pace();
+    const ask = this.desk.outside(() => this.begin(name, options, false));
+    this.overdrawn ??= new Set();
+    const overdrawn = this.overdrawn.add(ask);
+    ask.onSettled(() => overdrawn.delete(ask));
+    return ask.promise;
+  }
+
+  override async outcome(id: MessageId): Promise<Outcome> {
+    checkId('outcome', id);
+    const request = { ...requestFor('outcome', this.to), id: idOf(id) };
+    const outcome = await this.desk.call<Outcome>(request);
+    const { packer } = this.desk;
+    const unpack = (value: unknown): unknown => packer.unpack(value as Uint8Array);
+    if (outcome.status === 'done') return { status: 'done', reply: unpack(outcome.reply) };
+    return outcome.status === 'failed'
+      ? { status: 'failed', error: unpack(outcome.error) }
+      : outcome;
+  }
+
+  job(where: string, name: string): Job {
+    return storedJob(where, this, name);
+  }
+
+  override async stop(options?: { timeoutMs?: number }): Promise<void> {
+    this.checkNotOwn('stop');
+    return super.stop(options);
+  }
+
+  override async delete(): Promise<void> {
+    this.checkNotOwn('delete');
+    const { clock } = this.stage;
+    // The first kill may only make room for the calls that are ahead of the delete.
+    const kill = (): void => {
+      cancel = clock.after(DEFAULT_TIMEOUT_MS, kill);
+      this.command({ type: 'kill' });
+    };
+    let cancel = clock.after(DEFAULT_TIMEOUT_MS, kill);
+    try {
+      await this.desk.outside(() => {
+        const ask = this.begin('delete', undefined, false);
+        // It needs no room, but keeps its place among the calls that wait for some.
+        this.wait(requestFor('delete', this.to), ask);
+        return ask.promise;
+      });
+    } finally {
+      cancel();
+    }
+  }
+
+  /** A turn cannot wait for its own actor. */
+  checkNotOwn(what: string): void {
+    if (this.desk.runningRoute() !== this) return;
+    throw new PostlaneError(
+      'DEADLOCK',
+      `${quote(this.address)} awaits its own ${what}, which cannot begin until this turn ends. Use \`tell\` or \`this.stop()\` instead.`,
+      { delivery: 'not-sent' },
+    );
+  }
+
+  protected override checkId(id: MessageId): void {
+    checkId('send or ask', id);
+  }
+
+  protected offer(name: string, payload: unknown): boolean {
+    this.desk.checkStore();
+    return this.hasRoom() && this.offerHeld(this.hold(name, payload), name, undefined);
+  }
+
+  protected hold(name: string, value: unknown): Request {
+    const payload = this.desk.packer.packPayload(value);
+    return { kind: 'tell', to: this.to, name, payload, id: undefined };
+  }
+
+  protected offerHeld(request: Request, _name: string, ask: Ask | undefined): boolean {
+    if (!this.hasRoom()) return false;
+    const { desk } = this;
+    const answer = ask && new Answer(ask, desk);
+    desk.charge(this, request.payload);
+    desk.ledger.submit(request, answer);
+    if (answer && desk.site.thread !== 0) answer.forgetWhenSettled();
+    return true;
+  }
+
+  protected override explainFull(): string {
+    if (this.load >= this.capacity) return super.explainFull();
+    return (
+      `This thread has sent more than the store has yet written, so ${quote(this.address)} has no room.\n` +
+      'Use `await ref.send(…)` to wait for room.'
+    );
+  }
+
+  private get capacity(): number {
+    return this.to.capacity ?? DEFAULT_CAPACITY;
+  }
+
+  /** Turns that hold all the room between them must not wait for one another. */
+  private get isOverdrawn(): boolean {
+    return this.count > 0 && this.load > this.capacity;
+  }
+
+  private beginVigil(): Vigil {
+    const vigil: Vigil = { name: randomUUID(), watchers: new Set() };
+    const end = (reason: EndReason): void => {
+      if (this.vigil === vigil) this.vigil = undefined;
+      for (const watcher of vigil.watchers) watcher(reason);
+    };
+    this.desk
+      .call<EndReason>(requestFor('watch', this.to, vigil.name))
+      .then(end, () => end(this.to.home ? 'unreachable' : 'failed'));
+    return vigil;
+  }
+
+  private paced(ask: Ask): Promise<unknown> {
+    return this.desk.pace().then(() => ask.promise);
+  }
+
+  private hasRoom(): boolean {
+    return this.load < this.capacity && this.desk.hasRoomFor(this);
+  }
+}

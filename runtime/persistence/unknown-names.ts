@@ -1,0 +1,83 @@
+import type { Store } from '../../mailboxes/recoverable/store.ts';
+import type { Stage } from '../actor/environment.ts';
+import { inBackground, type NameReports } from './coordinator/dependencies.ts';
+import { CORE } from './coordinator/format.ts';
+import { definitionOf } from './protocol.ts';
+
+/** Names come from the store and from peers. Past this many, each may be reported once more. */
+const MAX_NAMES = 4096;
+/** How long a program has to bring a definition that it does not list, by `entity` or `spawn`. */
+const GRACE_MS = 250;
+
+/** Reports, once each, the definitions and handlers that the store needs and the code lacks. */
+export class UnknownNames implements NameReports {
+  private readonly stage: Stage;
+  private readonly isDefined: (name: string) => boolean;
+  private readonly reported = new Set<string>();
+  /** Definitions that were found in the store, and are within their `GRACE_MS`. */
+  private readonly missing = new Set<string>();
+  private cancelGrace: (() => void) | undefined = undefined;
+  private isClosed = false;
+
+  constructor(stage: Stage, isDefined: (name: string) => boolean) {
+    this.stage = stage;
+    this.isDefined = isDefined;
+  }
+
+  async search(store: Store): Promise<void> {
+    try {
+      const pages = store.sampleOwners ? [await store.sampleOwners(CORE)] : store.owners(CORE);
+      for await (const owners of pages) {
+        if (this.isClosed) return;
+        let prefix = '/';
+        for (const owner of owners) {
+          if (owner.startsWith(prefix)) continue;
+          const name = definitionOf(owner);
+          prefix = `${name}/`;
+          if (!this.isDefined(name)) this.notice(name);
+        }
+      }
+    } catch {
+      // The store has closed or failed, which the ledger reports.
+    }
+  }
+
+  close(): void {
+    this.isClosed = true;
+    this.reportMissing();
+  }
+
+  isNews(name: string): boolean {
+    const { reported } = this;
+    if (reported.has(name)) return false;
+    if (reported.size === MAX_NAMES) reported.clear();
+    reported.add(name);
+    return true;
+  }
+
+  handler(definition: string, message: string): void {
+    if (!this.isNews(`${definition}/${message}`)) return;
+    this.stage.world.logger.warn(
+      { definition, message },
+      'The store holds mail or timers for a handler that their definition lacks. They are kept, and run at the first start that has it. To be rid of them, add a handler that does nothing but cancel its timer',
+    );
+  }
+
+  private notice(name: string): void {
+    if (this.missing.size < MAX_NAMES) this.missing.add(name);
+    this.cancelGrace ??= inBackground(this.stage.clock, GRACE_MS, () => this.reportMissing());
+  }
+
+  private reportMissing(): void {
+    this.cancelGrace?.();
+    this.cancelGrace = undefined;
+    for (const definition of this.missing) {
+      if (this.isDefined(definition) || !this.isNews(definition)) continue;
+      this.stage.world.logger.warn(
+        { definition },
+        'The store holds actors of a definition that is not in `actors`. They are kept, and run again once it is listed under that name',
+      );
+    }
+    this.missing.clear();
+  }
+}

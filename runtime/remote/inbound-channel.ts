@@ -1,0 +1,253 @@
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import type { Command, Route } from '../actor/route.ts';
+import { LocalMailbox, type Origin } from '../mailboxes/in-memory.ts';
+import type { Reply } from '../mailboxes/mailbox.ts';
+import { quote } from '../messaging/quote.ts';
+import type { EndReason, MessageId } from '../messaging/ref-types.ts';
+import * as record from './wire-format.ts';
+
+/** The speaker to which an inlet answers. */
+export interface Sender {
+  /** False for this node's own workers, whose work goes on while it shuts down. */
+  readonly isOutsider: boolean;
+  /** Has `settle` called soon. */
+  owe(inlet: Inlet): void;
+  giveCredit(channel: number, count: number, bytes: number): void;
+  answer(ticket: number, value: unknown): void;
+  refuse(ticket: number, error: unknown): void;
+  sayEnded(channel: number, reason: EndReason): void;
+}
+
+/** The actor at the end of a channel. */
+export interface Target {
+  readonly route: Route;
+  /** How many messages the sender may have outstanding. */
+  readonly window: number;
+  /** For an actor that answers this node's own callers ahead of the disk: waits for the disk. */
+  readonly sync: (() => Promise<void>) | undefined;
+}
+
+/**
+ * How many of one channel's messages may wait for room in the actor's route. The others wait in
+ * their inlet: all senders share that route, and together have more credit than it lets wait.
+ */
+const MAX_FORWARDED = 128;
+
+/** The receiving end of a channel: it hands messages to one actor here, and counts their credit. */
+export class Inlet implements Origin {
+  readonly sender: Sender;
+  private readonly channel: number;
+  private readonly route: Route;
+  /** Set for an `inMemory` actor on this thread, which takes messages with no second queue. */
+  private readonly mailbox: LocalMailbox | undefined;
+  private readonly window: number;
+  private readonly sync: Target['sync'];
+  /** Received, and not yet credited. */
+  private count = 0;
+  private bytes = 0;
+  /** The part of that which the actor has taken. */
+  private takenCount = 0;
+  private takenBytes = 0;
+  /** Handed to the route, and not yet known to have found room. */
+  private forwarded = 0;
+  /** What is held back from the route, in order, from `nextHeld` on. */
+  private readonly held: (() => void)[] = [];
+  private nextHeld = 0;
+  private isStopHeld = false;
+  private unwatch: (() => void) | undefined = undefined;
+
+  constructor(sender: Sender, channel: number, { route, window, sync }: Target) {
+    this.sender = sender;
+    this.channel = channel;
+    this.route = route;
+    this.mailbox = route instanceof LocalMailbox ? route : undefined;
+    this.window = window;
+    this.sync = sync;
+  }
+
+  tell(name: string, payload: unknown, bytes: number): void {
+    this.charge(bytes);
+    const { mailbox, route } = this;
+    if (route.stage.guarded && this.turnAway(name, payload, this, bytes)) return;
+    if (mailbox !== undefined) mailbox.accept(name, payload, this, bytes);
+    else {
+      const { address, stage } = route;
+      this.forward(name, payload, undefined, false, bytes, {
+        resolve() {},
+        reject: (error) => stage.world.report({ type: 'error', address, name, error }),
+      });
+    }
+  }
+
+  /** An ask, or without `wantsReply` a send whose sender waits for the mailbox's word. */
+  call(
+    ticket: number,
+    name: string,
+    payload: unknown,
+    id: unknown,
+    wantsReply: boolean,
+    bytes: number,
+  ): void {
+    this.charge(bytes);
+    const { mailbox, route } = this;
+    const asker = new Asker(this, ticket);
+    if (route.stage.guarded && this.turnAway(name, payload, asker, bytes)) return;
+    if (mailbox && wantsReply && id === undefined) mailbox.accept(name, payload, asker, bytes);
+    else this.forward(name, payload, id, wantsReply, bytes, asker);
+  }
+
+  taken(bytes: number): undefined {
+    if (this.takenCount++ === 0) this.sender.owe(this);
+    this.takenBytes += bytes;
+  }
+
+  settle(): void {
+    const { takenCount, takenBytes } = this;
+    if (takenCount === 0) return;
+    this.count -= takenCount;
+    this.bytes -= takenBytes;
+    this.takenCount = this.takenBytes = 0;
+    this.sender.giveCredit(this.channel, takenCount, takenBytes);
+    if (this.held.length > 0) this.release(MAX_FORWARDED);
+  }
+
+  watch(): void {
+    this.unwatch ??= this.route.watch((reason) => {
+      this.unwatch = undefined;
+      this.settle();
+      this.sender.sayEnded(this.channel, reason);
+    });
+  }
+
+  command(command: Command): void {
+    const { route } = this;
+    const stop = (): void => {
+      if (route.waiting) route.waiting.whenPassed(() => route.command(command));
+      else route.command(command);
+    };
+    if (command.type !== 'stop') route.command(command);
+    else if (this.held.length === 0) stop();
+    else if (!this.isStopHeld) {
+      this.isStopHeld = true;
+      this.held.push(() => {
+        this.isStopHeld = false;
+        stop();
+      });
+    }
+  }
+
+  /** Holds nothing back any more, or the sender's next channel could overtake this one. */
+  close(): void {
+    this.unwatch?.();
+    this.release(Infinity);
+  }
+
+  private charge(bytes: number): void {
+    if (this.count >= this.window || this.bytes >= record.MAX_OUTSTANDING_BYTES) {
+      throw record.breach(`A message to ${quote(this.route.address)} came without credit`);
+    }
+    this.count++;
+    this.bytes += bytes;
+  }
+
+  /** True when shutdown has begun, and the message was refused as any outsider's would be. */
+  private turnAway(name: string, payload: unknown, origin: Origin, bytes: number): boolean {
+    const { route } = this;
+    const { stage, address } = route;
+    if (!stage.draining || stage.door.unmarked > 0 || !this.sender.isOutsider) return false;
+    const reply = origin.taken(bytes);
+    if (reply === undefined) stage.bury(address, name, payload, undefined);
+    else {
+      const text = `${route.describe(name)} was refused, because its node is shutting down. Try again when the node is back.`;
+      reply.reject(new PostlaneError('UNREACHABLE', text, { delivery: 'not-sent' }));
+    }
+    return true;
+  }
+
+  private forward(...message: Parameters<Inlet['submit']>): void {
+    if (this.held.length === 0 && this.mayForward(MAX_FORWARDED)) this.submit(...message);
+    else this.held.push(() => this.submit(...message));
+  }
+
+  private mayForward(limit: number): boolean {
+    return this.route.waiting === undefined || this.forwarded < limit;
+  }
+
+  private release(limit: number): void {
+    const { held } = this;
+    while (this.nextHeld < held.length && this.mayForward(limit)) held[this.nextHeld++]();
+    if (this.nextHeld * 2 < held.length) return;
+    held.splice(0, this.nextHeld);
+    this.nextHeld = 0;
+  }
+
+  /** Sends a message on as this thread's own. Its credit is due once it has found room there. */
+  private submit(
+    name: string,
+    payload: unknown,
+    id: unknown,
+    wantsReply: boolean,
+    bytes: number,
+    reply: Reply,
+  ): void {
+    const { route } = this;
+    let isDue = true;
+    this.forwarded++;
+    const credit = (): void => {
+      if (!isDue) return;
+      isDue = false;
+      this.forwarded--;
+      this.taken(bytes);
+    };
+    let result: Promise<unknown>;
+    try {
+      // The sender keeps the deadline.
+      const options = { id: id as MessageId | undefined, timeoutMs: Infinity };
+      result =
+        id === undefined
+          ? route.submit(name, payload, options, wantsReply)
+          : route.call(name, payload, options, wantsReply);
+    } catch (error) {
+      result = Promise.reject(error);
+    }
+    if (wantsReply && !route.waiting) credit();
+    else if (wantsReply && route.waiting?.first) route.waiting.whenPassed(credit);
+    (this.sync ? result.finally(this.sync) : result).then(
+      (value) => {
+        credit();
+        reply.resolve(value);
+      },
+      (error) => {
+        credit();
+        reply.reject(error);
+      },
+    );
+  }
+}
+
+/** An ask from another node: it holds room until taken, then says where the answer goes. */
+class Asker implements Origin, Reply {
+  private readonly inlet: Inlet;
+  private readonly ticket: number;
+
+  constructor(inlet: Inlet, ticket: number) {
+    this.inlet = inlet;
+    this.ticket = ticket;
+  }
+
+  taken(bytes: number): Reply {
+    this.inlet.taken(bytes);
+    return this;
+  }
+
+  // Credit goes first, so an asker that has its reply also sees its room.
+  resolve(value: unknown): void {
+    this.inlet.settle();
+    this.inlet.sender.answer(this.ticket, value);
+  }
+
+  reject(error: unknown): void {
+    this.inlet.settle();
+    this.inlet.sender.refuse(this.ticket, error);
+  }
+}

@@ -1,0 +1,197 @@
+import type { Memory } from '../../mailboxes/memory.ts';
+import { queueMicrotask } from '../../mailboxes/timers.ts';
+import * as is from '../../mailboxes/validation.ts';
+import { aRef } from '../actor/ref.ts';
+import type { Command } from '../actor/route.ts';
+import type { Reply } from '../mailboxes/mailbox.ts';
+import type { EndReason } from '../messaging/ref-types.ts';
+import type { Values } from '../messaging/serializer.ts';
+import { Inlet, type Sender, type Target } from './inbound-channel.ts';
+import * as record from './wire-format.ts';
+
+/** What a node does for its guests. Each method throws if the request breaks the rules. */
+export interface Host {
+  readonly name: string;
+  readonly values: Values;
+  /** False until the system's store, if it has one, is open. */
+  readonly isOpen: boolean;
+  /** The actor that a channel is opened to. */
+  find(wire: unknown): Target;
+  serve(guest: Guest, name: string, argument: unknown, reply: Reply | undefined): void;
+}
+
+const COMMAND_RULES = {
+  type: is.oneOf('stop', 'kill', 'restart', 'child-restarted', 'escalate'),
+  error: is.anything,
+  child: aRef,
+};
+
+/** One speaker of another node, as this node serves it for the length of one session. */
+export class Guest implements Sender {
+  readonly node: string;
+  readonly isOutsider: boolean;
+  /** Each is called when the speaker has died, or its session has ended. */
+  readonly onLeave = new Set<() => void>();
+  hasLeft = false;
+  private readonly speaker: number;
+  private readonly wire: record.Wire;
+  private readonly host: Host;
+  private readonly inlets = new Map<number, Inlet>();
+  private readonly debts: Inlet[] = [];
+  /** Messages come in runs, so the last channel is usually the next. */
+  private recentChannel = -1;
+  private recent: Inlet | undefined = undefined;
+
+  constructor(node: string, speaker: number, wire: record.Wire, host: Host) {
+    this.node = node;
+    this.isOutsider = node !== host.name;
+    this.speaker = speaker;
+    this.wire = wire;
+    this.host = host;
+  }
+
+  /** Takes a request. Throws if it is malformed. */
+  hear(kind: number, memory: Memory, offset: number, end: number): void {
+    const channel = memory.view.getUint32(offset + record.CHANNEL, true);
+    if (kind !== record.TELL) {
+      this.hearOther(kind, channel, memory, offset, end);
+      return;
+    }
+    const { decoder } = this.host.values;
+    const name = decoder.readString(memory, offset + record.HEADER_BYTES, end);
+    const payload = decoder.read(memory, decoder.end, end);
+    record.checkEnd(decoder.end, end);
+    this.inletOf(channel).tell(name, payload, end - offset);
+  }
+
+  leave(): void {
+    this.hasLeft = true;
+    for (const inlet of this.inlets.values()) inlet.close();
+    for (const action of this.onLeave) action();
+  }
+
+  owe(inlet: Inlet): void {
+    if (this.debts.push(inlet) === 1) queueMicrotask(this.settle);
+  }
+
+  giveCredit(channel: number, count: number, bytes: number): void {
+    const { wire } = this;
+    const offset = wire.reserve(record.LONG_HEADER_BYTES);
+    if (offset < 0) return;
+    record.writeHeader(wire, offset, record.CREDIT, this.speaker, channel);
+    wire.memory.view.setUint32(offset + record.CREDIT_COUNT, count, true);
+    wire.memory.view.setUint32(offset + record.CREDIT_BYTES, bytes, true);
+    wire.publish(record.LONG_HEADER_BYTES);
+  }
+
+  answer(ticket: number, value: unknown): void {
+    try {
+      this.writeAnswer(record.REPLY, ticket, value, 'reply');
+    } catch (error) {
+      this.refuse(ticket, error);
+    }
+  }
+
+  refuse(ticket: number, error: unknown): void {
+    this.writeAnswer(record.FAIL, ticket, this.host.values.portable(error), 'error');
+  }
+
+  sayEnded(channel: number, reason: EndReason): void {
+    const { values } = this.host;
+    const offset = values.write(this.wire, record.HEADER_BYTES, undefined, reason, 'reason');
+    if (offset < 0) return;
+    record.writeHeader(this.wire, offset, record.ENDED, this.speaker, channel);
+    this.wire.publish(values.length);
+  }
+
+  private readonly settle = (): void => {
+    for (const inlet of this.debts.splice(0)) inlet.settle();
+  };
+
+  private hearOther(
+    kind: number,
+    channel: number,
+    memory: Memory,
+    offset: number,
+    end: number,
+  ): void {
+    const { decoder } = this.host.values;
+    const start = offset + record.HEADER_BYTES;
+    if (kind === record.ASK || kind === record.SEND || kind === record.CALL) {
+      this.hearCall(kind, channel, memory, offset, end);
+    } else if (kind === record.WATCH || kind === record.CLOSE) {
+      record.checkEnd(start, end);
+      if (kind === record.WATCH) this.inletOf(channel).watch();
+      else this.close(channel);
+    } else {
+      const value = decoder.read(memory, start, end);
+      record.checkEnd(decoder.end, end);
+      if (kind === record.OPEN) this.open(channel, value);
+      else this.inletOf(channel).command(checkCommand(value));
+    }
+  }
+
+  private hearCall(
+    kind: number,
+    channel: number,
+    memory: Memory,
+    offset: number,
+    end: number,
+  ): void {
+    const { decoder } = this.host.values;
+    record.checkLength(offset, end, record.LONG_HEADER_BYTES);
+    const ticket = memory.view.getFloat64(offset + record.TICKET, true);
+    const name = decoder.readString(memory, offset + record.LONG_HEADER_BYTES, end);
+    const payload = decoder.read(memory, decoder.end, end);
+    const hasId = kind !== record.CALL && decoder.end < end;
+    const id = hasId ? decoder.read(memory, decoder.end, end) : undefined;
+    record.checkEnd(decoder.end, end);
+    if (kind !== record.CALL) {
+      this.inletOf(channel).call(ticket, name, payload, id, kind === record.ASK, end - offset);
+      return;
+    }
+    const reply: Reply = {
+      resolve: (value) => this.answer(ticket, value),
+      reject: (error) => this.refuse(ticket, error),
+    };
+    this.host.serve(this, name, payload, ticket === 0 ? undefined : reply);
+  }
+
+  private open(channel: number, wire: unknown): void {
+    if (this.inlets.has(channel)) throw record.breach(`Channel ${channel} was opened twice`);
+    if (this.inlets.size >= record.MAX_CHANNELS) throw record.breach('Too many channels are open');
+    this.inlets.set(channel, new Inlet(this, channel, this.host.find(wire)));
+  }
+
+  private close(channel: number): void {
+    this.inletOf(channel).close();
+    this.inlets.delete(channel);
+    this.recentChannel = -1;
+  }
+
+  private inletOf(channel: number): Inlet {
+    if (channel === this.recentChannel) return this.recent as Inlet;
+    const inlet = this.inlets.get(channel);
+    if (inlet === undefined) throw record.breach(`Channel ${channel} is not open`);
+    this.recentChannel = channel;
+    this.recent = inlet;
+    return inlet;
+  }
+
+  private writeAnswer(kind: number, ticket: number, value: unknown, root: string): void {
+    const { wire } = this;
+    const { values } = this.host;
+    const offset = values.write(wire, record.LONG_HEADER_BYTES, undefined, value, root);
+    if (offset < 0) return;
+    record.writeHeader(wire, offset, kind, this.speaker, 0);
+    wire.memory.view.setFloat64(offset + record.TICKET, ticket, true);
+    wire.publish(values.length);
+  }
+}
+
+function checkCommand(value: unknown): Command {
+  const { type } = (value ?? {}) as Partial<Command>;
+  const isFromChild = type === 'child-restarted' || type === 'escalate';
+  is.checkOptions('A command', value, COMMAND_RULES, isFromChild ? ['type', 'child'] : ['type']);
+  return value as Command;
+}

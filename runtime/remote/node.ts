@@ -1,0 +1,290 @@
+import { randomBytes } from 'node:crypto';
+import { queueMicrotask, sleep } from '../../mailboxes/timers.ts';
+import * as is from '../../mailboxes/validation.ts';
+import {
+  type Link,
+  type LinkListener,
+  type Network,
+  type NodeOptions,
+  nodeName,
+  openNetwork,
+} from '../../transports/websocket/index.ts';
+import type { Behavior, SpawnOptions } from '../actor/definition.ts';
+import { Ref } from '../actor/ref.ts';
+import type { Route } from '../actor/route.ts';
+import { findRoute } from '../actor/route-of.ts';
+import { quote } from '../messaging/quote.ts';
+import type { Part } from '../system/subsystem.ts';
+import { type Core, lookUp, type Neighbours } from '../system/system-state.ts';
+import type { PeerStats } from '../telemetry/stats-types.ts';
+import { moduleBeside } from '../threads/workers.ts';
+import { Session } from './association.ts';
+import { ForeignRoute } from './cluster-refs.ts';
+import { Loopback } from './loopback.ts';
+import type { Destination, Parting } from './outbound-session.ts';
+import { Outpost } from './ref-provider.ts';
+import { hostActors } from './remote-spawn.ts';
+import { LOOKUP, type Procedure, SPAWN } from './rpc.ts';
+import { type Caller, Reception } from './rpc-server.ts';
+import { breach, type Wire } from './wire-format.ts';
+import { DIRECT, IS_IDLE, LEARN, Relay, type RelaySetup } from './worker-relay.ts';
+
+/** Seals refs. One for the process, since systems that share it can pass each other's refs on. */
+const KEY = new Uint8Array(randomBytes(32));
+
+const MAX_DEPARTED = 4096;
+const POLL_MS = 5;
+
+const CLOSED: Parting = {
+  reason: 'closed',
+  detail: 'this node has shut down',
+  delivery: 'not-sent',
+  unacknowledged: 0,
+};
+
+/** On the main thread: a system's links, and the session on each. */
+export class Node implements Part, Neighbours {
+  readonly name: string;
+  readonly outpost: Outpost;
+  /** Each is called when a session has ended, also one that never came up. */
+  readonly onDown: ((node: string, parting: Parting) => void)[] = [];
+  /** Each is false while there are messages that would be lost with this node. */
+  readonly idleChecks: (() => boolean)[] = [];
+  /** Set in a cluster, where a name that is unknown now may be that of a member that has just joined. */
+  isClustered = false;
+  private readonly core: Core;
+  private readonly reception: Reception;
+  private readonly relay: Relay;
+  private readonly sessions = new Map<string, Session>();
+  /** The nodes that have left or could not be reached, and have not been up since. Oldest first. */
+  private readonly departed = new Set<string>();
+  /** Peers that left before this node was ready, believing that it had their last messages. */
+  private readonly stranded: Session[] = [];
+  private network = undefined as unknown as Network;
+  private isClosing = false;
+
+  constructor(core: Core, { name, unreachableMs }: NodeOptions) {
+    const { site, workers } = core;
+    this.core = core;
+    this.name = name;
+    Object.assign(site.home, { node: name });
+    this.outpost = new Outpost(site, name, KEY, {
+      begin: (target) => this.sessionWith(target).conversation,
+      direct: (node, url) => this.direct(node, url),
+    });
+    site.services.provide(DIRECT, ({ node, url }) => this.direct(node, url));
+    this.reception = new Reception(this.outpost);
+    this.relay = new Relay(site, (target) => this.sessionWith(target).wire);
+    hostActors(core, this.outpost, this.reception);
+    const speakers = new Uint32Array(new SharedArrayBuffer(4));
+    const options: RelaySetup = { name, key: KEY, speakers, unreachableMs };
+    workers.attachments.push({
+      module: moduleBeside(import.meta.url, './worker-setup').href,
+      options,
+    });
+    workers.onStart.push((thread) => site.services.notify(thread, LEARN, this.outpost.urls));
+  }
+
+  get url(): string | undefined {
+    return this.network.url;
+  }
+
+  async open(options: NodeOptions): Promise<void> {
+    const { stage, home } = this.core.site;
+    this.network = await openNetwork(options, {
+      session: (link) => this.listenTo(link),
+      refused: (refusal) => stage.world.logger.warn(refusal, 'A connection was refused'),
+    });
+    if (this.url !== undefined) Object.assign(home, { url: this.url });
+  }
+
+  /** Begins to serve peers' requests, those that have waited first. */
+  serve(sync: (() => Promise<void>) | undefined): void {
+    this.reception.sync = sync;
+    this.reception.isOpen = true;
+    for (const session of this.stranded.splice(0)) {
+      session.release();
+      session.dismissAll();
+    }
+    for (const session of [...this.sessions.values()]) session.release();
+  }
+
+  connect(url: string, options: { readonly timeoutMs?: number } | undefined): Promise<string> {
+    return this.network.connect(url, options);
+  }
+
+  peers(): PeerStats[] {
+    return [...this.sessions].flatMap(([node, { wire }]) => {
+      const { connected, bufferedBytes } = wire as Link;
+      return wire instanceof Loopback ? [] : [{ node, connected, bufferedBytes }];
+    });
+  }
+
+  /** Notes where to dial `node` when it is next wanted. */
+  learn(node: string, url: string): void {
+    const { site, workers } = this.core;
+    if (this.outpost.urls.get(node) === url) return;
+    this.outpost.learn(node, url);
+    const news = new Map([[node, url]]);
+    for (const thread of workers.listening) site.services.notify(thread, LEARN, news);
+    this.direct(node, url);
+  }
+
+  provide<A, R>(
+    procedure: Procedure<A, R>,
+    provider: (argument: A, caller: Caller) => R | Promise<R>,
+  ): void {
+    this.reception.provide(procedure, provider);
+  }
+
+  call<A, R>(node: string, procedure: Procedure<A, R>, argument: A): Promise<R> {
+    return this.outpost.call({ node }, procedure, argument);
+  }
+
+  notify<A>(node: string, procedure: Procedure<A, unknown>, argument: A): void {
+    this.outpost.notify({ node }, procedure, argument);
+  }
+
+  async spawn(definition: unknown, options: SpawnOptions<unknown> | undefined): Promise<Route> {
+    const { site, names } = this.core;
+    const request = site.spawner.request(definition, options, undefined, undefined);
+    const { behavior, args, name, place, mailbox } = request;
+    if (typeof place !== 'object' || !('node' in place) || place.node === this.name) {
+      return names.spawn(definition, options);
+    }
+    is.checkValue('spawn', 'place.node', place.node, nodeName);
+    const wish = { definition: behavior.name, args, name, mailbox };
+    return routeIn(
+      await this.outpost.call({ node: place.node, isByName: true }, SPAWN, wish),
+      place.node,
+    );
+  }
+
+  async lookupOn(behavior: Behavior, name: string, node: string): Promise<Route | undefined> {
+    if (node === this.name) return lookUp(this.core, behavior, name);
+    is.checkValue('lookup', 'node', node, nodeName);
+    const ref = await this.outpost.call({ node, isByName: true }, LOOKUP, {
+      definition: behavior.name,
+      name,
+    });
+    return ref === undefined ? undefined : routeIn(ref, node);
+  }
+
+  isIdle(): boolean {
+    const conversations = [...this.outpost.conversations.values()];
+    return conversations.every(({ isIdle }) => isIdle) && this.idleChecks.every((check) => check());
+  }
+
+  /** Waits for the messages of actors that have stopped, their `stopped` hooks' among them. */
+  async stop(): Promise<void> {
+    const { site, workers } = this.core;
+    const ask = (thread: number): Promise<boolean> =>
+      site.services.call(thread, IS_IDLE, undefined).catch(() => true);
+    while (!this.isClosing) {
+      const answers = await Promise.all(workers.listening.map(ask));
+      if (!answers.includes(false) && this.isIdle()) return;
+      await sleep(POLL_MS);
+    }
+  }
+
+  async close(timeoutMs: number): Promise<void> {
+    this.isClosing = true;
+    await this.network.close({ timeoutMs });
+    (this.sessions.get(this.name)?.wire as Loopback | undefined)?.end(CLOSED);
+  }
+
+  private sessionWith({ node, url, isByName }: Destination): Session {
+    const known = this.sessions.get(node);
+    if (known) return known;
+    if (this.isClosing) return this.failedSession(node, CLOSED);
+    if (node === this.name) {
+      const loopback = new Loopback();
+      loopback.session = this.begin(node, loopback, () => {});
+      return loopback.session;
+    }
+    const address = url ?? this.outpost.urls.get(node);
+    const hasDeparted = this.departed.has(node);
+    const isUnknown = address === undefined && !hasDeparted && !this.network.expects(node);
+    if (isByName && isUnknown && !this.isClustered) {
+      return this.failedSession(node, this.neverJoined(node));
+    }
+    this.network.link(node, address, hasDeparted);
+    return this.sessions.get(node) as Session;
+  }
+
+  /** A session that began with no address dials now. */
+  private direct(node: string, url: string): void {
+    const wire = this.sessions.get(node)?.wire;
+    if (wire && !(wire instanceof Loopback) && !this.isClosing) this.network.link(node, url);
+  }
+
+  /** A session that leads nowhere, and ends as soon as its caller has written to it. */
+  private failedSession(node: string, parting: Parting): Session {
+    const session = this.begin(node, new Loopback(), () => {});
+    queueMicrotask(() => session.down(parting));
+    return session;
+  }
+
+  private neverJoined(node: string): Parting {
+    const joined = this.peers()
+      .filter(({ connected }) => connected)
+      .map((peer) => peer.node);
+    const others = joined.length > 0 ? `only to ${is.show(joined)}` : 'nor to any other';
+    const detail = `${quote(this.name)} is not joined to a node named ${quote(node)}, ${others}`;
+    return { reason: 'unreachable', detail, delivery: 'not-sent', unacknowledged: 0 };
+  }
+
+  private begin(node: string, wire: Wire, report: (parting: Parting) => void): Session {
+    const session: Session = new Session(node, wire, this.reception, this.relay, (parting) => {
+      this.sessions.delete(node);
+      if (!this.reception.isOpen && parting.reason === 'left') this.stranded.push(session);
+      report(parting);
+      this.outpost.part(session.conversation, parting);
+      for (const listener of this.onDown) listener(node, parting);
+    });
+    this.sessions.set(node, session);
+    return session;
+  }
+
+  private noteDeparture(node: string): void {
+    const departed = this.departed.add(node);
+    if (departed.size > MAX_DEPARTED) departed.delete(departed.keys().next().value as string);
+  }
+
+  private listenTo(link: Link): LinkListener {
+    const { world } = this.core.site.stage;
+    const node = link.peer;
+    let wasUp = false;
+    const session = this.begin(node, link, ({ reason, detail }) => {
+      if (reason === 'closed') return;
+      const wasKnown = this.departed.has(node);
+      if (reason === 'left' || reason === 'unreachable') this.noteDeparture(node);
+      if (wasUp) world.report({ type: 'peer-down', node, reason });
+      if (reason === 'left' || wasKnown) return;
+      const text = wasUp ? 'A link has ended' : 'A node could not be reached';
+      world.logger.warn({ node, reason, detail }, text);
+    });
+    return {
+      up: () => {
+        wasUp = true;
+        this.departed.delete(node);
+        if (link.url !== undefined) this.learn(node, link.url);
+        world.report({ type: 'peer-up', node });
+      },
+      receive: session.receive.bind(session),
+      drain: () => session.drain(),
+      interrupted: (reason) => world.logger.debug({ node, reason }, 'A link lost its socket'),
+      down: (end) =>
+        session.down(
+          this.isClosing && !wasUp ? { ...CLOSED, unacknowledged: end.unacknowledged } : end,
+        ),
+    };
+  }
+}
+
+function routeIn(answer: unknown, node: string): Route {
+  const route = answer instanceof Ref ? findRoute(answer) : undefined;
+  if (route === undefined) throw breach(`${quote(node)} answered with something other than a ref.`);
+  if (route instanceof ForeignRoute) throw route.refusal();
+  return route;
+}

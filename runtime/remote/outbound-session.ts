@@ -1,0 +1,209 @@
+import { type Delivery, PostlaneError } from '../../mailboxes/errors.ts';
+import type { Memory } from '../../mailboxes/memory.ts';
+import { clearInterval, setInterval } from '../../mailboxes/timers.ts';
+import type { LinkEnd } from '../../transports/websocket/index.ts';
+import type { Reply } from '../mailboxes/mailbox.ts';
+import { quote } from '../messaging/quote.ts';
+import type { EndReason } from '../messaging/ref-types.ts';
+import type { Encoded, Values } from '../messaging/serializer.ts';
+import * as record from './wire-format.ts';
+
+/** Why a session ended. Plain data. */
+export type Parting = Pick<LinkEnd, 'reason' | 'detail' | 'delivery' | 'unacknowledged'>;
+
+/** The node that a conversation is wanted with. Plain data. */
+export interface Destination {
+  readonly node: string;
+  readonly url?: string | undefined;
+  /**
+   * A user gave the name, so it is a mistake if nothing is known of it. A name from a ref or a queue
+   * is that of a real node, which may be about to dial this one.
+   */
+  readonly isByName?: boolean;
+}
+
+/** A route, as the conversation that carries it sees it. */
+export interface Channel {
+  readonly waiting: object | undefined;
+  credit(count: number, bytes: number): void;
+  /** The actor is gone. */
+  end(reason: EndReason): void;
+  /** The wire has room again. */
+  admit(): void;
+  /** The session has ended. */
+  cut(parting: Parting): void;
+  /** Lets go of the conversation, if it has nothing going on there, and says whether it did. */
+  rest(): boolean;
+}
+
+/** Who waits for an answer. */
+export interface Awaited {
+  readonly reply: Reply;
+  /** The subject of an error. */
+  describe(): string;
+}
+
+/** An open channel keeps its route from being collected, so idle ones are closed this often. */
+const SWEEP_MS = 5_000;
+
+/** What one thread has asked of one node, for the length of one session. */
+export class Conversation {
+  readonly node: string;
+  readonly wire: record.Wire;
+  readonly speaker: number;
+  /** By ticket. */
+  readonly awaited = new Map<number, Awaited>();
+  /** The channels that wait for the wire, in turn. */
+  readonly stalled = new Set<Channel>();
+  /** Whether this thread has told the session where to dial. */
+  isAddressed = false;
+  private readonly values: Values;
+  private readonly channels = new Map<number, Channel>();
+  private lastChannel = 0;
+  private lastTicket = 0;
+  private sweeper: NodeJS.Timeout | undefined = undefined;
+
+  constructor(node: string, wire: record.Wire, speaker: number, values: Values) {
+    this.node = node;
+    this.wire = wire;
+    this.speaker = speaker;
+    this.values = values;
+  }
+
+  /** False while calls wait for room. */
+  get isIdle(): boolean {
+    return [...this.channels.values()].every(({ waiting }) => waiting === undefined);
+  }
+
+  nextTicket(): number {
+    return ++this.lastTicket;
+  }
+
+  /** Opens a channel to the actor that `locator` names, and returns its number. */
+  open(channel: Channel, locator: object): number {
+    if (this.channels.size >= record.MAX_CHANNELS) {
+      const text = `This thread is in touch with ${record.MAX_CHANNELS} actors on ${quote(this.node)}, which is the limit. Watch fewer of them.`;
+      throw new PostlaneError('NOT_ALLOWED', text, { delivery: 'not-sent' });
+    }
+    do this.lastChannel = (this.lastChannel + 1) >>> 0;
+    while (this.channels.has(this.lastChannel));
+    this.write(record.OPEN, this.lastChannel, 0, undefined, locator, 'ref');
+    this.channels.set(this.lastChannel, channel);
+    this.sweeper ??= setInterval(() => this.sweep(), SWEEP_MS).unref();
+    return this.lastChannel;
+  }
+
+  /** Writes a record, with a ticket unless it is a tell. Returns its size, or 0 as the session ends. */
+  write(
+    kind: number,
+    channel: number,
+    ticket: number,
+    name: string | undefined,
+    value: unknown,
+    root: string,
+  ): number {
+    const offset = this.values.write(this.wire, headerBytesOf(kind), name, value, root);
+    return offset < 0 ? 0 : this.publish(offset, kind, channel, ticket);
+  }
+
+  writeEncoded(kind: number, channel: number, ticket: number, message: Encoded): number {
+    const offset = this.values.writeEncoded(this.wire, headerBytesOf(kind), message);
+    return offset < 0 ? 0 : this.publish(offset, kind, channel, ticket);
+  }
+
+  /** Has the node run a procedure. Without `reply`, nothing comes back. */
+  request(name: string, argument: unknown, reply: Reply | undefined, subject: string): void {
+    const ticket = reply ? this.nextTicket() : 0;
+    this.write(record.CALL, 0, ticket, name, argument, 'options');
+    if (reply) this.awaited.set(ticket, { reply, describe: () => subject });
+  }
+
+  /** Takes an answer. Throws if it is malformed. */
+  hear(memory: Memory, offset: number, end: number): void {
+    const { view } = memory;
+    const { decoder } = this.values;
+    const kind = view.getUint8(offset);
+    const channel = view.getUint32(offset + record.CHANNEL, true);
+    if (kind === record.CREDIT) {
+      record.checkEnd(offset + record.LONG_HEADER_BYTES, end);
+      const count = view.getUint32(offset + record.CREDIT_COUNT, true);
+      this.channels.get(channel)?.credit(count, view.getUint32(offset + record.CREDIT_BYTES, true));
+    } else if (kind === record.ENDED) {
+      const reason = decoder.readString(memory, offset + record.HEADER_BYTES, end);
+      record.checkEnd(decoder.end, end);
+      if (reason !== 'stopped' && reason !== 'failed' && reason !== 'unreachable') {
+        throw record.breach('An actor ended for an unknown reason');
+      }
+      this.channels.get(channel)?.end(reason);
+    } else {
+      record.checkLength(offset, end, record.LONG_HEADER_BYTES);
+      const ticket = view.getFloat64(offset + record.TICKET, true);
+      const reply = this.awaited.get(ticket)?.reply;
+      if (reply === undefined) return;
+      const value = decoder.read(memory, offset + record.LONG_HEADER_BYTES, end);
+      record.checkEnd(decoder.end, end);
+      if (kind === record.REPLY) reply.resolve(value);
+      else reply.reject(value);
+      // Last, so that one who refuses the value is still told when the session ends.
+      this.awaited.delete(ticket);
+    }
+  }
+
+  /** The wire has room again. A channel that fills it goes to the back, so that none starves. */
+  drain(): void {
+    for (const channel of [...this.stalled]) {
+      if (!this.wire.hasRoom) return;
+      this.stalled.delete(channel);
+      channel.admit();
+    }
+  }
+
+  end(parting: Parting): void {
+    clearInterval(this.sweeper);
+    const awaited = [...this.awaited.values()];
+    for (const channel of this.channels.values()) channel.cut(parting);
+    for (const each of awaited) {
+      each.reply.reject(unreachable(each.describe(), parting, parting.delivery));
+    }
+  }
+
+  private publish(offset: number, kind: number, channel: number, ticket: number): number {
+    const { wire } = this;
+    const { length } = this.values;
+    record.writeHeader(wire, offset, kind, this.speaker, channel);
+    if (ticket !== 0 || kind === record.CALL) {
+      wire.memory.view.setFloat64(offset + record.TICKET, ticket, true);
+    }
+    wire.publish(length);
+    return length;
+  }
+
+  private sweep(): void {
+    for (const [number, channel] of this.channels) {
+      if (!channel.rest()) continue;
+      this.channels.delete(number);
+      this.stalled.delete(channel);
+      record.writeBare(this.wire, record.CLOSE, this.speaker, number);
+    }
+  }
+}
+
+const headerBytesOf = (kind: number): number =>
+  kind === record.ASK || kind === record.SEND || kind === record.CALL
+    ? record.LONG_HEADER_BYTES
+    : record.HEADER_BYTES;
+
+export function unreachable(
+  subject: string,
+  { reason, detail }: Pick<Parting, 'reason' | 'detail'>,
+  delivery: Delivery,
+): PostlaneError {
+  const advice =
+    reason === 'closed'
+      ? 'Await it before shutdown'
+      : delivery === 'not-sent'
+        ? 'Check that the node runs, and `await system.connect(url)` on either node first'
+        : 'Try again when the node is back, if that is safe to repeat';
+  const code = reason === 'closed' ? 'SYSTEM_STOPPED' : 'UNREACHABLE';
+  return new PostlaneError(code, `${subject} was cut short: ${detail}. ${advice}.`, { delivery });
+}

@@ -1,0 +1,74 @@
+import { Tag } from '../../transports/codec/format.ts';
+import { Decoder, Encoder } from '../../transports/codec/index.ts';
+import type { Locator } from '../actor/route.ts';
+import type { Request } from '../persistence/protocol.ts';
+import type { Site } from '../threads/thread-runtime.ts';
+import { arriving, leaving } from './cluster-refs.ts';
+import type { LinkRefs } from './ref-serializer.ts';
+import { breach } from './wire-format.ts';
+
+/** A ref that is only passing through, and so needs no route. */
+class Passing {
+  readonly locator: Locator;
+
+  constructor(locator: Locator) {
+    this.locator = locator;
+  }
+}
+
+/** Gives each locator within an encoded value the treatment that `convert` stands for. */
+export class Customs {
+  private readonly encoder = new Encoder({
+    extension: { toWire: (value) => (value as Passing).locator, fromWire: Object },
+  });
+  private readonly decoder: Decoder;
+
+  constructor(convert: (wire: unknown) => Locator) {
+    this.decoder = new Decoder({
+      extension: { toWire() {}, fromWire: (wire) => new Passing(convert(wire)) },
+    });
+  }
+
+  /** Returns `bytes` themselves if they cannot hold a ref. */
+  value(bytes: unknown): Uint8Array {
+    if (!(bytes instanceof Uint8Array)) throw breach('A stored value is not bytes');
+    if (!bytes.includes(Tag.EXTENSION)) return bytes;
+    return this.encoder.encode(this.decoder.decode(bytes), 'payload');
+  }
+
+  request(request: Request): Request {
+    const payload = this.value(request.payload);
+    if (!Array.isArray(request.parcels)) return { ...request, payload };
+    const parcels = request.parcels.map((each) => ({
+      ...each,
+      payload: this.value(each?.payload),
+    }));
+    return { ...request, payload, parcels };
+  }
+
+  /** What a request of this kind resolved to. */
+  answer(kind: Request['kind'], answer: unknown): unknown {
+    if (kind === 'ask') return this.value(answer);
+    if (kind === 'watch') return answer === 'stopped' ? answer : 'failed';
+    if (kind !== 'outcome') return answer;
+    const { status, reply, error } = (answer ?? {}) as Record<string, unknown>;
+    if (status === 'done') return { status, reply: this.value(reply) };
+    return status === 'failed' ? { status, error: this.value(error) } : answer;
+  }
+}
+
+/**
+ * Recoverable actors keep values in the threads' encoding, whose refs are believed. On the way out
+ * over a link those refs must be sealed, and on the way in checked. Give this thread's site as
+ * `border` unless the far end is known to be of the same cluster.
+ */
+export const customsFor = (
+  refs: LinkRefs,
+  border?: Site,
+): { outward: Customs; inward: Customs } => ({
+  outward: new Customs((locator) => {
+    const sealed = refs.seal(locator as Locator);
+    return border ? leaving(border, sealed) : sealed;
+  }),
+  inward: new Customs((wire) => (border ? arriving(border, refs.check(wire)) : refs.check(wire))),
+});

@@ -1,0 +1,44 @@
+import type { Behavior, SpawnOptions } from '../actor/definition.ts';
+import type { Route } from '../actor/route.ts';
+import type { Recovery } from '../persistence/persistence.ts';
+import type { PeerStats } from '../telemetry/stats-types.ts';
+import type { Reporter } from './event-reporter.ts';
+import type { Names } from './name-registry.ts';
+import type { Base } from './subsystem.ts';
+
+/** What a system with the `node` option does with other nodes. */
+export interface Neighbours {
+  readonly url: string | undefined;
+  peers(): PeerStats[];
+  connect(url: string, options: { readonly timeoutMs?: number } | undefined): Promise<string>;
+  /** Starts an actor wherever `options` place it. */
+  spawn(definition: unknown, options: SpawnOptions<unknown> | undefined): Promise<Route>;
+  lookupOn(behavior: Behavior, name: string, node: string): Promise<Route | undefined>;
+}
+
+/** What `shutdown` resolves to. */
+export interface ShutdownReport {
+  /** The addresses of the actors that had not stopped by the deadline, and were ended. */
+  readonly unfinished: readonly string[];
+}
+
+/** The main thread's share of a system. */
+export interface Core extends Base {
+  readonly names: Names;
+  readonly reporter: Reporter;
+  neighbours?: Neighbours;
+  recovery?: Recovery;
+  /** Set once the system has begun to end. */
+  ending?: Promise<ShutdownReport>;
+}
+
+/** The actor of this node that was spawned with `name`. */
+export async function lookUp(
+  { names, parts }: Core,
+  behavior: Behavior,
+  name: string,
+): Promise<Route | undefined> {
+  let route = await names.lookup(`${behavior.name}/${name}`);
+  for (const part of parts) route ??= await part.lookup?.(behavior, name);
+  return route;
+}

@@ -1,0 +1,84 @@
+import { PostlaneError } from '../../mailboxes/errors.ts';
+import type { Port } from '../../transports/threads/port.ts';
+import { Tickets } from '../messaging/pending-calls.ts';
+import type { Values } from '../messaging/serializer.ts';
+import { isLater } from './inbox-format.ts';
+import { Peer } from './thread-channel.ts';
+
+/** Tickets of different generations of one thread differ, so a late reply matches no new ask. */
+const TICKETS_A_GENERATION = 2 ** 42;
+
+/** The other threads as this one knows them, and the asks that wait for them. */
+export class Peers {
+  readonly ownGeneration: number;
+  readonly asks = new Tickets();
+  /** Each is called when a worker's death is learned, once `at` gives its successor. */
+  readonly onDeath: ((dead: Peer) => void)[] = [];
+  private readonly port: Port;
+  private readonly values: Values;
+  private readonly generations: number[];
+  private readonly peers: (Peer | undefined)[];
+  private ticket: number;
+
+  constructor(port: Port, values: Values, generations: readonly number[]) {
+    this.port = port;
+    this.values = values;
+    this.generations = [...generations];
+    this.peers = generations.map(() => undefined);
+    this.ownGeneration = generations[port.rank];
+    this.ticket = this.ownGeneration * TICKETS_A_GENERATION;
+  }
+
+  at(thread: number): Peer {
+    this.peers[thread] ??= this.meet(thread, this.generations[thread]);
+    return this.peers[thread];
+  }
+
+  /** The sender of a record. One that has since died gets a peer of its own, which nobody hears. */
+  sender(thread: number, generation: number): Peer {
+    if (generation !== this.generations[thread]) this.learn(thread, generation);
+    return generation === this.generations[thread]
+      ? this.at(thread)
+      : this.meet(thread, generation);
+  }
+
+  currentGenerations(): readonly number[] {
+    return this.generations;
+  }
+
+  nextTicket(): number {
+    return ++this.ticket;
+  }
+
+  /** A thread has reached `generation`. Heard from the main thread, or from the successor itself. */
+  learn(thread: number, generation: number, cause?: unknown): void {
+    if (!isLater(generation, this.generations[thread])) return;
+    const dead = this.at(thread);
+    dead.causeOfDeath = cause;
+    this.generations[thread] = generation;
+    this.peers[thread] = undefined;
+    for (const call of dead.calls.values())
+      call.reject(workerDied('A call to a worker', thread, cause));
+    dead.calls.clear();
+    for (const listener of this.onDeath) listener(dead);
+  }
+
+  private meet(thread: number, generation: number): Peer {
+    return new Peer(
+      thread,
+      generation,
+      this.ownGeneration,
+      this.port.outletTo(thread),
+      this.values,
+    );
+  }
+}
+
+export function workerDied(subject: string, thread: number, cause?: unknown): PostlaneError {
+  const because = cause instanceof Error ? ` (${cause.message})` : '';
+  return new PostlaneError(
+    'WORKER_DIED',
+    `${subject} was cut short: worker ${thread - 1} died${because}. The worker is being replaced; try again if that is safe to repeat.`,
+    cause === undefined ? { delivery: 'unknown' } : { delivery: 'unknown', cause },
+  );
+}
