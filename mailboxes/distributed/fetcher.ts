@@ -47,7 +47,7 @@ export class Fetcher {
     this.parts = parts;
     this.words = words;
     this.lanes = lanes;
-    this.deadlines = new Deadlines(parts.surroundings.clock, parts.settings.deadlineMs, late);
+    this.deadlines = new Deadlines(parts.env.clock, parts.settings.deadlineMs, late);
   }
 
   /** The number after the lane's last enqueued record. */
@@ -73,7 +73,7 @@ export class Fetcher {
     lane.fetch = { kind: 'fetch', producer, from, to: this.lastOf(lane), maxBytes, atLeastOne };
     this.hold(lane, maxBytes);
     this.deadlines.start(lane);
-    this.parts.surroundings.send(lane.node, lane.fetch);
+    this.parts.env.send(lane.node, lane.fetch);
   }
 
   accept(lane: Lane, { blocks, nextTimestamp }: MessageOf<'fetched'>): void {

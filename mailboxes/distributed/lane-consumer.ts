@@ -158,7 +158,7 @@ export class LaneConsumer extends BlockCursor implements Consumer, Endpoint {
     const lane = known ?? this.addLane(node, request);
     if (!lane) {
       const dismissal = { kind: 'dismiss', producer, isCrowded: true, isSettled: false } as const;
-      this.parts.surroundings.send(node, dismissal);
+      this.parts.env.send(node, dismissal);
       return;
     }
     lane.state = 'present';
@@ -249,7 +249,7 @@ export class LaneConsumer extends BlockCursor implements Consumer, Endpoint {
 
   private scheduleFreeing(): void {
     this.freeingIsScheduled = true;
-    this.parts.surroundings.clock.soon(() => {
+    this.parts.env.clock.soon(() => {
       this.freeingIsScheduled = false;
       this.announceFreed();
     });
@@ -277,7 +277,7 @@ export class LaneConsumer extends BlockCursor implements Consumer, Endpoint {
   }
 
   private send(lane: Lane, message: Message): void {
-    if (isLinked(lane)) this.parts.surroundings.send(lane.node, message);
+    if (isLinked(lane)) this.parts.env.send(lane.node, message);
   }
 
   private report(

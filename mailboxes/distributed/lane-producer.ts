@@ -2,7 +2,7 @@ import { blocksPast, endOf } from './blocks.ts';
 import { restMs } from './deadlines.ts';
 import { ltqueue } from './ltqueue.ts';
 import { type Message, type MessageOf, refusal } from './messages.ts';
-import { Backlog, type Parts } from './producer-base.ts';
+import { type Parts, ProducerBase } from './producer-base.ts';
 import type { CloseReason, ProducerListener } from './queue.ts';
 import {
   type Batch,
@@ -18,7 +18,7 @@ import { slotqueue } from './slotqueue.ts';
  * serves the consumer's fetches. When a session is lost it joins again, and the consumer's indices
  * say whether the enqueue under way took effect. If not, it is begun afresh.
  */
-export class LaneProducer extends Backlog {
+export class LaneProducer extends ProducerBase {
   private readonly home: string;
   private state: 'apart' | 'resting' | 'joining' | 'joined' = 'apart';
   private merge: Merge = slotqueue;
@@ -61,7 +61,7 @@ export class LaneProducer extends Backlog {
     this.enqueue = undefined;
     this.state = 'resting';
     this.cancelRest?.();
-    this.cancelRest = this.parts.surroundings.clock.after(restMs(++this.failures), () => {
+    this.cancelRest = this.parts.env.clock.after(restMs(++this.failures), () => {
       this.state = 'apart';
       this.work();
     });
@@ -158,6 +158,6 @@ export class LaneProducer extends Backlog {
   }
 
   private send(message: Message): void {
-    this.parts.surroundings.send(this.home, message);
+    this.parts.env.send(this.home, message);
   }
 }

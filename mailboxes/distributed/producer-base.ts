@@ -3,7 +3,13 @@ import { type Memory, memoryOf } from '../memory.ts';
 import { type Block, BlockCursor, dropBelow, LENGTH_BYTES, NO_MEMORY } from './blocks.ts';
 import type { Message } from './messages.ts';
 import type { QueueSettings } from './options.ts';
-import type { CloseReason, Endpoint, Producer, ProducerListener, Surroundings } from './queue.ts';
+import type {
+  CloseReason,
+  Endpoint,
+  Producer,
+  ProducerListener,
+  QueueEnvironment,
+} from './queue.ts';
 
 const CHUNK_BYTES = 32 * 1024;
 /** The largest message, and room for whatever addresses it. */
@@ -17,7 +23,7 @@ export interface Parts<Listener> {
   /** Tells this run of its node from every other. */
   readonly run: string;
   readonly settings: QueueSettings;
-  readonly surroundings: Surroundings;
+  readonly env: QueueEnvironment;
   readonly listener: Listener;
   /** Takes it off its node's books. */
   forget(): void;
@@ -27,7 +33,7 @@ export interface Parts<Listener> {
  * What all producers share: the records that this node still has to keep, written in place into
  * chunks that successive blocks share, and the limits on them.
  */
-export abstract class Backlog implements Producer, Endpoint {
+export abstract class ProducerBase implements Producer, Endpoint {
   memory: Memory = NO_MEMORY;
   limit = 0;
   readonly maxRecordBytes = MAX_RECORD_BYTES;
@@ -177,7 +183,7 @@ export abstract class Backlog implements Producer, Endpoint {
 
   private scheduleWork(): void {
     this.workIsScheduled = true;
-    this.parts.surroundings.clock.soon(() => {
+    this.parts.env.clock.soon(() => {
       this.workIsScheduled = false;
       if (!this.closed) this.work();
     });

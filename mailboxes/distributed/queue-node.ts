@@ -14,13 +14,13 @@ import type {
   Endpoint,
   Producer,
   ProducerListener,
-  Surroundings,
+  QueueEnvironment,
 } from './queue.ts';
 import { QuorumConsumer } from './quorum-consumer.ts';
 import { QuorumProducer } from './quorum-producer.ts';
 import { Replica } from './replica.ts';
 
-export interface QueueNodeOptions extends Partial<Surroundings> {
+export interface QueueNodeOptions extends Partial<QueueEnvironment> {
   readonly name: string;
   /** Never called for this node's own name. */
   send(node: string, message: Message): void;
@@ -45,7 +45,7 @@ const queueName = rule(
 /** One node's part in all distributed queues: its consumers, its producers and its replica. */
 export class QueueNode {
   private readonly run = randomUUID();
-  private readonly surroundings: Surroundings;
+  private readonly env: QueueEnvironment;
   private readonly consumers = new Map<string, Endpoint>();
   private readonly producers = new Map<string, Endpoint>();
   private readonly replica: Replica;
@@ -56,7 +56,7 @@ export class QueueNode {
       if (node === name) clock.soon(() => this.route(name, message));
       else options.send(node, message);
     };
-    this.surroundings = { send, clock, random };
+    this.env = { send, clock, random };
     this.replica = new Replica(send, replicaBytes);
   }
 
@@ -127,8 +127,8 @@ export class QueueNode {
     forget: () => void,
   ): Parts<L> {
     checkValue('distributed', 'the name of a queue', queue, queueName);
-    const { run, surroundings } = this;
-    return { queue, id: randomUUID(), run, settings, surroundings, listener, forget };
+    const { run, env } = this;
+    return { queue, id: randomUUID(), run, settings, env, listener, forget };
   }
 
   private route(from: string, message: Message): void {
@@ -139,7 +139,7 @@ export class QueueNode {
       const consumer = this.consumers.get(message.queue);
       if (message.kind === 'join' && !(consumer instanceof LaneConsumer)) {
         const { producer } = message;
-        this.surroundings.send(from, {
+        this.env.send(from, {
           kind: 'dismiss',
           producer,
           isCrowded: false,

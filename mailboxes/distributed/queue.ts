@@ -14,7 +14,7 @@ export interface Clock {
 }
 
 /** What the queues of one node are handed. */
-export interface Surroundings {
+export interface QueueEnvironment {
   /**
    * Carries `message` to `node`: once and in order, or else both nodes hear `peerDown` before any
    * later message arrives. It neither throws nor calls back.

@@ -4,7 +4,7 @@ import { type Message, type MessageOf, refusal } from './messages.ts';
 import type { Parts } from './producer-base.ts';
 import type { Consumer, ConsumerListener, Endpoint } from './queue.ts';
 import { Quorum } from './quorum.ts';
-import { type Stream, Visits } from './quorum-reader.ts';
+import { QuorumReader, type Stream } from './quorum-reader.ts';
 
 /**
  * The consumer of `quorum`. It takes charge of the queue by having a quorum accept its epoch, hands
@@ -15,7 +15,7 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
   hurry?: (timeoutMs: number) => void;
   private readonly parts: Parts<ConsumerListener>;
   private readonly replicas: Quorum<MessageOf<'found'>>;
-  private readonly visits: Visits;
+  private readonly reader: QuorumReader;
   private readonly moved = new Set<Stream>();
   /** The replicas that have accepted this epoch. */
   private readonly acceptors = new Set<string>();
@@ -27,25 +27,25 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
   constructor(parts: Parts<ConsumerListener>) {
     super();
     this.parts = parts;
-    this.epoch = Math.floor(parts.surroundings.clock.now()) + 1;
-    this.replicas = new Quorum(parts.settings, parts.surroundings, {
+    this.epoch = Math.floor(parts.env.clock.now()) + 1;
+    this.replicas = new Quorum(parts.settings, parts.env, {
       probe: (replica) => this.open(replica),
       changed: (node, isReachable) => {
         parts.listener.report({ type: isReachable ? 'replica-resumed' : 'replica-skipped', node });
         if (isReachable) this.revisit(node);
       },
     });
-    this.visits = new Visits(parts, this.replicas, this);
+    this.reader = new QuorumReader(parts, this.replicas, this);
     for (const replica of parts.settings.replicas) this.open(replica);
   }
 
   get heldBytes(): number {
-    return this.visits.heldBytes;
+    return this.reader.heldBytes;
   }
 
   get depth(): number {
     let depth = 0;
-    for (const { next, ends, mark } of this.visits.streams.values()) {
+    for (const { next, ends, mark } of this.reader.streams.values()) {
       depth += Math.max(next, ...ends.values()) - mark;
     }
     return depth;
@@ -53,11 +53,11 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
 
   get isEmpty(): boolean {
     if (this.closed) return true;
-    return this.isInCharge && this.left === 0 && this.visits.isIdle;
+    return this.isInCharge && this.left === 0 && this.reader.isIdle;
   }
 
   take(): boolean {
-    const next = this.left === 0 && this.visits.take();
+    const next = this.left === 0 && this.reader.take();
     if (next) {
       this.inHand = next.stream;
       this.enter(next.block, next.from);
@@ -80,7 +80,7 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
 
   close({ discard = false }: { discard?: boolean } = {}): Promise<void> {
     if (this.closed) return this.closed;
-    const { queue, id: consumer, settings, surroundings } = this.parts;
+    const { queue, id: consumer, settings, env } = this.parts;
     this.sendMarks();
     this.dropRecords();
     this.closed = new Promise((resolve) => {
@@ -91,19 +91,19 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
         resolve();
       };
       const limitMs = Math.min(2 * settings.deadlineMs, MAX_DELAY_MS);
-      let cancel = surroundings.clock.after(limitMs, finish);
+      let cancel = env.clock.after(limitMs, finish);
       this.hurry = (timeoutMs) => {
         if (timeoutMs >= limitMs) return;
         cancel();
-        cancel = surroundings.clock.after(timeoutMs, finish);
+        cancel = env.clock.after(timeoutMs, finish);
       };
       if (discard) {
         for (const replica of settings.replicas) {
-          surroundings.send(replica, { kind: 'discard', queue, consumer });
+          env.send(replica, { kind: 'discard', queue, consumer });
         }
         finish();
       } else {
-        const message = (call: number): Message => this.marks(call, this.visits.streams.values());
+        const message = (call: number): Message => this.marks(call, this.reader.streams.values());
         this.replicas.ask({ everyone: true, message, answered: finish });
       }
     });
@@ -117,7 +117,7 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
     else if (message.kind === 'declined') this.peerDown(from);
     else if (this.closed) return;
     else if (message.kind === 'found') this.replicas.heard(from, message.call, message);
-    else if (message.kind === 'notice') this.visits.learn(from, message.producer, 0, message.end);
+    else if (message.kind === 'notice') this.reader.learn(from, message.producer, 0, message.end);
     else if (message.kind === 'fenced') this.fenced(message.epoch);
     else if (message.kind === 'opened') this.opened(from, message);
     this.carryOn();
@@ -125,7 +125,7 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
 
   peerDown(node: string): void {
     if (!this.parts.settings.replicas.includes(node)) return;
-    for (const { ends } of this.visits.streams.values()) ends.delete(node);
+    for (const { ends } of this.reader.streams.values()) ends.delete(node);
     this.replicas.down(node);
     this.carryOn();
   }
@@ -145,14 +145,14 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
   }
 
   private open(replica: string): void {
-    const { queue, id: consumer, surroundings } = this.parts;
-    surroundings.send(replica, { kind: 'open', queue, consumer, epoch: this.epoch });
+    const { queue, id: consumer, env } = this.parts;
+    env.send(replica, { kind: 'open', queue, consumer, epoch: this.epoch });
   }
 
   private opened(replica: string, { epoch, streams }: MessageOf<'opened'>): void {
     if (epoch !== this.epoch) return;
     this.acceptors.add(replica);
-    for (const { producer, mark, end } of streams) this.visits.learn(replica, producer, mark, end);
+    for (const { producer, mark, end } of streams) this.reader.learn(replica, producer, mark, end);
     this.replicas.heard(replica, 0);
     this.revisit(replica);
   }
@@ -173,17 +173,17 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
   /** A replica is back: it has missed marks, and may hold what nobody else does. */
   private revisit(replica: string): void {
     if (this.closed) return;
-    this.parts.surroundings.send(replica, this.marks(0, this.visits.streams.values()));
-    for (const stream of this.visits.streams.values()) this.visits.queueIfDue(stream);
+    this.parts.env.send(replica, this.marks(0, this.reader.streams.values()));
+    for (const stream of this.reader.streams.values()) this.reader.queueIfDue(stream);
   }
 
   private startVisits(): void {
-    if (this.isInCharge && !this.closed) this.visits.start();
+    if (this.isInCharge && !this.closed) this.reader.start();
   }
 
   private scheduleMarking(): void {
     this.markingIsScheduled = true;
-    this.parts.surroundings.clock.soon(() => {
+    this.parts.env.clock.soon(() => {
       this.markingIsScheduled = false;
       this.sendMarks();
     });
@@ -195,7 +195,7 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
     const message = this.marks(0, this.moved);
     this.moved.clear();
     for (const replica of this.parts.settings.replicas) {
-      if (this.replicas.isReachable(replica)) this.parts.surroundings.send(replica, message);
+      if (this.replicas.isReachable(replica)) this.parts.env.send(replica, message);
     }
   }
 
@@ -205,7 +205,7 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
   }
 
   private dropRecords(): void {
-    this.visits.close();
+    this.reader.close();
     this.left = 0;
     this.inHand = undefined;
     this.replicas.close();

@@ -1,6 +1,6 @@
 import { type Block, blocksPast, endOf } from './blocks.ts';
 import { type Message, refusal } from './messages.ts';
-import { Backlog, type Parts } from './producer-base.ts';
+import { type Parts, ProducerBase } from './producer-base.ts';
 import type { ProducerListener } from './queue.ts';
 import { Quorum } from './quorum.ts';
 
@@ -10,14 +10,14 @@ const BATCH_BYTES = 512 * 1024;
  * Writes what is pending to a random quorum. A batch is begun only when the one before is on a whole
  * quorum, so a reader that sees a record knows that all earlier ones are fully written.
  */
-export class QuorumProducer extends Backlog {
+export class QuorumProducer extends ProducerBase {
   private readonly replicas: Quorum<undefined>;
   private isWriting = false;
 
   constructor(parts: Parts<ProducerListener>) {
     super(parts);
-    this.replicas = new Quorum(parts.settings, parts.surroundings, {
-      probe: (replica) => parts.surroundings.send(replica, this.store(0, [])),
+    this.replicas = new Quorum(parts.settings, parts.env, {
+      probe: (replica) => parts.env.send(replica, this.store(0, [])),
     });
   }
 

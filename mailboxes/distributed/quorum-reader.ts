@@ -30,7 +30,7 @@ interface Ready {
 }
 
 /** The consumer on whose behalf the visits are made. */
-interface Visitor {
+interface ReaderListener {
   readonly epoch: number;
   /** A visit has ended. */
   carryOn(): void;
@@ -39,13 +39,13 @@ interface Visitor {
 }
 
 /** Reads each producer's new records from a random quorum, in turn, and puts them in its order. */
-export class Visits {
+export class QuorumReader {
   /** Read, and not yet taken. */
   heldBytes = 0;
   readonly streams = new Map<string, Stream>();
   private readonly parts: Parts<ConsumerListener>;
   private readonly replicas: Quorum<MessageOf<'found'>>;
-  private readonly visitor: Visitor;
+  private readonly visitor: ReaderListener;
   /** Streams that may have more to read, in the order of their turns. */
   private readonly due = new Set<Stream>();
   private readonly ready: Ready[] = [];
@@ -55,7 +55,7 @@ export class Visits {
   constructor(
     parts: Parts<ConsumerListener>,
     replicas: Quorum<MessageOf<'found'>>,
-    visitor: Visitor,
+    visitor: ReaderListener,
   ) {
     this.parts = parts;
     this.replicas = replicas;

@@ -1,7 +1,7 @@
 import { Deadlines, restMs } from './deadlines.ts';
 import type { Message } from './messages.ts';
 import type { QueueSettings } from './options.ts';
-import type { Surroundings } from './queue.ts';
+import type { QueueEnvironment } from './queue.ts';
 
 interface Question<Answer> {
   /** Asked first, if they are reachable. Others are drawn at random. */
@@ -31,7 +31,7 @@ interface Call<Answer> {
  */
 export class Quorum<Answer> {
   private readonly settings: QueueSettings;
-  private readonly surroundings: Surroundings;
+  private readonly env: QueueEnvironment;
   private readonly listener: QuorumListener;
   private readonly calls = new Map<number, Call<Answer>>();
   private readonly suspects = new Set<string>();
@@ -41,11 +41,11 @@ export class Quorum<Answer> {
   private readonly deadlines: Deadlines<string>;
   private lastCall = 0;
 
-  constructor(settings: QueueSettings, surroundings: Surroundings, listener: QuorumListener) {
+  constructor(settings: QueueSettings, env: QueueEnvironment, listener: QuorumListener) {
     this.settings = settings;
-    this.surroundings = surroundings;
+    this.env = env;
     this.listener = listener;
-    this.deadlines = new Deadlines(surroundings.clock, settings.deadlineMs, (replica) =>
+    this.deadlines = new Deadlines(env.clock, settings.deadlineMs, (replica) =>
       this.suspect(replica),
     );
   }
@@ -80,9 +80,7 @@ export class Quorum<Answer> {
     this.probes.get(replica)?.();
     const failures = (this.failures.get(replica) ?? 0) + 1;
     this.failures.set(replica, failures);
-    const cancel = this.surroundings.clock.after(restMs(failures), () =>
-      this.listener.probe(replica),
-    );
+    const cancel = this.env.clock.after(restMs(failures), () => this.listener.probe(replica));
     this.probes.set(replica, cancel);
     this.suspect(replica);
   }
@@ -121,10 +119,10 @@ export class Quorum<Answer> {
     if (fresh.length === 0) return false;
     const replica =
       question.preferred?.find((each) => fresh.includes(each)) ??
-      fresh[Math.floor(this.surroundings.random() * fresh.length)];
+      fresh[Math.floor(this.env.random() * fresh.length)];
     awaited.add(replica);
     this.deadlines.start(replica);
-    this.surroundings.send(replica, message);
+    this.env.send(replica, message);
     return true;
   }
 }

@@ -1,6 +1,6 @@
 import { type Block, blocksPast, dropBelow, endOf, totalSizeOf } from './blocks.ts';
 import type { MessageOf, MessageTo } from './messages.ts';
-import type { Surroundings } from './queue.ts';
+import type { QueueEnvironment } from './queue.ts';
 
 /** How many queues, and how many producers over all queues, one node keeps track of. */
 export const MAX_STREAMS = 16_384;
@@ -28,14 +28,14 @@ interface Queue {
 /** One node's copies of records, for all the queues that name it as a replica. All in memory. */
 export class Replica {
   bytes = 0;
-  private readonly send: Surroundings['send'];
+  private readonly send: QueueEnvironment['send'];
   private readonly maxBytes: number;
   private readonly queues = new Map<string, Queue>();
   /** Streams that hold only a mark, the longest idle first. They make way for new ones. */
   private readonly idle = new Set<Stream>();
   private streamCount = 0;
 
-  constructor(send: Surroundings['send'], maxBytes: number) {
+  constructor(send: QueueEnvironment['send'], maxBytes: number) {
     this.send = send;
     this.maxBytes = maxBytes;
   }

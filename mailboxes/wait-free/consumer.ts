@@ -2,7 +2,7 @@ import { onAbort } from '../abort.ts';
 import { PostlaneError } from '../errors.ts';
 import { clearInterval, monotonicNow, setInterval } from '../timers.ts';
 import { abortSignal, checkOptions, MAX_DELAY_MS, timeout } from '../validation.ts';
-import { bellOf, CONSUMER, Seat } from './control.ts';
+import { CONSUMER, Seat, wakeupOf } from './control.ts';
 import { openConsumer } from './open.ts';
 import type { Consumer, SharedQueue } from './queue.ts';
 import { Sleeper, Waker } from './wakeup.ts';
@@ -52,8 +52,8 @@ export class ParkingConsumer implements QueueConsumer {
   constructor(shared: SharedQueue, control: SharedArrayBuffer) {
     this.seat = new Seat(control, CONSUMER);
     this.queue = openConsumer(shared);
-    this.sleeper = new Sleeper(bellOf(control));
-    this.waker = new Waker(bellOf(control));
+    this.sleeper = new Sleeper(wakeupOf(control));
+    this.waker = new Waker(wakeupOf(control));
     this.owesRedelivery = this.queue.recover();
     // A predecessor that is in fact alive and waiting must learn that it has been replaced.
     this.waker.ring();

@@ -1,6 +1,6 @@
 import { PostlaneError } from '../errors.ts';
 import { LINE_BYTES } from './layout.ts';
-import { BELL_WORDS } from './wakeup.ts';
+import { WAKEUP_WORDS } from './wakeup.ts';
 
 /*
  * What `postlane/queues` shares besides the queue itself: a line for the bell, one for the
@@ -16,8 +16,8 @@ const lineOf = (rank: number): number => (2 + rank) * LINE_BYTES;
 export const createControl = (producers: number): SharedArrayBuffer =>
   new SharedArrayBuffer(lineOf(producers));
 
-export const bellOf = (control: SharedArrayBuffer): Int32Array =>
-  new Int32Array(control, 0, BELL_WORDS);
+export const wakeupOf = (control: SharedArrayBuffer): Int32Array =>
+  new Int32Array(control, 0, WAKEUP_WORDS);
 
 /** Counts the openings of one end, so that a holder notices it was replaced. A guard, not a lock. */
 export class Seat {

@@ -1,7 +1,7 @@
 import { isUint8Array } from 'node:util/types';
 import { PostlaneError } from '../errors.ts';
 import { checkValue, rule } from '../validation.ts';
-import { bellOf, Seat, Tally } from './control.ts';
+import { Seat, Tally, wakeupOf } from './control.ts';
 import { recordBytes } from './lane.ts';
 import { openProducer } from './open.ts';
 import type { Producer, SharedQueue } from './queue.ts';
@@ -35,7 +35,7 @@ export class RingingProducer implements QueueProducer {
     this.maxRecordBytes = this.lane.maxRecordBytes;
     this.seat = new Seat(control, rank);
     this.tally = new Tally(control, rank, this.lane.position);
-    this.waker = new Waker(bellOf(control));
+    this.waker = new Waker(wakeupOf(control));
     // A predecessor may have died between publishing and ringing.
     this.waker.wake();
   }

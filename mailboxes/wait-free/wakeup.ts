@@ -9,7 +9,7 @@ const NAP = 0;
 const RINGS = 1;
 
 /** The length of the `Int32Array` that a sleeper and its wakers share. */
-export const BELL_WORDS = 2;
+export const WAKEUP_WORDS = 2;
 
 /** The side that waits. One thread at a time; a successor starts awake. */
 export class Sleeper {

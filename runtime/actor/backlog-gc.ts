@@ -1,9 +1,9 @@
 import { getHeapSpaceStatistics } from 'node:v8';
 
 /** A backlog of this many messages is a flood. */
-export const FLOOD_MESSAGES = 32_768;
-export const FLOOD_SLICE_MS = 20;
-const FLOOD_SLICES = 3;
+export const BACKLOG_MESSAGES = 32_768;
+export const BACKLOG_SLICE_MS = 20;
+const BACKLOG_SLICES = 3;
 
 const FILLER_SLOTS = 4096;
 const FILLER_BYTES = 8 * FILLER_SLOTS;
@@ -19,7 +19,7 @@ const filler: { last: unknown } = { last: undefined };
  * generation, which is ten times slower for good. So the backlog gets a few long slices in which to
  * drain, and then the collection is made, while it is cheap.
  */
-export class Flood {
+export class BacklogGc {
   private slicesLeft = 0;
   private isNew = false;
   private owesCollection = false;
@@ -29,7 +29,7 @@ export class Flood {
   }
 
   begin(): void {
-    this.slicesLeft = FLOOD_SLICES;
+    this.slicesLeft = BACKLOG_SLICES;
     this.isNew = this.owesCollection = true;
   }
 

@@ -1,9 +1,9 @@
 import { queueMicrotask } from '../../mailboxes/timers.ts';
-import type { Mailbox, Reply, Signal } from '../mailboxes/mailbox.ts';
+import type { Mailbox, Reply, SystemMessage } from '../mailboxes/mailbox.ts';
 import type { Behavior, Handler } from './definition.ts';
-import type { Caller, Stage } from './environment.ts';
+import type { ActorEnvironment, RunningActor } from './environment.ts';
 import type { Watcher } from './events.ts';
-import { Extras } from './lazy-state.ts';
+import { LazyState } from './lazy-state.ts';
 import { NEW, type Phase, STOPPED } from './phase.ts';
 import type { Route } from './route.ts';
 import type { Runnable } from './scheduler.ts';
@@ -22,8 +22,8 @@ export const Flag = {
 const { QUEUED, HELD, QUITTING, UNMARKED } = Flag;
 
 /** What an actor has, and whether it may run. Its lifecycle and context act on this part of a cell. */
-export abstract class Nucleus implements Runnable, Caller {
-  readonly stage: Stage;
+export abstract class CellBase implements Runnable, RunningActor {
+  readonly env: ActorEnvironment;
   readonly id: number;
   readonly route: Route;
   readonly mailbox: Mailbox;
@@ -33,7 +33,7 @@ export abstract class Nucleus implements Runnable, Caller {
   label: string | undefined = undefined;
   parent: Route | undefined = undefined;
   /** The set that lists this actor: its parent's `children`, or the thread's roots. */
-  family: Set<Route> | undefined = undefined;
+  siblings: Set<Route> | undefined = undefined;
   /** In the order they were spawned. */
   children: Set<Route> | undefined = undefined;
   /** `this` for handlers. Each restart makes a new one. */
@@ -41,7 +41,7 @@ export abstract class Nucleus implements Runnable, Caller {
   phase: Phase = NEW;
   /** Who waits for the unfinished turn, or for the first start. */
   awaited: Reply | undefined = undefined;
-  extras: Extras | undefined = undefined;
+  lazyState: LazyState | undefined = undefined;
   next: Runnable | undefined = undefined;
   /** Turns taken, as a 32-bit integer that wraps, and the count from which their rate is measured. */
   turns = 0;
@@ -49,13 +49,13 @@ export abstract class Nucleus implements Runnable, Caller {
   protected flags = 0;
 
   constructor(id: number, behavior: Behavior, args: unknown, route: Route, mailbox: Mailbox) {
-    this.stage = route.stage;
+    this.env = route.env;
     this.id = id;
     this.behavior = behavior;
     this.args = args;
     this.route = route;
     this.mailbox = mailbox;
-    this.stage.actors++;
+    this.env.actors++;
   }
 
   abstract run(): void;
@@ -72,9 +72,9 @@ export abstract class Nucleus implements Runnable, Caller {
     return this.label ?? `${this.behavior.name}#${this.id}`;
   }
 
-  get more(): Extras {
-    this.extras ??= new Extras();
-    return this.extras;
+  get lazy(): LazyState {
+    this.lazyState ??= new LazyState();
+    return this.lazyState;
   }
 
   get isHeld(): boolean {
@@ -85,26 +85,26 @@ export abstract class Nucleus implements Runnable, Caller {
   wake(): void {
     if ((this.flags & (QUEUED | HELD)) !== 0) return;
     this.flags |= QUEUED;
-    this.stage.scheduler.add(this);
+    this.env.scheduler.add(this);
   }
 
   /** Has a new cell start. */
   launch(): void {
     if (this.flags !== 0) return;
     this.flags |= QUEUED;
-    if (this.stage.current === undefined) this.stage.scheduler.add(this);
-    else this.stage.scheduler.addChild(this);
+    if (this.env.current === undefined) this.env.scheduler.add(this);
+    else this.env.scheduler.addChild(this);
   }
 
   /** Takes no message until `release`. */
   hold(): void {
     if (this.isHeld) return;
-    this.flags |= this.stage.beginWait(this.route) ? HELD | UNMARKED : HELD;
+    this.flags |= this.env.beginWait(this.route) ? HELD | UNMARKED : HELD;
   }
 
   release(): void {
     if (!this.isHeld) return;
-    this.stage.endWait(this.route, (this.flags & UNMARKED) !== 0);
+    this.env.endWait(this.route, (this.flags & UNMARKED) !== 0);
     this.flags &= ~(HELD | UNMARKED);
     this.wake();
   }
@@ -123,53 +123,53 @@ export abstract class Nucleus implements Runnable, Caller {
     return true;
   }
 
-  obey(signal: Signal): void {
-    signal();
+  runSystemMessage(systemMessage: SystemMessage): void {
+    systemMessage();
   }
 
   /** Runs a signal ahead of the mailbox. */
-  urge(signal: Signal): void {
-    this.more.urgent ??= [];
-    this.more.urgent.unshift(signal);
+  injectFirst(systemMessage: SystemMessage): void {
+    this.lazy.urgent ??= [];
+    this.lazy.urgent.unshift(systemMessage);
     this.wake();
   }
 
   watch(watcher: Watcher): () => void {
-    const { more } = this;
-    more.watchers ??= new Set();
-    const watchers = more.watchers.add(watcher);
+    const { lazy } = this;
+    lazy.watchers ??= new Set();
+    const watchers = lazy.watchers.add(watcher);
     if (this.phase === STOPPED) {
-      queueMicrotask(() => watchers.delete(watcher) && watcher(more.endReason));
+      queueMicrotask(() => watchers.delete(watcher) && watcher(lazy.endReason));
     }
     return () => watchers.delete(watcher);
   }
 
   /** Calls the user's code. Every handler and hook goes through here. */
   invoke(handler: Handler, payload: unknown): unknown {
-    const { stage } = this;
-    stage.current = this;
+    const { env } = this;
+    env.current = this;
     try {
-      const { mark } = stage.door;
+      const { mark } = env.shutdownGate;
       if (mark !== undefined) return mark.run(this.route, handler, this.context, payload);
       return handler.call(this.context, payload);
     } finally {
-      stage.current = undefined;
+      env.current = undefined;
     }
   }
 
   afterTurn(action: () => void): void {
-    this.more.afterTurn ??= [];
-    this.more.afterTurn.push(action);
+    this.lazy.afterTurn ??= [];
+    this.lazy.afterTurn.push(action);
   }
 
   /** The message in hand is done with, whatever came of it. */
   endTurn(): void {
     this.mailbox.finish();
-    const { extras } = this;
-    if (extras === undefined) return;
-    extras.messageId = undefined;
-    extras.attempt = 1;
-    if (extras.afterTurn === undefined) return;
-    for (const action of extras.afterTurn.splice(0)) action();
+    const { lazyState } = this;
+    if (lazyState === undefined) return;
+    lazyState.messageId = undefined;
+    lazyState.attempt = 1;
+    if (lazyState.afterTurn === undefined) return;
+    for (const action of lazyState.afterTurn.splice(0)) action();
   }
 }

@@ -1,21 +1,21 @@
 import type { Reply } from '../mailboxes/mailbox.ts';
-import { untagged } from '../messaging/headers.ts';
-import { Flag, Nucleus } from './cell-base.ts';
+import { bareName } from '../messaging/headers.ts';
+import { CellBase, Flag } from './cell-base.ts';
 import { ActorContext } from './context.ts';
-import { Aside, isThenable } from './deferred-result.ts';
+import { DeferredResult, isThenable } from './deferred-result.ts';
 import type { Handler } from './definition.ts';
 import { start, stop } from './lifecycle.ts';
 import { LIVE, NEW, STOPPING } from './phase.ts';
 import type { Command } from './route.ts';
 import { BATCH_TURNS } from './scheduler.ts';
-import { obeyCommand, reportError, supervise, unknownMessage } from './supervision.ts';
+import { handleCommand, reportError, supervise, unknownMessage } from './supervision.ts';
 
 const { QUEUED, QUITTING } = Flag;
 
 /** One actor on its own thread: it takes messages from the mailbox, one turn at a time. */
-export class Cell extends Nucleus {
+export class Cell extends CellBase {
   run(): void {
-    const { scheduler, running } = this.stage;
+    const { scheduler, running } = this.env;
     running[0] = this.id;
     const before = scheduler.turns;
     let budget = BATCH_TURNS;
@@ -29,18 +29,18 @@ export class Cell extends Nucleus {
 
   /** If nothing else waits to run, keeps the next turn for a `runReserved` in a microtask. */
   reserve(): boolean {
-    if (this.flags !== 0 || this.phase !== LIVE || !this.stage.scheduler.claim()) return false;
+    if (this.flags !== 0 || this.phase !== LIVE || !this.env.scheduler.claim()) return false;
     this.flags = QUEUED;
     return true;
   }
 
   runReserved(name: string, payload: unknown, reply: Reply): void {
-    const { scheduler } = this.stage;
+    const { scheduler } = this.env;
     if (this.phase === LIVE) this.handle(name, payload, reply);
-    else this.stage.bury(this.address, name, payload, reply);
+    else this.env.deadLetter(this.address, name, payload, reply);
     this.turns = (this.turns + 1) | 0;
     this.flags &= ~QUEUED;
-    const isAhead = this.extras?.urgent?.length || this.extras?.unstashed?.length;
+    const isAhead = this.lazyState?.urgent?.length || this.lazyState?.unstashed?.length;
     if (this.flags !== 0 || isAhead || this.mailbox.depth !== 0) this.wake();
     scheduler.endClaim();
   }
@@ -48,11 +48,11 @@ export class Cell extends Nucleus {
   handle(name: string, payload: unknown, reply: Reply | undefined): void {
     const handler = this.behavior.find(name);
     if (handler !== undefined) this.takeTurn(handler, name, payload, reply);
-    else this.handleTagged(name, payload, reply);
+    else this.handleWithHeaders(name, payload, reply);
   }
 
   command(command: Command): void {
-    obeyCommand(this, command);
+    handleCommand(this, command);
   }
 
   createContext(): ActorContext {
@@ -76,17 +76,18 @@ export class Cell extends Nucleus {
 
   /** Does the next thing there is to do. False when there is none, or it has to wait. */
   private step(): boolean {
-    if (this.flags === QUEUED && this.extras === undefined && this.phase !== NEW) {
+    if (this.flags === QUEUED && this.lazyState === undefined && this.phase !== NEW) {
       return this.mailbox.deliver(this);
     }
     if (this.isHeld || this.phase >= STOPPING) return false;
     if (this.phase === NEW) start(this);
     else if ((this.flags & QUITTING) !== 0) stop(this, 'stopped');
     else {
-      const signal = this.extras?.urgent?.pop();
-      const letter = signal ? undefined : this.extras?.unstashed?.pop();
-      if (signal) signal();
-      else if (letter) this.takeTurn(letter.handler, letter.name, letter.payload, letter.reply);
+      const systemMessage = this.lazyState?.urgent?.pop();
+      const message = systemMessage ? undefined : this.lazyState?.unstashed?.pop();
+      if (systemMessage) systemMessage();
+      else if (message)
+        this.takeTurn(message.handler, message.name, message.payload, message.reply);
       else return this.mailbox.deliver(this);
     }
     return true;
@@ -115,29 +116,29 @@ export class Cell extends Nucleus {
     reply: Reply | undefined,
   ): void {
     this.endTurn();
-    if (typeof result !== 'object' || !(result instanceof Aside)) reply?.resolve(result);
+    if (typeof result !== 'object' || !(result instanceof DeferredResult)) reply?.resolve(result);
     else if (result.promise) this.replyLater(result.promise, name, reply);
     else {
-      this.more.stash ??= [];
-      this.more.stash.push({ handler, name, payload, reply });
+      this.lazy.stash ??= [];
+      this.lazy.stash.push({ handler, name, payload, reply });
     }
   }
 
   private replyLater(promise: PromiseLike<unknown>, name: string, reply: Reply | undefined): void {
-    const isUnmarked = this.stage.beginWait(this.route);
+    const isUnmarked = this.env.beginWait(this.route);
     Promise.resolve(promise)
       .then(
         (value) => reply?.resolve(value),
         (error) => reportError(this, error, name, reply),
       )
-      .finally(() => this.stage.endWait(this.route, isUnmarked));
+      .finally(() => this.env.endWait(this.route, isUnmarked));
   }
 
-  private handleTagged(name: string, payload: unknown, reply: Reply | undefined): void {
-    const handler = this.behavior.handlers.get(untagged(name));
+  private handleWithHeaders(name: string, payload: unknown, reply: Reply | undefined): void {
+    const handler = this.behavior.handlers.get(bareName(name));
     if (handler === undefined) this.refuse(name, reply);
     else {
-      const traced = this.stage.tracer?.around(handler, name, this.behavior.name, this.address);
+      const traced = this.env.tracer?.around(handler, name, this.behavior.name, this.address);
       this.takeTurn(traced ?? handler, name, payload, reply);
     }
   }

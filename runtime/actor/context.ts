@@ -3,8 +3,8 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import { queueMicrotask } from '../../mailboxes/timers.ts';
 import * as is from '../../mailboxes/validation.ts';
 import { quote } from '../messaging/quote.ts';
-import type { Nucleus } from './cell-base.ts';
-import { Aside } from './deferred-result.ts';
+import type { CellBase } from './cell-base.ts';
+import { DeferredResult } from './deferred-result.ts';
 import type { SpawnOptions, Table } from './definition.ts';
 import { unstash } from './lifecycle.ts';
 import { RESTARTING, STARTING } from './phase.ts';
@@ -13,62 +13,62 @@ import { routeOf } from './route-of.ts';
 import { Timers } from './timers.ts';
 
 const MAX_STASH = 100_000;
-const STASHED = new Aside(undefined);
+const STASHED = new DeferredResult(undefined);
 
 /** `this` for one life of an actor. Callbacks left over from an earlier life change nothing. */
 export class ActorContext {
   state: unknown = undefined;
-  readonly #cell: Nucleus;
+  readonly #cell: CellBase;
 
-  constructor(cell: Nucleus) {
+  constructor(cell: CellBase) {
     this.#cell = cell;
   }
 
   get self(): Ref {
     const cell = this.#cell;
-    const { stage } = cell;
-    if (cell.isHeld && stage.current === undefined) {
-      stage.toucher = cell;
+    const { env } = cell;
+    if (cell.isHeld && env.current === undefined) {
+      env.selfCaller = cell;
       queueMicrotask(() => {
-        stage.toucher = undefined;
+        env.selfCaller = undefined;
       });
     }
     return cell.route.ref;
   }
 
   get log(): Logger {
-    const { more, stage, address } = this.#cell;
-    more.log ??= stage.world.logger.child({ actor: address });
-    return more.log;
+    const { lazy, env, address } = this.#cell;
+    lazy.log ??= env.hooks.logger.child({ actor: address });
+    return lazy.log;
   }
 
   get signal(): AbortSignal {
     if (!this.#isAlive) return AbortSignal.abort();
-    const { more } = this.#cell;
-    more.abort ??= new AbortController();
-    return more.abort.signal;
+    const { lazy } = this.#cell;
+    lazy.abort ??= new AbortController();
+    return lazy.abort.signal;
   }
 
   get table(): Table<unknown, unknown> {
-    const { more, behavior, context } = this.#cell;
+    const { lazy, behavior, context } = this.#cell;
     if (context !== this) return new Map();
-    more.table ??= new Map(behavior.table?.());
-    return more.table;
+    lazy.table ??= new Map(behavior.table?.());
+    return lazy.table;
   }
 
   get messageId(): string {
-    const { more } = this.#cell;
-    more.messageId ??= crypto.randomUUID();
-    return more.messageId;
+    const { lazy } = this.#cell;
+    lazy.messageId ??= crypto.randomUUID();
+    return lazy.messageId;
   }
 
   get attempt(): number {
-    return this.#cell.extras?.attempt ?? 1;
+    return this.#cell.lazyState?.attempt ?? 1;
   }
 
   spawn(definition: unknown, options?: SpawnOptions<unknown>): Ref {
     const cell = this.#cell;
-    if (this.#isAlive) return cell.stage.world.spawnChild(cell, definition, options);
+    if (this.#isAlive) return cell.env.hooks.spawnChild(cell, definition, options);
     const text = `${quote(cell.address)} is stopping or has restarted, so this code can no longer spawn. Check \`this.signal.aborted\` first.`;
     throw new PostlaneError('ACTOR_STOPPED', text);
   }
@@ -81,23 +81,23 @@ export class ActorContext {
       const text = `${quote(cell.address)} watches an actor but would not hear of its end. Give its definition a \`terminated\` hook.`;
       throw new PostlaneError('BAD_DEFINITION', text);
     }
-    if (!this.#isAlive || cell.more.watching?.has(route)) return;
-    cell.more.watching ??= new Map();
+    if (!this.#isAlive || cell.lazy.watching?.has(route)) return;
+    cell.lazy.watching ??= new Map();
     const unwatch = route.watch((reason) =>
       cell.mailbox.inject(() => {
-        if (cell.more.watching?.get(route) !== unwatch) return;
-        cell.more.watching.delete(route);
-        if (cell.stage.stopping) return;
+        if (cell.lazy.watching?.get(route) !== unwatch) return;
+        cell.lazy.watching.delete(route);
+        if (cell.env.stopping) return;
         cell.takeTurn(terminated, 'terminated', { ref, reason }, undefined);
       }),
     );
-    cell.more.watching.set(route, unwatch);
+    cell.lazy.watching.set(route, unwatch);
   }
 
   unwatch(ref: unknown): void {
     const route = routeOf('unwatch', ref);
     if (!this.#isAlive) return;
-    const { watching } = this.#cell.more;
+    const { watching } = this.#cell.lazy;
     watching?.get(route)?.();
     watching?.delete(route);
   }
@@ -113,16 +113,17 @@ export class ActorContext {
   }
 
   cancel(key: string): void {
-    if (this.#isAlive) this.#cell.extras?.timers?.cancel(key);
+    if (this.#isAlive) this.#cell.lazyState?.timers?.cancel(key);
   }
 
-  stash(): Aside {
-    const { extras, address, phase } = this.#cell;
+  stash(): DeferredResult {
+    const { lazyState, address, phase } = this.#cell;
     if (phase === STARTING) {
       const text = `${quote(address)} has no message to stash in \`started\`. Call stash in a handler.`;
       throw new PostlaneError('NOT_ALLOWED', text);
     }
-    if ((extras?.stash?.length ?? 0) + (extras?.unstashed?.length ?? 0) < MAX_STASH) return STASHED;
+    if ((lazyState?.stash?.length ?? 0) + (lazyState?.unstashed?.length ?? 0) < MAX_STASH)
+      return STASHED;
     const text = `${quote(address)} has stashed ${MAX_STASH} messages, which is the limit. Call \`this.unstash()\` sooner, or refuse messages.`;
     throw new PostlaneError('STASH_FULL', text);
   }
@@ -131,8 +132,8 @@ export class ActorContext {
     if (this.#isAlive) unstash(this.#cell);
   }
 
-  defer(promise: PromiseLike<unknown>): Aside {
-    return new Aside(Promise.resolve(promise));
+  defer(promise: PromiseLike<unknown>): DeferredResult {
+    return new DeferredResult(Promise.resolve(promise));
   }
 
   stop(): void {
@@ -152,11 +153,11 @@ export class ActorContext {
     name: string,
     payload: unknown,
   ): string {
-    const { more, stage, route } = this.#cell;
-    more.timers ??= new Timers(this.#cell);
-    const chosen = key ?? more.timers.newKey();
-    const copy = stage.copyFor(route, payload, 'payload');
-    if (this.#isAlive) more.timers.start(chosen, ms, repeats, name, copy);
+    const { lazy, env, route } = this.#cell;
+    lazy.timers ??= new Timers(this.#cell);
+    const chosen = key ?? lazy.timers.newKey();
+    const copy = env.copyFor(route, payload, 'payload');
+    if (this.#isAlive) lazy.timers.start(chosen, ms, repeats, name, copy);
     return chosen;
   }
 }
@@ -164,7 +165,7 @@ export class ActorContext {
 /** Checks the arguments of `after` or `every`. */
 function checkTimer(
   where: string,
-  cell: Nucleus,
+  cell: CellBase,
   ms: number,
   name: string,
   options: unknown,

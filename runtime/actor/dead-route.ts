@@ -1,7 +1,7 @@
 import { queueMicrotask } from '../../mailboxes/timers.ts';
 import type { Ask } from '../messaging/ask.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
-import type { Stage } from './environment.ts';
+import type { ActorEnvironment } from './environment.ts';
 import type { Watcher } from './events.ts';
 import { type Locator, Route } from './route.ts';
 
@@ -11,8 +11,8 @@ export class DeadRoute extends Route {
   private readonly locator: Locator;
   private readonly reason: EndReason;
 
-  constructor(stage: Stage, locator: Locator, reason: EndReason) {
-    super(stage);
+  constructor(env: ActorEnvironment, locator: Locator, reason: EndReason) {
+    super(env);
     this.locator = locator;
     this.reason = reason;
   }
@@ -40,7 +40,7 @@ export class DeadRoute extends Route {
   }
 
   protected offer(name: string, payload: unknown, ask: Ask | undefined): boolean {
-    this.stage.bury(this.address, name, payload, ask);
+    this.env.deadLetter(this.address, name, payload, ask);
     return true;
   }
 

@@ -1,5 +1,5 @@
 /** What `stash` and `defer` give a handler to return. Not a promise, so `async` leaves it whole. */
-export class Aside {
+export class DeferredResult {
   /** The deferred reply, or `undefined` for a stash. */
   readonly promise: PromiseLike<unknown> | undefined;
 

@@ -1,8 +1,8 @@
 import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Mailbox, Recipient, Reply } from '../mailboxes/mailbox.ts';
-import type { Addressee } from '../messaging/ask.ts';
-import { Deadlines } from '../messaging/ask-timeouts.ts';
+import type { AskRoute } from '../messaging/ask.ts';
+import { AskTimeouts } from '../messaging/ask-timeouts.ts';
 import type { Clock } from '../messaging/clock.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions } from '../messaging/ref-types.ts';
@@ -10,13 +10,13 @@ import type { Handler, SpawnOptions } from './definition.ts';
 import type { DeadLetterReason, SystemEvent, Watcher } from './events.ts';
 import type { Ref } from './ref.ts';
 import { Scheduler } from './scheduler.ts';
-import { Door } from './shutdown-gate.ts';
+import { ShutdownGate } from './shutdown-gate.ts';
 
 /** An actor's cell, as its own calls see it. */
-export interface Caller extends Recipient {
-  readonly stage: Stage;
+export interface RunningActor extends Recipient {
+  readonly env: ActorEnvironment;
   readonly address: string;
-  readonly route: Addressee;
+  readonly route: AskRoute;
   readonly mailbox: Mailbox;
   readonly isHeld: boolean;
   watch(watcher: Watcher): () => void;
@@ -25,7 +25,7 @@ export interface Caller extends Recipient {
 }
 
 /** What a thread's actors need from the rest of the system. */
-export interface Surroundings {
+export interface SystemHooks {
   readonly logger: Logger;
   readonly clock: Clock;
   /** Replaces the usual one, in tests. */
@@ -34,9 +34,16 @@ export interface Surroundings {
   /** What `value` would be after a trip to another thread. */
   copy(value: unknown, root: string): unknown;
   report(event: SystemEvent): void;
-  spawnChild(parent: Caller, definition: unknown, options: SpawnOptions<unknown> | undefined): Ref;
+  spawnChild(
+    parent: RunningActor,
+    definition: unknown,
+    options: SpawnOptions<unknown> | undefined,
+  ): Ref;
   /** Makes a cell reachable from other threads, and says how. */
-  publish(cell: Caller, capacity: number): { readonly kind: string; readonly address: string };
+  publish(
+    cell: RunningActor,
+    capacity: number,
+  ): { readonly kind: string; readonly address: string };
   /** Tells which actor has the thread, or 0, to whoever finds the thread blocked. */
   readonly running: Float64Array;
 }
@@ -44,10 +51,10 @@ export interface Surroundings {
 /** Sees every call made on this thread, and takes those that belong to a stored turn. */
 export interface Interceptor {
   /** True when it took the message. */
-  tell(route: Addressee, name: string, payload: unknown): boolean;
+  tell(route: AskRoute, name: string, payload: unknown): boolean;
   /** The call's result when it took the message. */
   call(
-    route: Addressee,
+    route: AskRoute,
     name: string,
     payload: unknown,
     options: CallOptions | undefined,
@@ -58,23 +65,23 @@ export interface Interceptor {
 /** Carries trace context from a message's sender to its handler. */
 export interface Tracer {
   /** `name`, tagged if the caller is in a trace. Without `to`, it stays in this process. */
-  tag(name: string, to?: Addressee): string;
+  addHeaders(name: string, to?: AskRoute): string;
   /** `handler`, made to run in the trace that the tag of `name` gives. */
   around(handler: Handler, name: string, definition: string, address: string): Handler;
 }
 
 /** What the actors of one thread share. */
-export class Stage {
-  readonly world: Surroundings;
+export class ActorEnvironment {
+  readonly hooks: SystemHooks;
   readonly clock: Clock;
   readonly copyMessages: boolean;
   readonly running: Float64Array;
   readonly scheduler: Scheduler;
-  readonly deadlines: Deadlines;
+  readonly askTimeouts: AskTimeouts;
   /** The actor whose code is running, up to its first `await`. */
-  current: Caller | undefined = undefined;
+  current: RunningActor | undefined = undefined;
   /** The actor that has just read `this.self` after an `await`, and so is about to call it. */
-  toucher: Caller | undefined = undefined;
+  selfCaller: RunningActor | undefined = undefined;
   actors = 0;
   /** Turns, hooks, backoffs and deferred replies that are waiting for something. */
   unfinished = 0;
@@ -86,15 +93,15 @@ export class Stage {
   draining = false;
   /** Shutdown is stopping the actors one after another: `terminated` hooks no longer run. */
   stopping = false;
-  readonly door = new Door();
+  readonly shutdownGate = new ShutdownGate();
 
-  constructor(world: Surroundings) {
-    this.world = world;
-    this.clock = world.clock;
-    this.copyMessages = world.copyMessages;
-    this.running = world.running;
-    this.scheduler = world.scheduler ?? new Scheduler();
-    this.deadlines = new Deadlines(world.clock);
+  constructor(hooks: SystemHooks) {
+    this.hooks = hooks;
+    this.clock = hooks.clock;
+    this.copyMessages = hooks.copyMessages;
+    this.running = hooks.running;
+    this.scheduler = hooks.scheduler ?? new Scheduler();
+    this.askTimeouts = new AskTimeouts(hooks.clock);
   }
 
   interceptWith(intercept: Interceptor): void {
@@ -108,24 +115,24 @@ export class Stage {
   }
 
   refuseOutsiders(): void {
-    this.door.refuseOutsiders();
+    this.shutdownGate.refuseOutsiders();
     this.guarded = true;
   }
 
   /** Counts a turn or a deferred reply as unfinished. Pass the result to `endWait`. */
-  beginWait(route: Addressee): boolean {
+  beginWait(route: AskRoute): boolean {
     this.unfinished++;
     this.scheduler.renewContext();
-    return this.door.beginWait(route);
+    return this.shutdownGate.beginWait(route);
   }
 
-  endWait(route: Addressee, wasUnmarked: boolean): void {
+  endWait(route: AskRoute, wasUnmarked: boolean): void {
     this.unfinished--;
-    this.door.endWait(route, wasUnmarked);
+    this.shutdownGate.endWait(route, wasUnmarked);
   }
 
-  checkOpen(route: Addressee, name: string): void {
-    if (this.door.admits(route)) return;
+  checkOpen(route: AskRoute, name: string): void {
+    if (this.shutdownGate.admits(route)) return;
     throw new PostlaneError(
       'SYSTEM_STOPPED',
       `${route.describe(name)} was refused, because shutdown has begun. Send it before calling shutdown.`,
@@ -134,18 +141,18 @@ export class Stage {
   }
 
   copyFor(route: { readonly copies: boolean }, value: unknown, root: string): unknown {
-    return route.copies ? this.world.copy(value, root) : value;
+    return route.copies ? this.hooks.copy(value, root) : value;
   }
 
   /** Reports a message that will not be handled, and tells its asker. */
-  bury(
+  deadLetter(
     address: string,
     name: string,
     payload: unknown,
     reply: Reply | undefined,
     reason: DeadLetterReason = 'actor-stopped',
   ): void {
-    this.world.report({ type: 'dead-letter', address, name, payload, reason });
+    this.hooks.report({ type: 'dead-letter', address, name, payload, reason });
     reply?.reject(
       new PostlaneError(
         'ACTOR_STOPPED',

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import type { Reply, Signal } from '../mailboxes/mailbox.ts';
+import type { Reply, SystemMessage } from '../mailboxes/mailbox.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 import type { Handler } from './definition.ts';
 import type { Watcher } from './events.ts';
@@ -8,7 +8,7 @@ import type { Route } from './route.ts';
 import type { Timers } from './timers.ts';
 
 /** A message that was taken from the mailbox and is to be handled later. */
-export interface Letter {
+export interface HeldMessage {
   readonly handler: Handler;
   readonly name: string;
   readonly payload: unknown;
@@ -16,12 +16,12 @@ export interface Letter {
 }
 
 /** The parts of an actor that most actors never use. Each is made on first use. */
-export class Extras {
+export class LazyState {
   /** Ahead of the mailbox, last first. */
-  urgent: Signal[] | undefined = undefined;
-  stash: Letter[] | undefined = undefined;
+  urgent: SystemMessage[] | undefined = undefined;
+  stash: HeldMessage[] | undefined = undefined;
   /** Back from the stash and ahead of the mailbox, last first. */
-  unstashed: Letter[] | undefined = undefined;
+  unstashed: HeldMessage[] | undefined = undefined;
   childNames: Set<string> | undefined = undefined;
   watchers: Set<Watcher> | undefined = undefined;
   /** The actors this one watches, each with its undo. */

@@ -3,7 +3,7 @@ import type { Recipient } from '../mailboxes/mailbox.ts';
 import { DEFAULT_TIMEOUT_MS } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
-import type { Nucleus } from './cell-base.ts';
+import type { CellBase } from './cell-base.ts';
 import { isThenable } from './deferred-result.ts';
 import { inEmptyContext } from './empty-context.ts';
 import { LIVE, NEW, RESTARTING, STARTING, STOPPED, STOPPING } from './phase.ts';
@@ -13,7 +13,7 @@ import { RestartBudget } from './restart-budget.ts';
 const RESTART_CHILDREN_MS = 5_000;
 
 /** Makes the state and runs `started`, for the first time or after a restart. */
-export function start(cell: Nucleus): void {
+export function start(cell: CellBase): void {
   const { state, started } = cell.behavior;
   const isFirst = cell.context === undefined;
   const context = cell.createContext();
@@ -37,7 +37,7 @@ export function start(cell: Nucleus): void {
   goLive(cell);
 }
 
-function goLive(cell: Nucleus): void {
+function goLive(cell: CellBase): void {
   const spawner = cell.awaited;
   cell.phase = LIVE;
   cell.resume();
@@ -46,7 +46,7 @@ function goLive(cell: Nucleus): void {
 }
 
 /** A first start that fails ends the actor. A later one counts as another failure. */
-export function failToStart(cell: Nucleus, error: unknown, isFirst: boolean): void {
+export function failToStart(cell: CellBase, error: unknown, isFirst: boolean): void {
   const spawner = cell.awaited;
   cell.resume();
   cell.endTurn();
@@ -59,15 +59,15 @@ export function failToStart(cell: Nucleus, error: unknown, isFirst: boolean): vo
 }
 
 /** Between turns: stops the actor for good because of `error`. */
-export function fail(cell: Nucleus, error: unknown): void {
-  cell.stage.world.report({ type: 'actor-failed', address: cell.address, error });
+export function fail(cell: CellBase, error: unknown): void {
+  cell.env.hooks.report({ type: 'actor-failed', address: cell.address, error });
   stop(cell, 'failed');
 }
 
 /** Between turns: restarts a failed actor, if its budget allows, and tells its parent. */
-export function restart(cell: Nucleus, error: unknown): void {
-  cell.more.restarts ??= new RestartBudget();
-  const delayMs = cell.more.restarts.spend(cell.behavior.supervise, cell.stage.clock.now());
+export function restart(cell: CellBase, error: unknown): void {
+  cell.lazy.restarts ??= new RestartBudget();
+  const delayMs = cell.lazy.restarts.spend(cell.behavior.supervise, cell.env.clock.now());
   if (delayMs === undefined) {
     fail(cell, error);
     return;
@@ -77,32 +77,32 @@ export function restart(cell: Nucleus, error: unknown): void {
 }
 
 /** Between turns: gives the actor fresh state after `delayMs`. Its mail waits. */
-export async function renew(cell: Nucleus, error: unknown, delayMs: number): Promise<void> {
-  cell.stage.world.report({ type: 'restart', address: cell.address, error });
+export async function renew(cell: CellBase, error: unknown, delayMs: number): Promise<void> {
+  cell.env.hooks.report({ type: 'restart', address: cell.address, error });
   cell.hold();
   await windDown(cell, RESTARTING, RESTART_CHILDREN_MS);
   if (cell.phase !== RESTARTING) return;
   unstash(cell);
-  cell.more.table = cell.more.abort = undefined;
+  cell.lazy.table = cell.lazy.abort = undefined;
   startAfter(cell, delayMs);
 }
 
 /** Holds the actor for `delayMs`, then has it start. */
-export function startAfter(cell: Nucleus, delayMs: number): void {
+export function startAfter(cell: CellBase, delayMs: number): void {
   const begin = (): void => {
     cell.phase = NEW;
     cell.release();
   };
   cell.hold();
-  if (delayMs > 0) cell.more.cancelDelay = cell.stage.clock.after(delayMs, begin);
+  if (delayMs > 0) cell.lazy.cancelDelay = cell.env.clock.after(delayMs, begin);
   else begin();
 }
 
 /** Between turns: buries the mail, stops the children, runs `stopped`, and tells the watchers. */
-export function stop(cell: Nucleus, reason: EndReason, childrenMs = DEFAULT_TIMEOUT_MS): void {
+export function stop(cell: CellBase, reason: EndReason, childrenMs = DEFAULT_TIMEOUT_MS): void {
   if (cell.phase >= STOPPING) return;
   // First, so that a child that asks its parent is refused rather than left waiting.
-  buryMail(cell);
+  closeMailbox(cell);
   const pending = windDown(cell, STOPPING, childrenMs);
   if (pending === undefined) end(cell, reason);
   else {
@@ -112,50 +112,50 @@ export function stop(cell: Nucleus, reason: EndReason, childrenMs = DEFAULT_TIME
 }
 
 /** Ends the actor at once, without its `stopped` hook. A turn in progress is abandoned. */
-export function kill(cell: Nucleus): void {
+export function kill(cell: CellBase): void {
   if (cell.phase === STOPPED) return;
   const { awaited } = cell;
   cell.phase = STOPPING;
-  cell.extras?.cancelDelay?.();
+  cell.lazyState?.cancelDelay?.();
   cell.endTurn();
   if (awaited) {
     const text = `${quote(cell.address)} was ended before it had finished. Give stop or shutdown a longer timeoutMs.`;
     awaited.reject(new PostlaneError('ACTOR_STOPPED', text, { delivery: 'unknown' }));
   }
-  buryMail(cell);
-  dropBelongings(cell);
+  closeMailbox(cell);
+  releaseResources(cell);
   for (const child of [...(cell.children ?? [])]) child.command({ type: 'kill' });
   end(cell, 'stopped');
 }
 
 /** Moves the stash ahead of the mailbox. */
-export function unstash(cell: Nucleus): void {
-  const { extras } = cell;
-  if (!extras?.stash) return;
-  extras.unstashed = (extras.unstashed ?? []).concat(extras.stash.reverse());
-  extras.stash = undefined;
+export function unstash(cell: CellBase): void {
+  const { lazyState } = cell;
+  if (!lazyState?.stash) return;
+  lazyState.unstashed = (lazyState.unstashed ?? []).concat(lazyState.stash.reverse());
+  lazyState.stash = undefined;
   cell.wake();
 }
 
 /** Ends what one life of the actor began. Returns a promise only if that takes time. */
 function windDown(
-  cell: Nucleus,
+  cell: CellBase,
   phase: typeof RESTARTING | typeof STOPPING,
   childrenMs: number,
 ): Promise<unknown> | undefined {
   const wasLive = cell.phase === LIVE;
   cell.phase = phase;
-  dropBelongings(cell);
+  releaseResources(cell);
   if (!cell.children?.size) return wasLive ? runStopped(cell) : undefined;
   const stops = [...cell.children].reverse().map((child) => child.halt(childrenMs));
   return Promise.allSettled(stops).then(() => wasLive && cell.phase === phase && runStopped(cell));
 }
 
-function runStopped(cell: Nucleus): Promise<unknown> | undefined {
+function runStopped(cell: CellBase): Promise<unknown> | undefined {
   const { stopped } = cell.behavior;
   if (stopped === undefined) return undefined;
   const report = (error: unknown): void =>
-    cell.stage.world.report({ type: 'error', address: cell.address, name: 'stopped', error });
+    cell.env.hooks.report({ type: 'error', address: cell.address, name: 'stopped', error });
   try {
     const result = inEmptyContext(() => cell.invoke(stopped, undefined));
     if (isThenable(result)) return Promise.resolve(result).catch(report);
@@ -165,41 +165,41 @@ function runStopped(cell: Nucleus): Promise<unknown> | undefined {
   return undefined;
 }
 
-function dropBelongings({ extras }: Nucleus): void {
-  if (extras === undefined) return;
-  extras.timers?.cancelAll();
-  for (const unwatch of extras.watching?.values() ?? []) unwatch();
-  extras.watching = extras.childNames = extras.urgent = undefined;
-  const { abort } = extras;
+function releaseResources({ lazyState }: CellBase): void {
+  if (lazyState === undefined) return;
+  lazyState.timers?.cancelAll();
+  for (const unwatch of lazyState.watching?.values() ?? []) unwatch();
+  lazyState.watching = lazyState.childNames = lazyState.urgent = undefined;
+  const { abort } = lazyState;
   if (abort) inEmptyContext(() => abort.abort());
 }
 
-function buryMail(cell: Nucleus): void {
-  const undertaker: Recipient = {
-    handle: (name, payload, reply) => cell.stage.bury(cell.address, name, payload, reply),
-    obey() {},
+function closeMailbox(cell: CellBase): void {
+  const deadLetters: Recipient = {
+    handle: (name, payload, reply) => cell.env.deadLetter(cell.address, name, payload, reply),
+    runSystemMessage() {},
   };
   unstash(cell);
-  for (const { name, payload, reply } of cell.extras?.unstashed?.splice(0).reverse() ?? []) {
-    undertaker.handle(name, payload, reply);
+  for (const { name, payload, reply } of cell.lazyState?.unstashed?.splice(0).reverse() ?? []) {
+    deadLetters.handle(name, payload, reply);
   }
-  cell.mailbox.close(undertaker);
+  cell.mailbox.close(deadLetters);
 }
 
-function end(cell: Nucleus, reason: EndReason): void {
+function end(cell: CellBase, reason: EndReason): void {
   if (cell.phase === STOPPED) return;
   cell.phase = STOPPED;
   cell.release();
-  cell.stage.actors--;
-  cell.family?.delete(cell.route);
+  cell.env.actors--;
+  cell.siblings?.delete(cell.route);
   // A ref may outlive its actor by far, and must not keep the state alive.
   cell.context = cell.args = cell.awaited = undefined;
-  if (reason !== 'stopped') cell.more.endReason = reason;
-  const { extras } = cell;
-  if (extras === undefined) return;
-  extras.table = undefined;
-  for (const watcher of extras.watchers ?? []) {
-    extras.watchers?.delete(watcher);
+  if (reason !== 'stopped') cell.lazy.endReason = reason;
+  const { lazyState } = cell;
+  if (lazyState === undefined) return;
+  lazyState.table = undefined;
+  for (const watcher of lazyState.watchers ?? []) {
+    lazyState.watchers?.delete(watcher);
     watcher(reason);
   }
 }

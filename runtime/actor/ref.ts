@@ -7,7 +7,7 @@ import type { CallOptions, MessageId, Outcome } from '../messaging/ref-types.ts'
 /** What a ref needs of its route. */
 export interface Callee {
   readonly address: string;
-  readonly stage: { toucher: unknown };
+  readonly env: { selfCaller: unknown };
   tell(name: string, payload: unknown): void;
   call(
     name: string,
@@ -33,7 +33,7 @@ export class Ref {
   }
 
   get address(): string {
-    this.#route.stage.toucher = undefined;
+    this.#route.env.selfCaller = undefined;
     return this.#route.address;
   }
 

@@ -1,12 +1,12 @@
 import { MailboxFullError, PostlaneError } from '../../mailboxes/errors.ts';
 import { clearTimeout } from '../../mailboxes/timers.ts';
 import * as is from '../../mailboxes/validation.ts';
-import { type Addressee, Ask, DEFAULT_TIMEOUT_MS, type Parcel } from '../messaging/ask.ts';
+import { Ask, type AskRoute, DEFAULT_TIMEOUT_MS, type WaitingMessage } from '../messaging/ask.ts';
 import { withCallerStack } from '../messaging/caller-stack.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions, MessageId, Outcome } from '../messaging/ref-types.ts';
 import { Waitlist } from '../messaging/waitlist.ts';
-import type { Stage } from './environment.ts';
+import type { ActorEnvironment } from './environment.ts';
 import type { Watcher } from './events.ts';
 import { aName, type Callee, Ref } from './ref.ts';
 import { askSelf, mustNotAwait, outliveTurn } from './self-calls.ts';
@@ -36,14 +36,14 @@ const CALL_RULES = { id: is.anything, signal: is.abortSignal, timeoutMs: is.time
  * One thread's way to one actor. This class keeps calls in order and has them wait for room;
  * each subclass knows how to put a message into its kind of mailbox.
  */
-export abstract class Route implements Addressee, Callee {
-  readonly stage: Stage;
+export abstract class Route implements AskRoute, Callee {
+  readonly env: ActorEnvironment;
   readonly ref: Ref = new Ref(this);
   /** Present only while something waits. */
   waiting: Waitlist | undefined = undefined;
 
-  constructor(stage: Stage) {
-    this.stage = stage;
+  constructor(env: ActorEnvironment) {
+    this.env = env;
   }
 
   abstract get address(): string;
@@ -61,13 +61,13 @@ export abstract class Route implements Addressee, Callee {
   protected abstract offerHeld(held: unknown, name: string, ask: Ask | undefined): boolean;
 
   tell(name: string, payload: unknown): void {
-    const { stage } = this;
-    stage.toucher = undefined;
-    if (stage.guarded || typeof name !== 'string') {
+    const { env } = this;
+    env.selfCaller = undefined;
+    if (env.guarded || typeof name !== 'string') {
       checkName(name);
-      name = stage.tracer?.tag(name, this) ?? name;
-      if (stage.intercept?.tell(this, name, payload)) return;
-      stage.checkOpen(this, name);
+      name = env.tracer?.addHeaders(name, this) ?? name;
+      if (env.intercept?.tell(this, name, payload)) return;
+      env.checkOpen(this, name);
     }
     if (this.waiting !== undefined || !this.offer(name, payload, undefined)) {
       throw this.refusal();
@@ -81,23 +81,23 @@ export abstract class Route implements Addressee, Callee {
     options: CallOptions | undefined,
     wantsReply: boolean,
   ): Promise<unknown> {
-    const { stage } = this;
-    const caller = stage.current ?? stage.toucher;
-    stage.toucher = undefined;
+    const { env } = this;
+    const caller = env.current ?? env.selfCaller;
+    env.selfCaller = undefined;
     try {
       if (options !== undefined) this.checkCall(name, options);
-      if (stage.guarded || typeof name !== 'string') {
+      if (env.guarded || typeof name !== 'string') {
         checkName(name);
-        name = stage.tracer?.tag(name, this) ?? name;
-        const joined = stage.intercept?.call(this, name, payload, options, wantsReply);
+        name = env.tracer?.addHeaders(name, this) ?? name;
+        const joined = env.intercept?.call(this, name, payload, options, wantsReply);
         if (joined !== undefined) return joined;
-        stage.checkOpen(this, name);
+        env.checkOpen(this, name);
       }
       if (caller === undefined || caller.route !== this) {
         return this.submit(name, payload, options, wantsReply);
       }
       if (wantsReply) {
-        const copy = stage.copyFor(this, payload, 'payload');
+        const copy = env.copyFor(this, payload, 'payload');
         return askSelf(caller, this.begin(name, options, true), copy);
       }
       const sent = this.submit(name, payload, options, false);
@@ -116,7 +116,7 @@ export abstract class Route implements Addressee, Callee {
     wantsReply: boolean,
   ): Promise<unknown> {
     if (!wantsReply && this.waiting === undefined && this.offer(name, payload, undefined)) {
-      return this.stage.scheduler.pace();
+      return this.env.scheduler.pace();
     }
     const ask = this.begin(name, options, wantsReply);
     try {
@@ -126,13 +126,13 @@ export abstract class Route implements Addressee, Callee {
     } catch (error) {
       ask.reject(error);
     }
-    return ask.settled ? this.stage.scheduler.pace().then(() => ask.promise) : ask.promise;
+    return ask.settled ? this.env.scheduler.pace().then(() => ask.promise) : ask.promise;
   }
 
   async stop(options?: { timeoutMs?: number }): Promise<void> {
     is.checkOptions('stop', options, { timeoutMs: is.timeout });
-    const caller = this.stage.current ?? this.stage.toucher;
-    this.stage.toucher = undefined;
+    const caller = this.env.current ?? this.env.selfCaller;
+    this.env.selfCaller = undefined;
     if (caller?.route === this) await outliveTurn(caller, 'stop', options?.timeoutMs);
     await this.halt(options?.timeoutMs ?? DEFAULT_TIMEOUT_MS).catch((error) => {
       throw withCallerStack(error, 'stop');
@@ -142,7 +142,7 @@ export abstract class Route implements Addressee, Callee {
   /** `stop` without the checks on its caller. */
   halt(timeoutMs: number): Promise<void> {
     return new Promise((resolve, reject) => {
-      const cancel = this.stage.clock.after(timeoutMs, () => {
+      const cancel = this.env.clock.after(timeoutMs, () => {
         unwatch();
         this.command({ type: 'kill' });
         const text =
@@ -180,8 +180,8 @@ export abstract class Route implements Addressee, Callee {
     return true;
   }
 
-  withdraw(parcel: Parcel): boolean {
-    this.waiting?.remove(parcel);
+  withdraw(waiter: WaitingMessage): boolean {
+    this.waiting?.remove(waiter);
     this.admit();
     return true;
   }
@@ -191,15 +191,15 @@ export abstract class Route implements Addressee, Callee {
   admit(): void {
     const { waiting } = this;
     if (waiting === undefined) return;
-    for (let parcel = waiting.first; parcel !== undefined; parcel = waiting.first) {
-      const { ask } = parcel;
+    for (let waiter = waiting.first; waiter !== undefined; waiter = waiting.first) {
+      const { ask } = waiter;
       // Cleared first, or an ask that the offer itself rejects would withdraw the parcel.
-      ask.parcel = undefined;
-      if (!this.offerHeld(parcel.held, ask.name, ask.wantsReply ? ask : undefined)) {
-        ask.parcel = parcel;
+      ask.waiter = undefined;
+      if (!this.offerHeld(waiter.held, ask.name, ask.wantsReply ? ask : undefined)) {
+        ask.waiter = waiter;
         return;
       }
-      waiting.remove(parcel);
+      waiting.remove(waiter);
       if (!ask.wantsReply) ask.resolve(undefined);
     }
     clearTimeout(waiting.timer);
@@ -230,7 +230,7 @@ export abstract class Route implements Addressee, Callee {
   protected begin(name: string, options: CallOptions | undefined, wantsReply: boolean): Ask {
     const timeoutMs = options?.timeoutMs ?? (wantsReply ? DEFAULT_TIMEOUT_MS : Infinity);
     const ask = new Ask(this, name, timeoutMs, wantsReply);
-    this.stage.deadlines.add(ask);
+    this.env.askTimeouts.add(ask);
     if (options?.signal !== undefined) ask.abortOn(options.signal);
     return ask;
   }

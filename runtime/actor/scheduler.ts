@@ -1,5 +1,5 @@
 import { monotonicNow, nextTick, setImmediate, yieldToLoop } from '../../mailboxes/timers.ts';
-import { FLOOD_SLICE_MS, Flood } from './backlog-gc.ts';
+import { BACKLOG_SLICE_MS, BacklogGc } from './backlog-gc.ts';
 import { inEmptyContext } from './empty-context.ts';
 
 /** Something with work to do on this thread. */
@@ -10,7 +10,7 @@ export interface Runnable {
 }
 
 /** The work that comes from other threads. */
-export interface Feed {
+export interface WorkSource {
   /** Takes in what has arrived, without waiting. */
   poll(): void;
   /** Like `poll`, but takes in only about as many messages as the `turns` just taken. */
@@ -38,10 +38,10 @@ const resolved = Promise.resolve();
 export class Scheduler {
   /** Turns taken so far. */
   turns = 0;
-  feed: Feed | undefined = undefined;
-  readonly flood = new Flood();
+  workSource: WorkSource | undefined = undefined;
+  readonly backlogGc = new BacklogGc();
   /** Each is called once, when the thread next has something to do. */
-  readonly onStir: (() => void)[] = [];
+  readonly onBusy: (() => void)[] = [];
   /** Steps out of a kind of async context that `inEmptyContext` does not know. */
   private detach: ((work: () => void) => void) | undefined = undefined;
   private first: Runnable | undefined = undefined;
@@ -127,7 +127,7 @@ export class Scheduler {
 
   /** Has the feed looked at soon: something has arrived, or is about to. */
   expectWork(): void {
-    if (this.seeking || this.feed === undefined) return;
+    if (this.seeking || this.workSource === undefined) return;
     this.seeking = true;
     // From a microtask, nextTick comes after every other microtask, so spinning delays none.
     this.soon(this.seekLater);
@@ -140,12 +140,12 @@ export class Scheduler {
 
   private checkClock(): boolean {
     // Quick turns take in no more than they handle, so a backlog waits as bytes, not as objects.
-    if (this.stride === MAX_TURNS_UNCHECKED) this.feed?.topUp(this.stride);
-    else this.feed?.poll();
+    if (this.stride === MAX_TURNS_UNCHECKED) this.workSource?.topUp(this.stride);
+    else this.workSource?.poll();
     this.stride = Math.min(this.stride * 2, this.maxStride);
     this.untilCheck = this.stride;
     const ranMs = monotonicNow() - this.sliceStart;
-    const lateMs = ranMs - (this.flood.isOn ? FLOOD_SLICE_MS : SLICE_MS);
+    const lateMs = ranMs - (this.backlogGc.isOn ? BACKLOG_SLICE_MS : SLICE_MS);
     if (lateMs > OVERRUN_MS) this.maxStride = 1;
     this.sliceOver = lateMs >= 0;
     return this.sliceOver;
@@ -161,14 +161,14 @@ export class Scheduler {
     this.stride = this.untilCheck = 1;
     this.maxStride = Math.min(this.maxStride * 2, MAX_TURNS_UNCHECKED);
     setImmediate(this.closeSlice);
-    while (this.onStir.length > 0) this.onStir.pop()?.();
+    while (this.onBusy.length > 0) this.onBusy.pop()?.();
   }
 
   private readonly closeSlice = (): void => {
     const wasCutShort = this.sliceOver;
     this.sliceOpen = this.sliceOver = false;
     if (!wasCutShort) return;
-    this.flood.outlastSlice();
+    this.backlogGc.outlastSlice();
     this.seeking = false;
     this.drain();
   };
@@ -176,13 +176,13 @@ export class Scheduler {
   private readonly drain = (): void => {
     this.draining = true;
     if (!this.sliceOpen) this.openSlice();
-    if (this.flood.takeNew()) this.sliceStart = monotonicNow();
+    if (this.backlogGc.takeNew()) this.sliceStart = monotonicNow();
     while (!this.sliceOver && !this.isIdle) inEmptyContext(this.runQueued);
     if (this.sliceOver) {
       while (this.children.length > 0) this.add(this.children.pop() as Runnable);
       return;
     }
-    this.flood.end();
+    this.backlogGc.end();
     this.draining = false;
     this.expectWork();
   };
@@ -225,7 +225,7 @@ export class Scheduler {
 
   private readonly seekLater = (): void => nextTick(this.seek);
 
-  private readonly seekFeed = (): boolean | undefined => this.feed?.seek();
+  private readonly seekFeed = (): boolean | undefined => this.workSource?.seek();
 
   private readonly seek = (): void => {
     if (!this.sliceOpen) this.openSlice();

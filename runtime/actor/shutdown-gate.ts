@@ -36,7 +36,7 @@ function originOf(resource: object): Origin {
  * A callback is taken to work for a turn that is waiting. But a turn that came of such a call to an
  * actor cannot account for the next call to it, or an outside source would keep shutdown going.
  */
-export class Door {
+export class ShutdownGate {
   /** Unfinished turns and deferred replies that carry no mark. */
   unmarked = 0;
   /** Present once shutdown has begun. */

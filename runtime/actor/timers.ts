@@ -1,7 +1,7 @@
-import type { Caller } from './environment.ts';
+import type { RunningActor } from './environment.ts';
 import type { Route } from './route.ts';
 
-type Owner = Caller & { readonly route: Route };
+type Owner = RunningActor & { readonly route: Route };
 
 interface Timer {
   cancel: () => void;
@@ -25,26 +25,22 @@ export class Timers {
 
   start(key: string, ms: number, repeats: boolean, name: string, payload: unknown): void {
     const { cell, timers } = this;
-    const { stage } = cell;
+    const { env } = cell;
     this.cancel(key);
     const deliver = (): void => {
       if (timers.get(key) !== timer) return;
       timer.queued = false;
       if (!repeats) timers.delete(key);
-      cell.handle(
-        name,
-        repeats ? stage.copyFor(cell.route, payload, 'payload') : payload,
-        undefined,
-      );
+      cell.handle(name, repeats ? env.copyFor(cell.route, payload, 'payload') : payload, undefined);
     };
     const fire = (): void => {
-      if (stage.draining) return;
-      if (repeats) timer.cancel = stage.clock.after(ms, fire);
+      if (env.draining) return;
+      if (repeats) timer.cancel = env.clock.after(ms, fire);
       if (timer.queued) return;
       timer.queued = true;
       cell.mailbox.inject(deliver);
     };
-    const timer: Timer = { cancel: stage.clock.after(ms, fire), queued: false };
+    const timer: Timer = { cancel: env.clock.after(ms, fire), queued: false };
     timers.set(key, timer);
   }
 

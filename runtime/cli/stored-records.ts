@@ -1,7 +1,7 @@
 import { isDamage } from '../../mailboxes/recoverable/damage.ts';
 import type { Entry, StoreReader } from '../../mailboxes/recoverable/store.ts';
 import { Decoder } from '../../transports/codec/index.ts';
-import { untagged } from '../messaging/headers.ts';
+import { bareName } from '../messaging/headers.ts';
 import * as records from '../persistence/coordinator/format.ts';
 import { undecodable } from '../persistence/damage.ts';
 import { digest, isJobId, isNumbered, isRuntimeId, senderOf, seqOf } from '../persistence/ids.ts';
@@ -87,7 +87,7 @@ function describe(space: number, entry: Entry): Description {
   try {
     const [fields, body] = records.parse(space, entry.key, entry.value);
     const record = (DESCRIBERS[space] ?? internal)(entry, fields, body);
-    return typeof record.name === 'string' ? { ...record, name: untagged(record.name) } : record;
+    return typeof record.name === 'string' ? { ...record, name: bareName(record.name) } : record;
   } catch (error) {
     throw isDamage(error) ? error : undecodable(records.nameOf(space, entry.key), error);
   }

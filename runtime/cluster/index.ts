@@ -3,7 +3,7 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { PostgresPool } from '../../mailboxes/recoverable/postgres/pool.ts';
 import * as is from '../../mailboxes/validation.ts';
 import type { StoreSpec } from '../persistence/options.ts';
-import type { Core } from '../system/system-state.ts';
+import type { SystemState } from '../system/system-state.ts';
 import { joinCluster } from './cluster.ts';
 import { copyInto } from './import-file-store.ts';
 import { type PostgresStoreOptions, settingsOf, sourceOf } from './options.ts';
@@ -22,11 +22,11 @@ export function postgresStore(
   const settings = settingsOf('postgresStore', options);
   return Object.freeze({
     options: { idRetentionMs: options?.idRetentionMs, maxLoaded: options?.maxLoaded },
-    async open(core: Core): Promise<unknown> {
-      const other = counterpart(postgresStore, 'postlane/postgres', core.site);
-      if (other) return other(database, options).open(core as never);
-      const advice = otherCopyAdvice(core.site);
-      if (advice === '') return joinCluster(core, source, settings);
+    async open(state: SystemState): Promise<unknown> {
+      const other = counterpart(postgresStore, 'postlane/postgres', state.runtime);
+      if (other) return other(database, options).open(state as never);
+      const advice = otherCopyAdvice(state.runtime);
+      if (advice === '') return joinCluster(state, source, settings);
       throw new PostlaneError('BAD_OPTION', `postgresStore cannot serve this system.${advice}`);
     },
   });

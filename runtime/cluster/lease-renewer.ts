@@ -23,7 +23,7 @@ const POOL_HOOKS = ['log', 'Promise', 'types', 'verify'];
  * the main thread for longer than a lease. It stops once the main thread has been blocked for
  * `maxBlockedMs`, so that a node stuck for good does not keep its entities for good.
  */
-export class Renewal {
+export class LeaseRenewer {
   /** False when the pool's way to connect holds functions, and so the main thread must renew. */
   readonly hasThread: boolean;
   /** The thread has died, or could not start. The main thread renews until another is at work. */

@@ -7,28 +7,28 @@ import { PostgresStore } from '../../mailboxes/recoverable/postgres/postgres-sto
 import { SHARDS } from '../../mailboxes/recoverable/postgres/rows.ts';
 import { prepareSchema } from '../../mailboxes/recoverable/postgres/schema.ts';
 import { sleep } from '../../mailboxes/timers.ts';
-import { Renewal } from './lease-renewer.ts';
+import { LeaseRenewer } from './lease-renewer.ts';
 import { type Settings, surveyMs } from './options.ts';
-import { type Tenant, Tenure } from './shard-balancer.ts';
+import { ShardBalancer, type ShardListener } from './shard-balancer.ts';
 
 /** A process's place in a cluster. Closing the store gives it up. */
-export interface Seat {
+export interface LocalMember {
   /** Tells this schema from every other. */
   readonly cluster: string;
   readonly database: Database;
   readonly membership: Membership;
   readonly store: PostgresStore;
-  readonly renewal: Renewal;
-  /** Starts taking shards for `tenant`. Call it once. */
-  occupy(tenant: Tenant): Tenure;
+  readonly renewer: LeaseRenewer;
+  /** Starts taking shards for `listener`. Call it once. */
+  occupy(listener: ShardListener): ShardBalancer;
 }
 
 /** Opens the schema and joins its cluster, as `node` or else as its only member. */
-export async function takeSeat(
+export async function joinAsMember(
   source: Source,
   settings: Settings,
   node?: { readonly name: string; readonly url: string },
-): Promise<Seat> {
+): Promise<LocalMember> {
   const database = new Database(source, settings);
   const identity = { id: randomUUID(), name: node?.name, url: node?.url };
   const membership = new Membership(database, identity, settings.leaseMs);
@@ -41,26 +41,26 @@ export async function takeSeat(
     database.close();
     throw error;
   }
-  const renewal = new Renewal(membership, source, settings);
-  let tenure: Tenure | undefined;
+  const renewer = new LeaseRenewer(membership, source, settings);
+  let balancer: ShardBalancer | undefined;
   const store = new PostgresStore(database, async () => {
-    await Promise.all([tenure?.stop(), renewal.stop()]);
+    await Promise.all([balancer?.stop(), renewer.stop()]);
     await membership.leave();
   });
-  const occupy = (tenant: Tenant): Tenure => {
-    tenure = new Tenure({ database, membership, store }, settings, tenant);
-    return tenure;
+  const occupy = (listener: ShardListener): ShardBalancer => {
+    balancer = new ShardBalancer({ database, membership, store }, settings, listener);
+    return balancer;
   };
-  return { cluster, database, membership, store, renewal, occupy };
+  return { cluster, database, membership, store, renewer, occupy };
 }
 
 /** A seat that holds every shard, for work on a whole store with no actors running. */
-export async function takeWholeStore(source: Source, settings: Settings): Promise<Seat> {
-  const seat = await takeSeat(source, settings);
-  const { store } = seat;
+export async function takeWholeStore(source: Source, settings: Settings): Promise<LocalMember> {
+  const localMember = await joinAsMember(source, settings);
+  const { store } = localMember;
   try {
     await new Promise<void>((resolve, reject) => {
-      const tenant: Tenant = {
+      const listener: ShardListener = {
         gained: () => store.held.length === SHARDS && resolve(),
         release: async () => {},
         fenced: () => {},
@@ -68,13 +68,13 @@ export async function takeWholeStore(source: Source, settings: Settings): Promis
         surveyed: () => {},
         failed: reject,
       };
-      void seat.occupy(tenant).start();
+      void localMember.occupy(listener).start();
     });
   } catch (error) {
     await store.close();
     throw error;
   }
-  return seat;
+  return localMember;
 }
 
 /** Joins once every rival has expired. One that renews its lease meanwhile is alive: an error. */

@@ -1,11 +1,11 @@
-// The two ends that write the records which nodes exchange. `Exchange` reads them.
+// The two ends that write the records which nodes exchange. `ShardTransport` reads them.
 
 import { shardOf } from '../../mailboxes/recoverable/postgres/rows.ts';
-import type { Values } from '../messaging/serializer.ts';
+import type { Serializer } from '../messaging/serializer.ts';
 import { NO_THREAD } from '../persistence/coordinator/message-queue.ts';
 import { isMessage, type Request, weightOf } from '../persistence/protocol.ts';
-import type { Customs } from '../remote/ref-rewriter.ts';
-import { BUNDLE_BYTES, type Stream } from './batch-sender.ts';
+import type { RefRewriter } from '../remote/ref-rewriter.ts';
+import { BATCH_BYTES, type BatchSender } from './batch-sender.ts';
 import type { Attempt, Destination } from './shard-host.ts';
 
 // The first field of a record, and the fields that follow it.
@@ -26,13 +26,13 @@ export const MOVED = 7;
 const SMALL_BYTES = 64;
 
 /** Another node, for as long as one session with it lasts. */
-export class Remote implements Destination {
+export class MemberChannel implements Destination {
   attempts = new Map<number, Attempt>();
-  readonly stream: Stream;
-  private readonly outward: Customs;
+  readonly stream: BatchSender;
+  private readonly outward: RefRewriter;
   private readonly nextTicket: () => number;
 
-  constructor(stream: Stream, outward: Customs, nextTicket: () => number) {
+  constructor(stream: BatchSender, outward: RefRewriter, nextTicket: () => number) {
     this.outward = outward;
     this.stream = stream;
     this.nextTicket = nextTicket;
@@ -45,16 +45,16 @@ export class Remote implements Destination {
     this.attempts.set(ticket, attempt);
     let weight = weightOf(payload) + to.address.length;
     for (const parcel of parcels ?? []) weight += weightOf(parcel.payload);
-    const bundle = this.stream.next(weight);
+    const batch = this.stream.next(weight);
     if (isMessage(request)) {
-      bundle.fields.push(MESSAGE, ticket, epoch, kind, to.address, to.capacity, name);
-      bundle.addBytes(this.outward.value(payload));
-      bundle.fields.push(id);
+      batch.fields.push(MESSAGE, ticket, epoch, kind, to.address, to.capacity, name);
+      batch.addBytes(this.outward.value(payload));
+      batch.fields.push(id);
       return;
     }
     // No module path crosses a link.
     const sent = placing ? { ...request, placing: { ...placing, source: undefined } } : request;
-    bundle.fields.push(REQUEST, ticket, epoch, this.outward.request(sent));
+    batch.fields.push(REQUEST, ticket, epoch, this.outward.request(sent));
   }
 
   forget(id: string): void {
@@ -68,13 +68,13 @@ export class Remote implements Destination {
 
 /** The way back to a node that has asked. */
 export interface Answers {
-  readonly stream: Stream;
-  readonly outward: Customs;
-  readonly values: Values;
+  readonly stream: BatchSender;
+  readonly outward: RefRewriter;
+  readonly values: Serializer;
 }
 
 /** An attempt that another node has made. */
-export class Guest implements Attempt {
+export class InboundAttempt implements Attempt {
   readonly request: Request;
   readonly shard: number;
   readonly epoch: number;
@@ -89,7 +89,7 @@ export class Guest implements Attempt {
     this.answers = answers;
   }
 
-  /** Lets the ledger drop the watch of a session that has ended. Other calls are made again. */
+  /** Lets the coordinator drop the watch of a session that has ended. Other calls are made again. */
   get settled(): boolean {
     return this.request.kind === 'watch' && this.answers.stream.isClosed;
   }
@@ -103,13 +103,13 @@ export class Guest implements Attempt {
     const { kind } = this.request;
     if (!failed && kind === 'ask') {
       const reply = outward.value(value);
-      const bundle = stream.next(weightOf(reply));
-      bundle.fields.push(REPLY, this.ticket);
-      bundle.addBytes(reply);
+      const batch = stream.next(weightOf(reply));
+      batch.fields.push(REPLY, this.ticket);
+      batch.addBytes(reply);
       return;
     }
     // An error or an outcome may be of any size, and so travels alone.
-    const { fields } = stream.next(failed || kind === 'outcome' ? BUNDLE_BYTES : SMALL_BYTES);
+    const { fields } = stream.next(failed || kind === 'outcome' ? BATCH_BYTES : SMALL_BYTES);
     if (failed) fields.push(FAILURE, this.ticket, values.portable(value));
     else fields.push(RESULT, this.ticket, outward.answer(kind, value));
   }

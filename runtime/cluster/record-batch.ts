@@ -1,7 +1,7 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 
 /** Many small records as one value: their fields in a row, and all their bytes in one array. */
-export interface Bundle {
+export interface RecordBatch {
   readonly fields: readonly unknown[];
   readonly bytes: Uint8Array;
 }
@@ -9,20 +9,20 @@ export interface Bundle {
 /** Up to here a loop is quicker than a view, which also moves a small array off the heap. */
 const SHORT_BYTES = 64;
 
-/** Gathers a bundle. To the codec, one array of bytes costs as much as dozens of fields. */
-export class BundleWriter {
+/** Gathers a batch. To the codec, one array of bytes costs as much as dozens of fields. */
+export class BatchWriter {
   readonly fields: unknown[] = [];
   private readonly pieces: Uint8Array[] = [];
   private length = 0;
 
-  /** Adds a field that `BundleReader.bytes` reads. */
+  /** Adds a field that `BatchReader.bytes` reads. */
   addBytes(piece: Uint8Array): void {
     this.fields.push(piece.length);
     this.pieces.push(piece);
     this.length += piece.length;
   }
 
-  finish(): Bundle {
+  finish(): RecordBatch {
     const bytes = new Uint8Array(this.length);
     let at = 0;
     for (const piece of this.pieces) {
@@ -34,23 +34,23 @@ export class BundleWriter {
   }
 }
 
-/** Reads a bundle's fields in order. One that is not as expected is a `PROTOCOL_ERROR`. */
-export class BundleReader {
-  private readonly bundle: Bundle;
+/** Reads a batch's fields in order. One that is not as expected is a `PROTOCOL_ERROR`. */
+export class BatchReader {
+  private readonly batch: RecordBatch;
   private field = 0;
   private at = 0;
 
-  constructor(bundle: Bundle) {
-    this.bundle = bundle;
+  constructor(batch: RecordBatch) {
+    this.batch = batch;
   }
 
   get hasMore(): boolean {
-    return this.field < this.bundle.fields.length;
+    return this.field < this.batch.fields.length;
   }
 
   /** The caller checks it. */
   next<T>(): T {
-    return this.bundle.fields[this.field++] as T;
+    return this.batch.fields[this.field++] as T;
   }
 
   text(): string {
@@ -65,9 +65,9 @@ export class BundleReader {
     return count;
   }
 
-  /** A copy, so that it does not keep the whole bundle in memory. */
+  /** A copy, so that it does not keep the whole batch in memory. */
   bytes(): Uint8Array {
-    const { bytes } = this.bundle;
+    const { bytes } = this.batch;
     const { at } = this;
     const length = this.count();
     this.at += length;

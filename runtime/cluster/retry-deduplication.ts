@@ -8,28 +8,28 @@ import { realClock } from '../messaging/clock.ts';
 import type { Receipt, RetryReceipts } from '../persistence/coordinator/dependencies.ts';
 import { undecodable } from '../persistence/damage.ts';
 import { ExpiryClock } from '../persistence/expiry-clock.ts';
-import { type Bundle, BundleReader, BundleWriter, renewed } from './record-batch.ts';
+import { BatchReader, BatchWriter, type RecordBatch, renewed } from './record-batch.ts';
 
 /** How long a receipt is kept for a caller that never says that it is done. */
 export const RETRY_RETENTION_MS = 24 * 3_600_000;
-const SHEET_BYTES = 2 ** 20;
+const RECORD_BYTES = 2 ** 20;
 /** About what a line takes, apart from its address and its value. */
-const LINE_BYTES = 48;
+const ENTRY_BYTES = 48;
 
-/** One stored bundle, with the receipts that changed in one batch. The schema's version covers it. */
-interface Sheet {
+/** One stored batch, with the receipts that changed in one batch. The schema's version covers it. */
+interface ReceiptRecord {
   readonly key: string;
   /** How many of its receipts may still be asked for. */
   open: number;
 }
 
-interface Line {
+interface RetryEntry {
   readonly id: string;
   readonly address: string;
   receipt: Receipt;
   expiresAt: number;
   /** Where it was last stored, if this node stored it. */
-  sheet: Sheet | undefined;
+  record: ReceiptRecord | undefined;
   isChanged: boolean;
 }
 
@@ -39,41 +39,41 @@ interface Line {
  * A node that gains shards reads what every node has stored, which is about one call for each in
  * flight. That saves a row written, read and deleted for each call.
  */
-export class RetryBook implements RetryReceipts {
-  private lines = new Map<string, Line>();
-  private changed: Line[] = [];
-  private spent: Sheet[] = [];
+export class RetryDedupTable implements RetryReceipts {
+  private entries = new Map<string, RetryEntry>();
+  private changed: RetryEntry[] = [];
+  private spent: ReceiptRecord[] = [];
   private readonly run = randomBytes(9).toString('base64url');
-  private sheets = 0;
+  private records = 0;
   private readonly clock = new ExpiryClock(realClock, RETRY_RETENTION_MS);
   private readonly encoder = new Encoder();
   private readonly decoder = new Decoder();
 
   get(id: string): Receipt | undefined {
-    return this.lines.get(id)?.receipt;
+    return this.entries.get(id)?.receipt;
   }
 
   set(address: string, id: string, receipt: Receipt): void {
-    let line = this.lines.get(id);
-    if (line !== undefined) line.receipt = receipt;
+    let entry = this.entries.get(id);
+    if (entry !== undefined) entry.receipt = receipt;
     else {
       // The turn of a `tell` can end after its caller is done with it.
       if (receipt.status !== 'queued') return;
       const expiresAt = Date.now() + RETRY_RETENTION_MS;
-      line = { id, address, receipt, expiresAt, sheet: undefined, isChanged: false };
-      this.lines.set(id, line);
+      entry = { id, address, receipt, expiresAt, record: undefined, isChanged: false };
+      this.entries.set(id, entry);
     }
-    if (!line.isChanged) this.changed.push(line);
-    line.isChanged = true;
+    if (!entry.isChanged) this.changed.push(entry);
+    entry.isChanged = true;
   }
 
   /** The caller will not send that call again. */
   forget(id: string): void {
-    const line = this.lines.get(id);
-    if (line === undefined) return;
-    this.lines.delete(id);
-    line.isChanged = false;
-    this.unpin(line);
+    const entry = this.entries.get(id);
+    if (entry === undefined) return;
+    this.entries.delete(id);
+    entry.isChanged = false;
+    this.unpin(entry);
   }
 
   flush(writer: GroupCommit): void {
@@ -84,7 +84,7 @@ export class RetryBook implements RetryReceipts {
     this.clock.now();
     for (let start = 0; start < changed.length; ) start = this.write(writer, changed, start);
     this.tidy(writer);
-    this.lines = renewed(this.lines, changed.length);
+    this.entries = renewed(this.entries, changed.length);
   }
 
   /** Deletes the sheets that nobody needs. It can wait for a batch that is committed anyway. */
@@ -112,16 +112,16 @@ export class RetryBook implements RetryReceipts {
 
   /** Forgets these actors' receipts, and leaves their sheets in the store for the next owner. */
   release(isLeaving: (address: string) => boolean): void {
-    for (const line of this.lines.values()) {
-      if (!isLeaving(line.address)) continue;
-      this.lines.delete(line.id);
-      line.isChanged = false;
+    for (const entry of this.entries.values()) {
+      if (!isLeaving(entry.address)) continue;
+      this.entries.delete(entry.id);
+      entry.isChanged = false;
     }
   }
 
   /** After a fence. A sheet that seemed spent may be needed, as what replaced it was not stored. */
   clear(): void {
-    this.lines.clear();
+    this.entries.clear();
     this.changed = [];
     this.spent = [];
   }
@@ -129,14 +129,14 @@ export class RetryBook implements RetryReceipts {
   /** Forgets receipts whose callers have gone. The oldest come first, near enough. */
   expire(): void {
     const now = this.clock.now();
-    for (const { id, expiresAt } of this.lines.values()) {
+    for (const { id, expiresAt } of this.entries.values()) {
       if (expiresAt > now) return;
       this.forget(id);
     }
   }
 
-  private read(sheet: Uint8Array, expiresAt: number, isNew: (address: string) => boolean): void {
-    const reader = new BundleReader(this.decoder.decode(sheet) as Bundle);
+  private read(record: Uint8Array, expiresAt: number, isNew: (address: string) => boolean): void {
+    const reader = new BatchReader(this.decoder.decode(record) as RecordBatch);
     while (reader.hasMore) {
       const [id, address] = [reader.text(), reader.text()];
       const receipt: Receipt = {
@@ -144,35 +144,42 @@ export class RetryBook implements RetryReceipts {
         fingerprint: reader.next(),
         value: reader.bytes(),
       };
-      if (!isNew(address) || (receipt.status === 'queued' && this.lines.has(id))) continue;
-      this.lines.set(id, { id, address, receipt, expiresAt, sheet: undefined, isChanged: false });
+      if (!isNew(address) || (receipt.status === 'queued' && this.entries.has(id))) continue;
+      this.entries.set(id, {
+        id,
+        address,
+        receipt,
+        expiresAt,
+        record: undefined,
+        isChanged: false,
+      });
     }
   }
 
   /** Stores as many lines from `start` on as fill a sheet, and returns where it stopped. */
-  private write(writer: GroupCommit, lines: readonly Line[], start: number): number {
+  private write(writer: GroupCommit, entries: readonly RetryEntry[], start: number): number {
     const expiresAt = Date.now() + RETRY_RETENTION_MS;
-    const sheet: Sheet = { key: this.run + ++this.sheets, open: 0 };
-    const bundle = new BundleWriter();
+    const record: ReceiptRecord = { key: this.run + ++this.records, open: 0 };
+    const batch = new BatchWriter();
     let at = start;
-    for (let bytes = 0; at < lines.length; at++) {
-      const line = lines[at];
-      const { status, fingerprint, value } = line.receipt;
-      bytes += LINE_BYTES + line.address.length + value.length;
-      if (bytes > SHEET_BYTES && at > start) break;
-      bundle.fields.push(line.id, line.address, status, fingerprint);
-      bundle.addBytes(value);
-      this.unpin(line);
-      line.sheet = sheet;
-      line.isChanged = false;
-      sheet.open++;
+    for (let bytes = 0; at < entries.length; at++) {
+      const entry = entries[at];
+      const { status, fingerprint, value } = entry.receipt;
+      bytes += ENTRY_BYTES + entry.address.length + value.length;
+      if (bytes > RECORD_BYTES && at > start) break;
+      batch.fields.push(entry.id, entry.address, status, fingerprint);
+      batch.addBytes(value);
+      this.unpin(entry);
+      entry.record = record;
+      entry.isChanged = false;
+      record.open++;
     }
-    const bytes = this.encoder.encode(bundle.finish(), 'receipts');
-    writer.put(COMMON_OWNER, 0, sheet.key, bytes, 0, bytes.length, expiresAt);
+    const bytes = this.encoder.encode(batch.finish(), 'receipts');
+    writer.put(COMMON_OWNER, 0, record.key, bytes, 0, bytes.length, expiresAt);
     return at;
   }
 
-  private unpin({ sheet }: Line): void {
-    if (sheet !== undefined && --sheet.open === 0) this.spent.push(sheet);
+  private unpin({ record }: RetryEntry): void {
+    if (record !== undefined && --record.open === 0) this.spent.push(record);
   }
 }

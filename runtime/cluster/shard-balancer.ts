@@ -7,7 +7,7 @@ import { clearTimeout, monotonicNow, setTimeout } from '../../mailboxes/timers.t
 import { type Settings, surveyMs } from './options.ts';
 
 /** Whoever runs the actors of the shards that a node holds. None of these may throw or reject. */
-export interface Tenant {
+export interface ShardListener {
   /** The store now holds these. */
   gained(shards: readonly number[]): void;
   /** Resolves once nothing more will be written to these, or answered from them. */
@@ -44,11 +44,11 @@ function shareOf({ members }: Survey, id: string): number {
  * A shard is held from when a survey shows it as ours at a new epoch. Once given up, it is never
  * held again at that epoch.
  */
-export class Tenure {
+export class ShardBalancer {
   private readonly database: Database;
   private readonly membership: Membership;
   private readonly store: PostgresStore;
-  private readonly tenant: Tenant;
+  private readonly listener: ShardListener;
   private readonly restMs: number;
   /** By shard, the last epoch that was held, and the last that was given up. */
   private readonly taken: number[] = new Array(SHARDS).fill(0);
@@ -64,15 +64,15 @@ export class Tenure {
   constructor(
     parts: { database: Database; membership: Membership; store: PostgresStore },
     settings: Settings,
-    tenant: Tenant,
+    listener: ShardListener,
   ) {
     this.database = parts.database;
     this.membership = parts.membership;
     this.store = parts.store;
-    this.tenant = tenant;
+    this.listener = listener;
     this.restMs = surveyMs(settings);
     this.store.onFenced = (error) => {
-      tenant.fenced(error);
+      listener.fenced(error);
       this.hurry();
     };
   }
@@ -134,7 +134,7 @@ export class Tenure {
     try {
       await this.step();
     } catch (error) {
-      if (!this.isStopped && !this.database.mayPass(error)) this.tenant.failed(error);
+      if (!this.isStopped && !this.database.mayPass(error)) this.listener.failed(error);
     }
   }
 
@@ -161,7 +161,7 @@ export class Tenure {
   }
 
   private follow(survey: Survey): void {
-    const { store, tenant, taken } = this;
+    const { store, listener, taken } = this;
     const { id } = this.membership.identity;
     const { leases } = survey;
     const isLost = (shard: number): boolean =>
@@ -171,11 +171,11 @@ export class Tenure {
     const ours = leases.flatMap(({ owner }, shard) => (owner === id ? shard : []));
     const gained = ours.filter((shard) => leases[shard].epoch !== taken[shard]);
     for (const shard of gained) store.epochs[shard] = taken[shard] = leases[shard].epoch;
-    if (gained.length > 0) tenant.gained(gained);
+    if (gained.length > 0) listener.gained(gained);
     const share = shareOf(survey, id);
     const excess = store.held.slice(share);
     if (excess.length > 0) this.releasing ??= this.release(excess);
-    tenant.surveyed(survey);
+    listener.surveyed(survey);
     const self = survey.members.find((member) => member.id === id);
     this.hasHandedOver = self?.isLeaving !== false && ours.length <= share;
     if (ours.length < share) this.hurry();
@@ -185,7 +185,7 @@ export class Tenure {
   private async release(shards: readonly number[]): Promise<void> {
     const { store, taken, retired } = this;
     const epochs = [...taken];
-    await this.tenant.release(shards);
+    await this.listener.release(shards);
     // A commit under way still names these shards, and would be fenced if they were vacated now.
     await store.letGo(shards);
     for (const shard of shards) retired[shard] = epochs[shard];
@@ -196,7 +196,7 @@ export class Tenure {
   private async startAfresh(): Promise<void> {
     const { store, retired } = this;
     await this.releasing;
-    await this.tenant.restart();
+    await this.listener.restart();
     for (const shard of store.held) retired[shard] = store.epochs[shard];
     await store.reset();
   }

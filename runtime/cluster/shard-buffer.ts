@@ -1,13 +1,13 @@
-import type { Caller } from '../persistence/coordinator/output-gate.ts';
+import type { StoredReply } from '../persistence/coordinator/output-gate.ts';
 import type { Request } from '../persistence/protocol.ts';
 import type { Attempt, Destination } from './shard-host.ts';
 
 /** A request that has not been answered. */
 export interface Call {
   readonly request: Request;
-  readonly caller: Caller;
+  readonly caller: StoredReply;
   readonly madeAt: number;
-  /** The thread whose room it holds, until that is given back or left to the ledger. */
+  /** The thread whose room it holds, until that is given back or left to the coordinator. */
   thread: number;
   /** The only attempt whose answer counts. */
   attempt: Attempt | undefined;
@@ -17,7 +17,7 @@ export interface Call {
 }
 
 /** One node's calls to one shard, in the order they were made. */
-export class Lane {
+export class ShardBuffer {
   readonly shard: number;
   epoch = 0;
   /** While there is none, calls only wait. */

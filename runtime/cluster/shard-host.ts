@@ -3,10 +3,10 @@ import type { Survey } from '../../mailboxes/recoverable/postgres/membership.ts'
 import type { PostgresStore } from '../../mailboxes/recoverable/postgres/postgres-store.ts';
 import { SHARDS, shardOf } from '../../mailboxes/recoverable/postgres/rows.ts';
 import { NO_THREAD } from '../persistence/coordinator/message-queue.ts';
-import type { Caller } from '../persistence/coordinator/output-gate.ts';
+import type { StoredReply } from '../persistence/coordinator/output-gate.ts';
 import { type Request, requestFor } from '../persistence/protocol.ts';
-import type { Switchboard } from '../persistence/request-router.ts';
-import type { RetryBook } from './retry-deduplication.ts';
+import type { RequestRouter } from '../persistence/request-router.ts';
+import type { RetryDedupTable } from './retry-deduplication.ts';
 
 /** One try of a request, made to whoever holds its shard at `epoch`. It is answered once. */
 export interface Attempt {
@@ -15,14 +15,14 @@ export interface Attempt {
   readonly epoch: number;
   /** Its caller has stopped waiting. */
   readonly settled?: boolean;
-  /** The thread whose room it holds, which the ledger is from now on to give back. */
+  /** The thread whose room it holds, which the coordinator is from now on to give back. */
   takeRoom(): number;
   answer(failed: boolean, value: unknown): void;
   /** That epoch is over here. The request may have taken effect. */
   moved(): void;
 }
 
-/** A member, as a router reaches it. Attempts arrive in order, until `Router.broken`. */
+/** A member, as a router reaches it. Attempts arrive in order, until `ShardRouter.broken`. */
 export interface Destination {
   take(attempt: Attempt): void;
   /** The call with this retry id will not be made again. */
@@ -41,10 +41,10 @@ const among = (shards: readonly number[]): ((address: string) => boolean) => {
  * The shards that this node serves. It admits attempts in the order they came, and once it has
  * refused one at an epoch it refuses all. So of one caller's requests, a prefix takes effect.
  */
-export class Estate {
-  private readonly book: RetryBook;
+export class ShardHost {
+  private readonly dedup: RetryDedupTable;
   private readonly store: PostgresStore;
-  private readonly switchboard: Switchboard;
+  private readonly requestRouter: RequestRouter;
   private readonly hurry: () => void;
   /** By shard: the epoch that is served, that is being loaded, and the last that was heard of. */
   private readonly serving: number[] = new Array(SHARDS).fill(0);
@@ -54,10 +54,15 @@ export class Estate {
   private readonly early: Attempt[][] = Array.from({ length: SHARDS }, () => []);
   private adoptions: Promise<void> = Promise.resolve();
 
-  constructor(store: PostgresStore, switchboard: Switchboard, book: RetryBook, hurry: () => void) {
-    this.book = book;
+  constructor(
+    store: PostgresStore,
+    requestRouter: RequestRouter,
+    dedup: RetryDedupTable,
+    hurry: () => void,
+  ) {
+    this.dedup = dedup;
     this.store = store;
-    this.switchboard = switchboard;
+    this.requestRouter = requestRouter;
     this.hurry = hurry;
   }
 
@@ -72,39 +77,39 @@ export class Estate {
   }
 
   gained(shards: readonly number[]): void {
-    const { loading, serving, switchboard } = this;
-    const { ledger } = switchboard;
+    const { loading, serving, requestRouter } = this;
+    const { coordinator } = requestRouter;
     const isNew = among(shards);
     for (const shard of shards) loading[shard] = this.store.epochs[shard];
     const onDamage = (err: PostlaneError): void => {
       const text = 'Stored receipts are damaged. A call that was in flight may be handled twice';
-      ledger.books.premises.stage.world.logger.error({ err }, text);
+      coordinator.context.deps.env.hooks.logger.error({ err }, text);
     };
     const adopt = async (): Promise<void> => {
       // First, since the turns of stored mail bring their receipts up to date.
-      await this.book.adopt(ledger.books.writer, isNew, onDamage);
-      await switchboard.adopt(isNew);
+      await this.dedup.adopt(coordinator.context.writer, isNew, onDamage);
+      await requestRouter.adopt(isNew);
       for (const shard of shards) [serving[shard], loading[shard]] = [loading[shard], 0];
       this.admitEarly();
     };
-    const adoption = adopt().catch(ledger.fail);
+    const adoption = adopt().catch(coordinator.fail);
     this.adoptions = this.adoptions.then(() => adoption);
   }
 
   surveyed({ leases }: Survey): void {
     for (const [shard, { epoch }] of leases.entries()) this.known[shard] = epoch;
     this.admitEarly();
-    this.book.expire();
+    this.dedup.expire();
   }
 
   async release(shards: readonly number[]): Promise<void> {
-    const { switchboard } = this;
+    const { requestRouter } = this;
     const isLeaving = among(shards);
     await this.adoptions;
     for (const shard of shards) this.serving[shard] = 0;
-    // A failure reaches `close` by way of the ledger.
-    await switchboard.release(isLeaving, GRACE_MS).catch(() => {});
-    this.book.release(isLeaving);
+    // A failure reaches `close` by way of the coordinator.
+    await requestRouter.release(isLeaving, GRACE_MS).catch(() => {});
+    this.dedup.release(isLeaving);
   }
 
   /** Serves nothing from now on, until shards are gained again. */
@@ -114,13 +119,13 @@ export class Estate {
     this.admitEarly();
   }
 
-  /** After a fence: waits for the old ledger's last work, and makes a new one. */
+  /** After a fence: waits for the old coordinator's last work, and makes a new one. */
   async restart(): Promise<void> {
-    const { writer } = this.switchboard.ledger.books;
+    const { writer } = this.requestRouter.coordinator.context;
     await Promise.allSettled([this.adoptions, writer.sync()]);
     writer.failure ??= new PostlaneError('STORE_FENCED', 'This writer has been replaced.');
-    this.book.clear();
-    this.switchboard.restart(this.store);
+    this.dedup.clear();
+    this.requestRouter.restart(this.store);
   }
 
   private isEarly({ shard, epoch }: Attempt): boolean {
@@ -138,13 +143,13 @@ export class Estate {
 
   private admit(attempt: Attempt): void {
     const { request } = attempt;
-    const { ledger } = this.switchboard;
+    const { coordinator } = this.requestRouter;
     if (!this.isCurrent(attempt)) attempt.moved();
     else if (request.kind === 'stop') {
       // A stop has no answer of its own.
-      ledger.submit(requestFor('watch', request.to), new Admitted(this, attempt), NO_THREAD);
-      ledger.submit(request, undefined, NO_THREAD);
-    } else ledger.submit(request, new Admitted(this, attempt), attempt.takeRoom());
+      coordinator.submit(requestFor('watch', request.to), new Admitted(this, attempt), NO_THREAD);
+      coordinator.submit(request, undefined, NO_THREAD);
+    } else coordinator.submit(request, new Admitted(this, attempt), attempt.takeRoom());
   }
 
   isCurrent({ shard, epoch }: Attempt): boolean {
@@ -152,14 +157,14 @@ export class Estate {
   }
 }
 
-/** Waits for the ledger on an attempt's behalf. */
-class Admitted implements Caller {
+/** Waits for the coordinator on an attempt's behalf. */
+class Admitted implements StoredReply {
   readonly isStrict = true;
-  private readonly estate: Estate;
+  private readonly shardHost: ShardHost;
   private readonly attempt: Attempt;
 
-  constructor(estate: Estate, attempt: Attempt) {
-    this.estate = estate;
+  constructor(shardHost: ShardHost, attempt: Attempt) {
+    this.shardHost = shardHost;
     this.attempt = attempt;
   }
 
@@ -173,7 +178,7 @@ class Admitted implements Caller {
 
   /** A handler's error can look like any other. If this was one, the next owner has its receipt. */
   reject(error: unknown): void {
-    if (this.estate.isCurrent(this.attempt)) this.attempt.answer(true, error);
+    if (this.shardHost.isCurrent(this.attempt)) this.attempt.answer(true, error);
     else this.attempt.moved();
   }
 }

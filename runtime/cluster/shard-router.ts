@@ -5,15 +5,15 @@ import { SHARDS, shardOf } from '../../mailboxes/recoverable/postgres/rows.ts';
 import { monotonicNow } from '../../mailboxes/timers.ts';
 import { quote } from '../messaging/quote.ts';
 import { NO_THREAD } from '../persistence/coordinator/message-queue.ts';
-import type { Caller } from '../persistence/coordinator/output-gate.ts';
+import type { StoredReply } from '../persistence/coordinator/output-gate.ts';
 import { isRetryId, retryId } from '../persistence/ids.ts';
 import { isMessage, type Request } from '../persistence/protocol.ts';
 import { RETRY_RETENTION_MS } from './retry-deduplication.ts';
-import { type Call, Lane } from './shard-buffer.ts';
+import { type Call, ShardBuffer } from './shard-buffer.ts';
 import type { Attempt, Destination } from './shard-host.ts';
 
 /** What a router needs from the rest of its node. */
-interface Surroundings {
+interface RouterDependencies {
   destinationOf(member: Member): Destination | undefined;
   /** Has the cluster surveyed soon. */
   hurry(): void;
@@ -32,9 +32,9 @@ const changesData = (request: Request): boolean =>
  * is answered. When a shard changes hands or a link breaks, it makes all the shard's calls again in
  * their first order, and the owner's receipts drop those that had already taken effect.
  */
-export class Router {
-  private readonly surroundings: Surroundings;
-  private readonly lanes = Array.from({ length: SHARDS }, (_, shard) => new Lane(shard));
+export class ShardRouter {
+  private readonly deps: RouterDependencies;
+  private readonly buffers = Array.from({ length: SHARDS }, (_, shard) => new ShardBuffer(shard));
   private readonly run = randomBytes(9).toString('base64url');
   private ids = 0;
   /** Time passed as of the last survey, which is close enough for `MAX_RETRY_MS`. */
@@ -42,8 +42,8 @@ export class Router {
   private lastSurvey = { at: Infinity, monotonic: monotonicNow() };
   private refusal: PostlaneError | undefined;
 
-  constructor(surroundings: Surroundings) {
-    this.surroundings = surroundings;
+  constructor(deps: RouterDependencies) {
+    this.deps = deps;
   }
 
   /** No message is waiting to be stored, and nobody for an answer. */
@@ -51,13 +51,13 @@ export class Router {
     return this.pending().every(({ request, caller }) => !changesData(request) || caller.settled);
   }
 
-  submit(given: Request, caller: Caller, thread: number): void {
+  submit(given: Request, caller: StoredReply, thread: number): void {
     const needsId = given.id === undefined && changesData(given);
     const { kind, to, name, payload } = given;
     const request = needsId
       ? { kind, to, name, payload, id: retryId(this.run + ++this.ids) }
       : given;
-    const lane = this.lanes[shardOf(to.address)];
+    const buffer = this.buffers[shardOf(to.address)];
     const call: Call = {
       request,
       caller,
@@ -68,10 +68,11 @@ export class Router {
       previous: undefined,
       next: undefined,
     };
-    lane.add(call);
-    if (this.refusal !== undefined) this.fail(lane, call, this.refusal.code, this.refusal.message);
-    else if (lane.destination === undefined) this.surroundings.hurry();
-    else if (!lane.isResending) this.attempt(lane, call, lane.destination);
+    buffer.add(call);
+    if (this.refusal !== undefined)
+      this.fail(buffer, call, this.refusal.code, this.refusal.message);
+    else if (buffer.destination === undefined) this.deps.hurry();
+    else if (!buffer.isResending) this.attempt(buffer, call, buffer.destination);
   }
 
   /** Resolves once every `tell` and `send` made so far has been stored, or has failed. */
@@ -86,43 +87,43 @@ export class Router {
   }
 
   surveyed({ members, leases, at }: Survey): void {
-    const { surroundings } = this;
+    const { deps } = this;
     if (this.refusal !== undefined) return;
     // The database's clock runs on while this machine sleeps, and the monotonic one never goes back.
     const monotonic = monotonicNow();
     this.now += Math.max(at - this.lastSurvey.at, monotonic - this.lastSurvey.monotonic);
     this.lastSurvey = { at, monotonic };
     const byId = new Map(members.map((member) => [member.id, member]));
-    for (const lane of this.lanes) {
-      const { owner, epoch } = leases[lane.shard];
-      if (epoch !== lane.epoch) {
-        this.pause(lane);
-        lane.epoch = epoch;
-        lane.isOver = false;
+    for (const buffer of this.buffers) {
+      const { owner, epoch } = leases[buffer.shard];
+      if (epoch !== buffer.epoch) {
+        this.pause(buffer);
+        buffer.epoch = epoch;
+        buffer.isOver = false;
       }
-      if (lane.destination !== undefined) continue;
-      const member = lane.isOver ? undefined : byId.get(owner as string);
-      lane.destination = member && surroundings.destinationOf(member);
-      lane.resend((call) => this.resend(lane, call));
-      if (lane.destination === undefined && lane.first !== undefined) surroundings.hurry();
+      if (buffer.destination !== undefined) continue;
+      const member = buffer.isOver ? undefined : byId.get(owner as string);
+      buffer.destination = member && deps.destinationOf(member);
+      buffer.resend((call) => this.resend(buffer, call));
+      if (buffer.destination === undefined && buffer.first !== undefined) deps.hurry();
     }
   }
 
   /** What was sent there may not have arrived. It is sent again after the next survey. */
   broken(destination: Destination): void {
-    for (const lane of this.lanes) if (lane.destination === destination) this.pause(lane);
-    this.surroundings.hurry();
+    for (const buffer of this.buffers) if (buffer.destination === destination) this.pause(buffer);
+    this.deps.hurry();
   }
 
   /** Fails every call, now and from now on. */
   close(error: PostlaneError): void {
     this.refusal ??= error;
-    for (const lane of this.lanes) {
-      lane.destination = undefined;
-      for (let call = lane.first; call !== undefined; call = lane.first) {
+    for (const buffer of this.buffers) {
+      buffer.destination = undefined;
+      for (let call = buffer.first; call !== undefined; call = buffer.first) {
         const isOver = call.request.kind === 'watch' && error.code === 'SYSTEM_STOPPED';
-        if (isOver) this.settle(lane, call, false, 'stopped');
-        else this.fail(lane, call, error.code, error.message);
+        if (isOver) this.settle(buffer, call, false, 'stopped');
+        else this.fail(buffer, call, error.code, error.message);
       }
     }
   }
@@ -131,54 +132,54 @@ export class Router {
    * Only for an attempt. No other try of the call can still be on its way, so its receipt may go.
    * That of a call which is given up is left to expire.
    */
-  answered(lane: Lane, call: Call, failed: boolean, value: unknown): void {
+  answered(buffer: ShardBuffer, call: Call, failed: boolean, value: unknown): void {
     const { id } = call.request;
-    if (id !== undefined && isRetryId(id)) lane.destination?.forget(id);
-    this.settle(lane, call, failed, value);
+    if (id !== undefined && isRetryId(id)) buffer.destination?.forget(id);
+    this.settle(buffer, call, failed, value);
   }
 
   /** Only for an attempt. Answers to the lane's other attempts are still good. */
-  moved(lane: Lane): void {
-    lane.destination = undefined;
-    lane.isOver = true;
-    this.surroundings.hurry();
+  moved(buffer: ShardBuffer): void {
+    buffer.destination = undefined;
+    buffer.isOver = true;
+    this.deps.hurry();
   }
 
-  private settle(lane: Lane, call: Call, failed: boolean, value: unknown): void {
+  private settle(buffer: ShardBuffer, call: Call, failed: boolean, value: unknown): void {
     const { request, caller, thread } = call;
-    lane.remove(call);
+    buffer.remove(call);
     call.attempt = undefined;
     if (failed) caller.reject(value);
     else caller.resolve(value);
     call.onSettled?.();
-    if (thread !== NO_THREAD) this.surroundings.giveRoomBack(thread, request);
+    if (thread !== NO_THREAD) this.deps.giveRoomBack(thread, request);
   }
 
   private pending(): Call[] {
-    return this.lanes.flatMap((lane) => lane.list());
+    return this.buffers.flatMap((buffer) => buffer.list());
   }
 
-  private pause(lane: Lane): void {
-    lane.destination = undefined;
-    for (const call of lane.list()) call.attempt &&= STALE;
+  private pause(buffer: ShardBuffer): void {
+    buffer.destination = undefined;
+    for (const call of buffer.list()) call.attempt &&= STALE;
   }
 
-  private resend(lane: Lane, call: Call): void {
-    if (call.caller.settled) this.settle(lane, call, false, undefined);
+  private resend(buffer: ShardBuffer, call: Call): void {
+    if (call.caller.settled) this.settle(buffer, call, false, undefined);
     else if (this.now - call.madeAt > MAX_RETRY_MS && changesData(call.request)) {
       const text = `No node has answered for ${quote(call.request.to.address)} in 12 hours. Check that its owner can be reached.`;
-      this.fail(lane, call, 'UNREACHABLE', text);
-    } else if (lane.destination !== undefined) this.attempt(lane, call, lane.destination);
+      this.fail(buffer, call, 'UNREACHABLE', text);
+    } else if (buffer.destination !== undefined) this.attempt(buffer, call, buffer.destination);
   }
 
-  private attempt(lane: Lane, call: Call, destination: Destination): void {
-    call.attempt = new Try(this, lane, call);
+  private attempt(buffer: ShardBuffer, call: Call, destination: Destination): void {
+    call.attempt = new Try(this, buffer, call);
     destination.take(call.attempt);
   }
 
-  private fail(lane: Lane, call: Call, code: PostlaneError['code'], text: string): void {
+  private fail(buffer: ShardBuffer, call: Call, code: PostlaneError['code'], text: string): void {
     const delivery = call.attempt === undefined ? 'not-sent' : 'unknown';
-    this.settle(lane, call, true, new PostlaneError(code, text, { delivery }));
+    this.settle(buffer, call, true, new PostlaneError(code, text, { delivery }));
   }
 }
 
@@ -189,16 +190,16 @@ class Try implements Attempt {
   readonly request: Request;
   readonly shard: number;
   readonly epoch: number;
-  private readonly router: Router;
-  private readonly lane: Lane;
+  private readonly router: ShardRouter;
+  private readonly buffer: ShardBuffer;
   private readonly call: Call;
 
-  constructor(router: Router, lane: Lane, call: Call) {
+  constructor(router: ShardRouter, buffer: ShardBuffer, call: Call) {
     this.request = call.request;
-    this.shard = lane.shard;
-    this.epoch = lane.epoch;
+    this.shard = buffer.shard;
+    this.epoch = buffer.epoch;
     this.router = router;
-    this.lane = lane;
+    this.buffer = buffer;
     this.call = call;
   }
 
@@ -215,10 +216,10 @@ class Try implements Attempt {
   }
 
   answer(failed: boolean, value: unknown): void {
-    if (this.call.attempt === this) this.router.answered(this.lane, this.call, failed, value);
+    if (this.call.attempt === this) this.router.answered(this.buffer, this.call, failed, value);
   }
 
   moved(): void {
-    if (this.call.attempt === this) this.router.moved(this.lane);
+    if (this.call.attempt === this) this.router.moved(this.buffer);
   }
 }

@@ -1,35 +1,35 @@
 import * as is from '../../mailboxes/validation.ts';
-import type { Values } from '../messaging/serializer.ts';
+import type { Serializer } from '../messaging/serializer.ts';
 import { isMessage, locatorOf, type Request } from '../persistence/protocol.ts';
 import { fromPeer } from '../persistence/request-router.ts';
 import type { Node } from '../remote/node.ts';
-import { Customs, customsFor } from '../remote/ref-rewriter.ts';
+import { RefRewriter, rewritersFor } from '../remote/ref-rewriter.ts';
 import { type Procedure, procedure } from '../remote/rpc.ts';
 import type { Caller } from '../remote/rpc-server.ts';
-import { Stream } from './batch-sender.ts';
+import { BatchSender } from './batch-sender.ts';
 import {
   type Answers,
   FAILURE,
   FORGET,
-  Guest,
+  InboundAttempt,
   MESSAGE,
+  MemberChannel,
   MOVED,
   NUDGE,
   REPLY,
-  Remote,
 } from './member-channel.ts';
-import { type Bundle, BundleReader, malformed, renewed } from './record-batch.ts';
+import { BatchReader, malformed, type RecordBatch, renewed } from './record-batch.ts';
 import type { Destination } from './shard-host.ts';
 
 const RULES = {
   fields: is.rule('an array', Array.isArray),
   bytes: is.rule('bytes', (value) => value instanceof Uint8Array),
 };
-const ASKS = procedure<Bundle>('cluster-asks', RULES);
-const ANSWERS = procedure<Bundle>('cluster-answers', RULES);
+const ASKS = procedure<RecordBatch>('cluster-asks', RULES);
+const ANSWERS = procedure<RecordBatch>('cluster-answers', RULES);
 
 /** What an exchange needs from the rest of its node. */
-interface Counterpart {
+interface TransportListener {
   /** This node's own shards. */
   readonly home: Destination;
   hurry(): void;
@@ -39,37 +39,37 @@ interface Counterpart {
 }
 
 /** Carries attempts to other nodes and answers back, over the links of the main thread. */
-export class Exchange {
+export class ShardTransport {
   private readonly node: Node;
-  private readonly values: Values;
-  private readonly counterpart: Counterpart;
-  private readonly remotes = new Map<string, Remote>();
+  private readonly values: Serializer;
+  private readonly listener: TransportListener;
+  private readonly remotes = new Map<string, MemberChannel>();
   private readonly answers = new WeakMap<Caller, Answers>();
-  private readonly outward: Customs;
-  private readonly inward: Customs;
+  private readonly outward: RefRewriter;
+  private readonly inward: RefRewriter;
   private tickets = 0;
 
-  constructor(node: Node, values: Values, counterpart: Counterpart) {
+  constructor(node: Node, values: Serializer, listener: TransportListener) {
     this.node = node;
     this.values = values;
-    this.counterpart = counterpart;
-    const { refs } = node.outpost;
-    this.outward = customsFor(refs).outward;
+    this.listener = listener;
+    const { refs } = node.refProvider;
+    this.outward = rewritersFor(refs).outward;
     // This node's own refs keep their seals too, since the entity that stores one may move away.
-    this.inward = new Customs((wire) => refs.seal(refs.check(wire)));
-    node.provide(ASKS, (bundle, caller) => this.hearAsks(new BundleReader(bundle), caller));
-    node.provide(ANSWERS, (bundle, caller) => this.hearAnswers(new BundleReader(bundle), caller));
+    this.inward = new RefRewriter((wire) => refs.seal(refs.check(wire)));
+    node.provide(ASKS, (batch, caller) => this.receiveAsks(new BatchReader(batch), caller));
+    node.provide(ANSWERS, (batch, caller) => this.receiveAnswers(new BatchReader(batch), caller));
     node.isClustered = true;
     node.onDown.push((name) => this.part(name));
   }
 
   /** Dials nothing until there is something to send. */
-  reach(name: string, url: string): Remote {
+  reach(name: string, url: string): MemberChannel {
     this.node.learn(name, url);
     let remote = this.remotes.get(name);
     if (remote === undefined) {
       const stream = this.streamTo(name, ASKS, () => this.part(name));
-      remote = new Remote(stream, this.outward, () => ++this.tickets);
+      remote = new MemberChannel(stream, this.outward, () => ++this.tickets);
       this.remotes.set(name, remote);
     }
     return remote;
@@ -85,21 +85,25 @@ export class Exchange {
     if (remote === undefined) return;
     this.remotes.delete(name);
     remote.stream.close();
-    this.counterpart.broken(remote);
+    this.listener.broken(remote);
   }
 
-  private streamTo(name: string, carrier: Procedure<Bundle>, onBroken: () => void): Stream {
-    return new Stream(async (bundle) => this.node.call(name, carrier, bundle), onBroken);
+  private streamTo(
+    name: string,
+    carrier: Procedure<RecordBatch>,
+    onBroken: () => void,
+  ): BatchSender {
+    return new BatchSender(async (batch) => this.node.call(name, carrier, batch), onBroken);
   }
 
-  private hearAsks(reader: BundleReader, caller: Caller): void {
+  private receiveAsks(reader: BatchReader, caller: Caller): void {
     const { inward } = this;
-    const { home } = this.counterpart;
+    const { home } = this.listener;
     const answers = this.answersTo(caller);
     while (reader.hasMore) {
       const record = reader.count();
       if (record > NUDGE) throw malformed();
-      if (record === NUDGE) this.counterpart.hurry();
+      if (record === NUDGE) this.listener.hurry();
       else if (record === FORGET) home.forget(reader.text());
       else {
         const ticket = reader.count();
@@ -108,12 +112,12 @@ export class Exchange {
           record === MESSAGE
             ? readMessage(reader, inward)
             : inward.request(fromPeer(reader.next()));
-        home.take(new Guest(ticket, epoch, request, answers));
+        home.take(new InboundAttempt(ticket, epoch, request, answers));
       }
     }
   }
 
-  private hearAnswers(reader: BundleReader, { node }: Caller): void {
+  private receiveAnswers(reader: BatchReader, { node }: Caller): void {
     const remote = this.remotes.get(node);
     let count = 0;
     for (; reader.hasMore; count++) {
@@ -124,7 +128,7 @@ export class Exchange {
       const attempt = remote?.attempts.get(ticket);
       if (attempt === undefined) continue;
       remote?.attempts.delete(ticket);
-      if (record === FAILURE && attempt.settled) this.counterpart.unheard(attempt.request, value);
+      if (record === FAILURE && attempt.settled) this.listener.unheard(attempt.request, value);
       if (record === MOVED) attempt.moved();
       else if (record === FAILURE) attempt.answer(true, value);
       else attempt.answer(false, this.inward.answer(attempt.request.kind, value));
@@ -146,12 +150,12 @@ export class Exchange {
 }
 
 /** Checks the fields as it reads them, which spares each message the copies that `fromPeer` makes. */
-function readMessage(reader: BundleReader, customs: Customs): Request {
+function readMessage(reader: BatchReader, rewriter: RefRewriter): Request {
   const request: Request = {
     kind: reader.next(),
     to: locatorOf(reader.text(), reader.next()),
     name: reader.text(),
-    payload: customs.value(reader.bytes()),
+    payload: rewriter.value(reader.bytes()),
     id: reader.text(),
   };
   const { capacity = 0 } = request.to;

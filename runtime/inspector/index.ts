@@ -3,7 +3,7 @@ import { counterpart } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/validation.ts';
 import { systemStopped } from '../system/shutdown.ts';
-import { coreOf, type System } from '../system/system.ts';
+import { type System, stateOf } from '../system/system.ts';
 import { InspectorServer } from './server.ts';
 import { View } from './view.ts';
 
@@ -39,7 +39,7 @@ export async function openInspector(
 ): Promise<Inspector> {
   const other = counterpart(openInspector, 'postlane/inspector', system);
   if (other) return other(system, options);
-  const core = coreOf('openInspector', system);
+  const systemState = stateOf('openInspector', system);
   is.checkOptions('openInspector', options, RULES);
   const { port = 0, host = '127.0.0.1', token = randomBytes(24).toString('base64url') } = options;
   if (typeof token !== 'string' || !TOKEN.test(token)) {
@@ -47,16 +47,16 @@ export async function openInspector(
       'openInspector: token must be from 16 to 256 letters, digits and "-._~". Leave it out for a random one.';
     throw new PostlaneError('BAD_OPTION', text);
   }
-  const view = new View(core);
-  const server = new InspectorServer(view, token, core.site.stage.world.logger);
+  const view = new View(systemState);
+  const server = new InspectorServer(view, token, systemState.runtime.env.hooks.logger);
   const close = (): Promise<void> => {
     view.close();
     return server.close();
   };
   try {
     const origin = await server.listen(host, port);
-    if (core.site.stage.draining) throw systemStopped('openInspector');
-    core.parts.push({ close });
+    if (systemState.runtime.env.draining) throw systemStopped('openInspector');
+    systemState.subsystems.push({ close });
     // A browser keeps the fragment to itself, so the token is in no request line, log or referrer.
     return { url: `${origin}/#${token}`, close, [Symbol.asyncDispose]: close };
   } catch (error) {

@@ -2,12 +2,12 @@ import type { SystemEvent } from '../actor/events.ts';
 import { shortened } from '../telemetry/actor-tree.ts';
 import type { Incident } from './browser/protocol.ts';
 
-const MAX_INCIDENTS = 50;
+const MAX_RECENT_EVENTS = 50;
 /** A class's name or a code, and nothing that looks like a sentence. */
 const IDENTIFIER = /^[A-Za-z_$][\w$]{0,63}$/;
 
 /** The latest events of some kinds. Those that are alike share a line. */
-export class Incidents {
+export class RecentEvents {
   /** Oldest first. */
   private readonly lines = new Map<string, Incident>();
 
@@ -27,7 +27,7 @@ export class Incidents {
     const count = (lines.get(key)?.count ?? 0) + 1;
     lines.delete(key);
     lines.set(key, { ...line, count, at: Date.now() });
-    if (lines.size > MAX_INCIDENTS) lines.delete(lines.keys().next().value as string);
+    if (lines.size > MAX_RECENT_EVENTS) lines.delete(lines.keys().next().value as string);
   }
 }
 

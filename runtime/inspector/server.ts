@@ -27,7 +27,7 @@ const HEADERS = {
   allow: 'GET',
 };
 
-/** A site that points its own name at loopback still sends that name. Any port: it may be forwarded. */
+/** A thread runtime that points its own name at loopback still sends that name. Any port: it may be forwarded. */
 const LOOPBACK = /^(localhost|127\.0\.0\.1|\[::1\])(:\d{1,5})?$/i;
 const MAX_CONNECTIONS = 64;
 /** Each answer takes a walk over all actors. */

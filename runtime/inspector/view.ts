@@ -1,12 +1,12 @@
 import type { Subscription } from 'rxjs';
 import type { SystemEvent } from '../actor/events.ts';
-import { gatherStats, lookoutsOf } from '../system/stats.ts';
-import type { Core } from '../system/system-state.ts';
-import { compareKeys, listFolios, PAGE_ROWS, shortened } from '../telemetry/actor-tree.ts';
+import { gatherStats, statsSourcesOf } from '../system/stats.ts';
+import type { SystemState } from '../system/system-state.ts';
+import { compareKeys, listEntries, PAGE_ROWS, shortened } from '../telemetry/actor-tree.ts';
 import type { ActorStats } from '../telemetry/stats-types.ts';
 import { LIST } from '../telemetry/thread-monitor.ts';
 import type { List, Listing, State } from './browser/protocol.ts';
-import { Incidents } from './recent-events.ts';
+import { RecentEvents } from './recent-events.ts';
 
 const FAILURES = new Set<SystemEvent['type']>([
   'restart',
@@ -22,22 +22,22 @@ const withShortNames = (actors: readonly ActorStats[]): ActorStats[] =>
 
 /** What the inspector may know of a system. It looks at actors only when asked. */
 export class View {
-  private readonly core: Core;
-  private readonly failures = new Incidents();
-  private readonly deadLetters = new Incidents();
+  private readonly systemState: SystemState;
+  private readonly failures = new RecentEvents();
+  private readonly deadLetters = new RecentEvents();
   private readonly subscription: Subscription;
 
-  constructor(core: Core) {
-    this.core = core;
-    this.subscription = core.reporter.events.subscribe((event) => {
+  constructor(systemState: SystemState) {
+    this.systemState = systemState;
+    this.subscription = systemState.reporter.events.subscribe((event) => {
       if (event.type === 'dead-letter') this.deadLetters.add(event);
       else if (FAILURES.has(event.type)) this.failures.add(event);
     });
   }
 
   async state(): Promise<State> {
-    const { node, url } = this.core.site.home;
-    const stats = await gatherStats(this.core);
+    const { node, url } = this.systemState.runtime.home;
+    const stats = await gatherStats(this.systemState);
     const busiest = withShortNames(stats.busiest);
     return {
       node,
@@ -50,14 +50,14 @@ export class View {
 
   /** A page for each list. A parent's children may be on any thread, so all are asked. */
   async pages(lists: List[]): Promise<Listing[]> {
-    const { core } = this;
-    const { main, store, inquiry } = lookoutsOf(core);
+    const { systemState } = this;
+    const { main, store, query } = statsSourcesOf(systemState);
     const stored = lists.filter((list) => list.stored);
     const others = lists.filter((list) => !list.stored);
     const [ofStore, ...ofThreads] = await Promise.all([
-      store && listFolios(store, stored),
+      store && listEntries(store, stored),
       main.list(others),
-      ...core.workers.started.map((thread) => inquiry.ask(thread, LIST, others)),
+      ...systemState.workers.started.map((thread) => query.ask(thread, LIST, others)),
     ]);
     return lists.map((list) => {
       const parts = list.stored

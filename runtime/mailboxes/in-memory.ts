@@ -1,7 +1,7 @@
 import { clearTimeout, setImmediate, setTimeout } from '../../mailboxes/timers.ts';
-import { FLOOD_MESSAGES } from '../actor/backlog-gc.ts';
+import { BACKLOG_MESSAGES } from '../actor/backlog-gc.ts';
 import type { Cell } from '../actor/cell.ts';
-import type { Stage } from '../actor/environment.ts';
+import type { ActorEnvironment } from '../actor/environment.ts';
 import type { Watcher } from '../actor/events.ts';
 import { type Command, type Locator, Route } from '../actor/route.ts';
 import { Ask, DEFAULT_TIMEOUT_MS } from '../messaging/ask.ts';
@@ -14,11 +14,11 @@ import {
   type Mailbox,
   type Recipient,
   type Reply,
-  type Signal,
+  type SystemMessage,
 } from './mailbox.ts';
 
 /** Another thread's or node's message holds room there until it is taken here. */
-export interface Origin {
+export interface CreditHolder {
   /** Frees that room, and returns where the reply goes. */
   taken(bytes: number): Reply | undefined;
 }
@@ -26,7 +26,7 @@ export interface Origin {
 // A message is four slots of a ring, not an object: name, payload, reply or origin, and size.
 const SLOTS = 4;
 const FROM_HERE = 0;
-const SIGNAL = -1;
+const SYSTEM_MESSAGE = -1;
 
 // An idle actor has no ring. A drained one is kept here for the next actor that gets mail.
 const NO_RING: unknown[] = [];
@@ -38,7 +38,7 @@ let spareSlots = 0;
 /** Below this many messages a waiting sender gets room at once, and otherwise after this long. */
 const SHALLOW = 1024;
 const MAX_DRAIN_MS = 250;
-const FLOOD_SLOTS = FLOOD_MESSAGES * SLOTS;
+const BACKLOG_SLOTS = BACKLOG_MESSAGES * SLOTS;
 
 const resolved = Promise.resolve();
 
@@ -54,8 +54,8 @@ export class LocalMailbox extends Route implements Mailbox {
   /** 0 once closed, so that the check for room covers both. */
   private capacity: number;
 
-  constructor(stage: Stage, capacity: number) {
-    super(stage);
+  constructor(env: ActorEnvironment, capacity: number) {
+    super(env);
     this.capacity = Math.min(capacity, MAX_CAPACITY) | 0;
   }
 
@@ -76,11 +76,11 @@ export class LocalMailbox extends Route implements Mailbox {
   }
 
   override get copies(): boolean {
-    return this.stage.copyMessages;
+    return this.env.copyMessages;
   }
 
   locate(): Locator {
-    return this.stage.world.publish(this.cell, this.capacity || DEFAULT_CAPACITY);
+    return this.env.hooks.publish(this.cell, this.capacity || DEFAULT_CAPACITY);
   }
 
   command(command: Command): void {
@@ -111,19 +111,19 @@ export class LocalMailbox extends Route implements Mailbox {
       this.own--;
       if (this.waiting !== undefined) this.makeRoom(this.waiting);
       cell.runReserved(name, payload, ask);
-      if (!ask.settled) this.stage.deadlines.add(ask);
+      if (!ask.settled) this.env.askTimeouts.add(ask);
       return ask.result;
     });
   }
 
   /** Enqueues a message whose room was granted where it was sent. `bytes` is above 0. */
-  accept(name: string, payload: unknown, origin: Origin, bytes: number): void {
+  accept(name: string, payload: unknown, origin: CreditHolder, bytes: number): void {
     if (this.capacity > 0) this.push(name, payload, origin, bytes);
-    else this.stage.bury(this.address, name, payload, origin.taken(bytes));
+    else this.env.deadLetter(this.address, name, payload, origin.taken(bytes));
   }
 
-  inject(signal: Signal): void {
-    if (this.capacity > 0) this.push('', signal, undefined, SIGNAL);
+  inject(systemMessage: SystemMessage): void {
+    if (this.capacity > 0) this.push('', systemMessage, undefined, SYSTEM_MESSAGE);
   }
 
   deliver(recipient: Recipient): boolean {
@@ -142,18 +142,18 @@ export class LocalMailbox extends Route implements Mailbox {
       this.own--;
       if (this.waiting !== undefined) this.makeRoom(this.waiting);
       recipient.handle(name, payload, source as Reply | undefined);
-    } else if (bytes === SIGNAL) recipient.obey(payload as Signal);
-    else recipient.handle(name, payload, (source as Origin).taken(bytes));
+    } else if (bytes === SYSTEM_MESSAGE) recipient.runSystemMessage(payload as SystemMessage);
+    else recipient.handle(name, payload, (source as CreditHolder).taken(bytes));
     return true;
   }
 
   finish(): void {}
 
-  close(undertaker: Recipient): void {
+  close(deadLetters: Recipient): void {
     const { waiting } = this;
     this.capacity = 0;
     this.waiting = undefined;
-    while (this.deliver(undertaker));
+    while (this.deliver(deadLetters));
     this.waiting = waiting;
     this.admit();
   }
@@ -164,7 +164,7 @@ export class LocalMailbox extends Route implements Mailbox {
   }
 
   protected hold(_name: string, payload: unknown): unknown {
-    return this.copies ? this.stage.world.copy(payload, 'payload') : payload;
+    return this.copies ? this.env.hooks.copy(payload, 'payload') : payload;
   }
 
   protected offerHeld(payload: unknown, name: string, ask: Ask | undefined): boolean {
@@ -173,11 +173,11 @@ export class LocalMailbox extends Route implements Mailbox {
       this.push(
         name,
         payload,
-        ask !== undefined && this.copies ? copying(ask, this.stage) : ask,
+        ask !== undefined && this.copies ? copying(ask, this.env) : ask,
         FROM_HERE,
       );
     } else if (this.capacity > 0) return false;
-    else this.stage.bury(this.address, name, payload, ask);
+    else this.env.deadLetter(this.address, name, payload, ask);
     return true;
   }
 
@@ -200,7 +200,7 @@ export class LocalMailbox extends Route implements Mailbox {
   private push(
     name: string,
     payload: unknown,
-    source: Reply | Origin | undefined,
+    source: Reply | CreditHolder | undefined,
     bytes: number,
   ): void {
     if (this.used === this.ring.length) this.grow();
@@ -211,7 +211,7 @@ export class LocalMailbox extends Route implements Mailbox {
     ring[tail + 2] = source;
     ring[tail + 3] = bytes;
     this.used += SLOTS;
-    if (this.used === FLOOD_SLOTS) this.stage.scheduler.flood.begin();
+    if (this.used === BACKLOG_SLOTS) this.env.scheduler.backlogGc.begin();
     this.cell.wake();
   }
 
@@ -250,14 +250,14 @@ function takeSpareAbove(slots: number): unknown[] | undefined {
   return ring;
 }
 
-function copying(ask: Ask, { world }: Stage): Reply {
+function copying(ask: Ask, { hooks }: ActorEnvironment): Reply {
   return {
     get settled() {
       return ask.settled;
     },
     resolve(value) {
       try {
-        ask.resolve(world.copy(value, 'reply'));
+        ask.resolve(hooks.copy(value, 'reply'));
       } catch (error) {
         ask.reject(error);
       }

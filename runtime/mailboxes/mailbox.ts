@@ -10,13 +10,13 @@ export interface Reply {
   reject(error: unknown): void;
 }
 
-/** Work that the runtime has an actor do between two messages: a timer, a notice, a stop. */
-export type Signal = () => void;
+/** Work that the runtime has an actor do between two messages: a timer, an announcement, a stop. */
+export type SystemMessage = () => void;
 
 /** What a mailbox hands its messages to. */
 export interface Recipient {
   handle(name: string, payload: unknown, reply: Reply | undefined): void;
-  obey(signal: Signal): void;
+  runSystemMessage(systemMessage: SystemMessage): void;
 }
 
 /** The receiving end of every kind of mailbox. Only the actor's own thread calls it. */
@@ -28,9 +28,9 @@ export interface Mailbox {
   /** The turn has ended. Also called after turns that `deliver` did not begin. */
   finish(): void;
   /** Queues a signal behind what is there. It needs no room. */
-  inject(signal: Signal): void;
-  /** Hands all that is left to `undertaker`. Later messages are dead letters. */
-  close(undertaker: Recipient): void;
+  inject(systemMessage: SystemMessage): void;
+  /** Hands all that is left to `deadLetters`. Later messages are dead letters. */
+  close(deadLetters: Recipient): void;
 }
 
 /** A choice of mailbox, from `inMemory()`, `waitFree()` and the like. */

@@ -9,7 +9,7 @@ const AGING_MS = 50;
  * The deadlines of one thread's asks. Most settle within microseconds, and cost neither a timer nor
  * a look at the clock. A timeout counts from the end of the event loop's turn that made the ask.
  */
-export class Deadlines {
+export class AskTimeouts {
   private readonly clock: Clock;
   /** Made in this turn of the event loop. */
   private fresh: Ask[] = [];

@@ -6,17 +6,17 @@ import { rejectionWithCallerStack } from './caller-stack.ts';
 export const DEFAULT_TIMEOUT_MS = 30_000;
 
 /** A message that waits for room, in the form its route's `hold` gave it. */
-export interface Parcel {
+export interface WaitingMessage {
   readonly held: unknown;
   readonly ask: Ask;
   /** Runs when this parcel has left the list: a `stop` that must not overtake it. */
   afterwards: (() => void) | undefined;
-  previous: Parcel | undefined;
-  next: Parcel | undefined;
+  previous: WaitingMessage | undefined;
+  next: WaitingMessage | undefined;
 }
 
 /** What an ask needs of its route. */
-export interface Addressee {
+export interface AskRoute {
   /** This thread's messages that the actor has not yet taken. */
   readonly load: number;
   /** The subject of an error about one message. */
@@ -24,20 +24,20 @@ export interface Addressee {
   /** Enqueues waiting messages for as long as there is room. */
   admit(): void;
   /** Takes a waiting message back. False when it may have been enqueued all the same. */
-  withdraw(parcel: Parcel): boolean;
+  withdraw(waiter: WaitingMessage): boolean;
   /** An ask has settled. */
   forget(ask: Ask): void;
 }
 
 /** A caller's wait: for an ask's reply, or for a send's room. It always settles, and only once. */
 export class Ask implements Reply {
-  readonly route: Addressee;
+  readonly route: AskRoute;
   readonly name: string;
   readonly timeoutMs: number;
   readonly wantsReply: boolean;
   settled = false;
   /** Set while the message waits for room. */
-  parcel: Parcel | undefined = undefined;
+  waiter: WaitingMessage | undefined = undefined;
   /** The number under which another thread replies, or 0. */
   ticket = 0;
   /** For a `waitFree` actor: how far its lane must be read to have passed this message. */
@@ -50,7 +50,7 @@ export class Ask implements Reply {
   private outcome: unknown = undefined;
   private failed = false;
 
-  constructor(route: Addressee, name: string, timeoutMs: number, wantsReply: boolean) {
+  constructor(route: AskRoute, name: string, timeoutMs: number, wantsReply: boolean) {
     this.route = route;
     this.name = name;
     this.timeoutMs = timeoutMs;
@@ -103,7 +103,7 @@ export class Ask implements Reply {
     // There may be room that a deep mailbox has not yet given out.
     if (!this.wantsReply) this.route.admit();
     if (this.settled) return;
-    const advice = this.parcel
+    const advice = this.waiter
       ? 'while waiting for room. Slow the sender, or raise the capacity or timeoutMs'
       : 'without a reply. Raise timeoutMs; if actors ask each other in a cycle, have one ' +
         '`return this.defer(…)`';
@@ -113,7 +113,7 @@ export class Ask implements Reply {
 
   /** Stops waiting, and withdraws the message if it is not yet enqueued. */
   giveUp(code: PostlaneError['code'], what: string, cause?: unknown): void {
-    const withdrawn = this.parcel !== undefined && this.route.withdraw(this.parcel);
+    const withdrawn = this.waiter !== undefined && this.route.withdraw(this.waiter);
     const text = `${this.route.describe(this.name)} ${what}.`;
     const delivery = withdrawn ? 'not-sent' : 'unknown';
     this.reject(
@@ -129,7 +129,7 @@ export class Ask implements Reply {
     if (this.settled) return false;
     this.settled = true;
     // A long message can be answered before its sender has seen it arrive.
-    if (this.parcel !== undefined) this.route.withdraw(this.parcel);
+    if (this.waiter !== undefined) this.route.withdraw(this.waiter);
     this.route.forget(this);
     this.cleanUp?.();
     return true;

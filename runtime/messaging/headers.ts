@@ -3,24 +3,26 @@
 // for only after a lookup has failed. Messages without one pay nothing. A name that is neither stored
 // nor sent to another node may end with a second NUL, and baggage as a JSON array.
 
-const TAG = /\0(00-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2})([ -~]{0,512})(?:\0(\[[^\0]*))?$/;
+const HEADERS = /\0(00-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2})([ -~]{0,512})(?:\0(\[[^\0]*))?$/;
 
 /** `baggage` is '' when there is none. */
-export interface Tag {
+export interface MessageHeaders {
   readonly traceparent: string;
   readonly tracestate: string;
   readonly baggage: string;
 }
 
-export const tagged = (name: string, { traceparent, tracestate, baggage }: Tag): string =>
-  `${name}\0${traceparent}${tracestate}${baggage && `\0${baggage}`}`;
+export const nameWithHeaders = (
+  name: string,
+  { traceparent, tracestate, baggage }: MessageHeaders,
+): string => `${name}\0${traceparent}${tracestate}${baggage && `\0${baggage}`}`;
 
 /** The name as its sender wrote it. */
-export const untagged = (name: string): string =>
-  name.includes('\0') ? name.replace(TAG, '') : name;
+export const bareName = (name: string): string =>
+  name.includes('\0') ? name.replace(HEADERS, '') : name;
 
-export function tagOf(name: string): Tag | undefined {
-  const match = name.includes('\0') ? TAG.exec(name) : null;
+export function headersOf(name: string): MessageHeaders | undefined {
+  const match = name.includes('\0') ? HEADERS.exec(name) : null;
   return match
     ? { traceparent: match[1], tracestate: match[2], baggage: match[3] ?? '' }
     : undefined;

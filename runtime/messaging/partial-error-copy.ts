@@ -14,7 +14,7 @@ const LEFT_OUT = Symbol('left out');
 const isError = (value: unknown): value is Error => value instanceof Error || isNativeError(value);
 
 /** Makes an error that the codec takes, from as much as it takes of one that it refuses. */
-export class PartialCopy {
+export class PartialErrorCopy {
   private readonly canCopy: (value: unknown) => boolean;
   /** The objects that contain the one in hand. */
   private readonly path: object[] = [];

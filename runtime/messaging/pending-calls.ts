@@ -6,7 +6,7 @@ const SLOTS = 4096;
  * The asks that wait for another thread, by ticket. Tickets count up and most are answered soon,
  * so each has a slot of a ring to itself. A `Map` would rebuild its table every few hundred asks.
  */
-export class Tickets {
+export class PendingCalls {
   private readonly recent = new Array<Ask | undefined>(SLOTS).fill(undefined);
   /** Those still waiting when their slot came round again. */
   private readonly older = new Map<number, Ask>();

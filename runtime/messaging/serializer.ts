@@ -6,7 +6,7 @@ import {
   type Extension,
 } from '../../transports/codec/index.ts';
 import type { Sink } from '../../transports/threads/inbox-writer.ts';
-import { PartialCopy } from './partial-error-copy.ts';
+import { PartialErrorCopy } from './partial-error-copy.ts';
 
 /** A message's name, if it has one, and its value, already encoded. */
 export interface Encoded {
@@ -21,7 +21,7 @@ const WORTH_TRYING_BYTES = 128;
 const ENVELOPE_LIMITS = { maxBytes: DEFAULT_MAX_BYTES + 2 ** 20, maxDepth: DEFAULT_MAX_DEPTH + 8 };
 
 /** One thread's codec, and the ways it writes a message into a record. */
-export class Values {
+export class Serializer {
   readonly encoder: Encoder;
   readonly decoder: Decoder;
   /** The length of the record last written, header included. */
@@ -30,7 +30,7 @@ export class Values {
   written = 0;
 
   private readonly refs: Extension;
-  private roomier: Values | undefined = undefined;
+  private roomier: Serializer | undefined = undefined;
 
   constructor(refs: Extension, limits?: typeof ENVELOPE_LIMITS) {
     this.refs = refs;
@@ -39,8 +39,8 @@ export class Values {
   }
 
   /** For the runtime's own calls, which may wrap a value that is itself at the limits. */
-  get envelopes(): Values {
-    this.roomier ??= new Values(this.refs, ENVELOPE_LIMITS);
+  get envelopes(): Serializer {
+    this.roomier ??= new Serializer(this.refs, ENVELOPE_LIMITS);
     return this.roomier;
   }
 
@@ -93,7 +93,7 @@ export class Values {
   /** `error` itself if it can be copied. Otherwise as much of it as can be: it must arrive. */
   portable(error: unknown): unknown {
     if (this.canCopy(error)) return error;
-    return new PartialCopy((value) => this.canCopy(value)).of(error);
+    return new PartialErrorCopy((value) => this.canCopy(value)).of(error);
   }
 
   canCopy(value: unknown): boolean {

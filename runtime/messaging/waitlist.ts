@@ -1,18 +1,18 @@
-import type { Ask, Parcel } from './ask.ts';
+import type { Ask, WaitingMessage } from './ask.ts';
 
 /** One thread's sends and asks that wait for room at one actor, in call order. */
 export class Waitlist {
   size = 0;
-  first: Parcel | undefined = undefined;
+  first: WaitingMessage | undefined = undefined;
   /** For the route's own use, when it puts off admitting. */
   timer: NodeJS.Timeout | undefined = undefined;
-  last: Parcel | undefined = undefined;
+  last: WaitingMessage | undefined = undefined;
 
   add(held: unknown, ask: Ask): void {
-    const parcel = { held, ask, afterwards: undefined, previous: this.last, next: undefined };
-    if (this.last) this.last.next = parcel;
-    else this.first = parcel;
-    this.last = ask.parcel = parcel;
+    const waiter = { held, ask, afterwards: undefined, previous: this.last, next: undefined };
+    if (this.last) this.last.next = waiter;
+    else this.first = waiter;
+    this.last = ask.waiter = waiter;
     this.size++;
   }
 
@@ -22,13 +22,13 @@ export class Waitlist {
     else action();
   }
 
-  remove(parcel: Parcel): void {
-    const { previous, next, afterwards } = parcel;
+  remove(waiter: WaitingMessage): void {
+    const { previous, next, afterwards } = waiter;
     if (previous) previous.next = next;
     else this.first = next;
     if (next) next.previous = previous;
     else this.last = previous;
-    parcel.ask.parcel = undefined;
+    waiter.ask.waiter = undefined;
     this.size--;
     if (!afterwards) return;
     if (previous) previous.afterwards = afterwards;

@@ -1,5 +1,5 @@
 /** A map that forgets an entry once nothing else holds its value. */
-export class WeakTable<K, V extends object> {
+export class WeakValueMap<K, V extends object> {
   private readonly entries = new Map<K, WeakRef<V>>();
   private readonly collected = new FinalizationRegistry<K>((key) => {
     if (this.get(key) === undefined) this.entries.delete(key);

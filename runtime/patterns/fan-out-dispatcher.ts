@@ -3,7 +3,7 @@ import { show } from '../../mailboxes/validation.ts';
 import type { CallOptions } from '../messaging/ref-types.ts';
 import { type Loss, lossOf, reasonOf } from './call-errors.ts';
 import type { Plan } from './fan-out-options.ts';
-import { Crew, type Member } from './member-selector.ts';
+import { type Member, MemberSelector } from './member-selector.ts';
 
 /** One input on its way to a result. */
 export class Task {
@@ -40,10 +40,10 @@ interface Listener {
  * A dying worker takes innocent inputs with it. So an input's last two chances are run with nothing
  * else in flight, and only a loss in that state can condemn it.
  */
-export class Dispatcher {
+export class FanOutDispatcher {
   readonly #plan: Plan;
   readonly #listener: Listener;
-  readonly #crew: Crew;
+  readonly #selector: MemberSelector;
   readonly #callOptions: CallOptions | undefined;
   /** With no member, in the order of their positions. */
   readonly #waiting: Task[] = [];
@@ -57,7 +57,7 @@ export class Dispatcher {
   constructor(plan: Plan, listener: Listener) {
     this.#plan = plan;
     this.#listener = listener;
-    this.#crew = new Crew(plan.pool.members, plan.prefetch, plan.pool.clock, () =>
+    this.#selector = new MemberSelector(plan.pool.members, plan.prefetch, plan.pool.clock, () =>
       this.#dispatch(),
     );
     this.#callOptions = plan.timeoutMs === undefined ? undefined : { timeoutMs: plan.timeoutMs };
@@ -66,7 +66,7 @@ export class Dispatcher {
   add(task: Task): void {
     try {
       const owner = this.#plan.pool.ownerOf(this.#plan.name, task.input);
-      if (owner !== undefined) task.owner = this.#crew.members[owner];
+      if (owner !== undefined) task.owner = this.#selector.members[owner];
     } catch (error) {
       this.#giveUp(task, error, `has no key: ${reasonOf(error)}. Fix the pool's route.key.`);
       return;
@@ -78,17 +78,17 @@ export class Dispatcher {
   /** Starts nothing more. Answers still to come are ignored. */
   close(): void {
     this.#closed = true;
-    this.#crew.dismiss();
+    this.#selector.dismiss();
     for (const task of this.#running) task.cancelHedge?.();
   }
 
   #dispatch(): void {
     if (this.#closed || this.#alone || !this.#hedge()) return;
-    const crew = this.#crew;
+    const selector = this.#selector;
     const waiting = this.#waiting;
     for (let index = 0; index < waiting.length; ) {
       const task = waiting[index];
-      if (crew.isHopeless(task.owner)) {
+      if (selector.isHopeless(task.owner)) {
         const problem =
           `has no member left to run it: ${reasonOf(this.#lastLoss)}. ` +
           "The system's events say why the members went; start a new pool.";
@@ -97,8 +97,8 @@ export class Dispatcher {
       }
       const suspect = task.losses > 0 && task.losses >= this.#plan.maxLosses - 2;
       if (suspect && this.#running.size > 0) return;
-      const member = task.owner ?? crew.choose(task.avoid);
-      if (member !== undefined && crew.hasRoom(member)) {
+      const member = task.owner ?? selector.choose(task.avoid);
+      if (member !== undefined && selector.hasRoom(member)) {
         waiting.splice(index, 1);
         if (suspect) this.#alone = task;
         this.#start(task, member);
@@ -111,7 +111,7 @@ export class Dispatcher {
   /** Gives stragglers to idle members. False while one waits for a member to become idle. */
   #hedge(): boolean {
     for (const task of this.#overdue) {
-      const member = this.#crew.relief(task.holders);
+      const member = this.#selector.hedgeTarget(task.holders);
       if (member === undefined) continue;
       if (member.held > 0) return false;
       this.#overdue.delete(task);
@@ -181,7 +181,7 @@ export class Dispatcher {
       this.#lastLoss = error;
       blamed = loss !== 'stopped' && (error as PostlaneError).delivery !== 'not-sent';
       if (blamed) task.losses++;
-      if (!blamed || loss === 'unreachable') this.#crew.sideline(member, loss);
+      if (!blamed || loss === 'unreachable') this.#selector.backOff(member, loss);
     }
     if (task.holders.length > 0) return;
 

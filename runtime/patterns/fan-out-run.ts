@@ -1,6 +1,6 @@
 import { rejectionWithCallerStack } from '../messaging/caller-stack.ts';
 import { whenAborted } from './call-errors.ts';
-import { Dispatcher, Task } from './fan-out-dispatcher.ts';
+import { FanOutDispatcher, Task } from './fan-out-dispatcher.ts';
 import type { Plan } from './fan-out-options.ts';
 import { type Feed, openSource } from './source.ts';
 
@@ -17,12 +17,12 @@ export type Skips = (position: number) => boolean;
  *
  * It is not a generator, because a generator cannot be closed while it waits for a result.
  */
-export class Run<T> implements AsyncIterableIterator<T> {
+export class FanOutRun<T> implements AsyncIterableIterator<T> {
   readonly #plan: Plan;
   readonly #present: (value: unknown, position: number) => T;
   /** While it is a promise, the first input has been asked for and waits for it. */
   #skips: Skips | Promise<Skips> | undefined;
-  readonly #dispatcher: Dispatcher;
+  readonly #dispatcher: FanOutDispatcher;
   /** Tasks in the order they will be yielded. Unless the run is ordered, only settled ones. */
   #line: Task[] = [];
   readonly #takers: Taker<T>[] = [];
@@ -46,7 +46,7 @@ export class Run<T> implements AsyncIterableIterator<T> {
     this.#present = present;
     this.#skips = skips;
     skips?.catch((error) => this.#end({ error }));
-    this.#dispatcher = new Dispatcher(plan, {
+    this.#dispatcher = new FanOutDispatcher(plan, {
       settled: (task) => {
         if (!plan.ordered) this.#line.push(task);
         this.#advance();

@@ -4,7 +4,7 @@ import * as is from '../../mailboxes/validation.ts';
 import { aName } from '../actor/ref.ts';
 import type { NameOf, PayloadOf, ReplyOf } from '../messaging/ref-types.ts';
 import { type FanOutOptions, type Plan, planOf } from './fan-out-options.ts';
-import { Run, type Skips } from './fan-out-run.ts';
+import { FanOutRun, type Skips } from './fan-out-run.ts';
 import { observable } from './observable.ts';
 import { ActorPool, type Pool } from './pool.ts';
 import { aSource, holdSource, type Source } from './source.ts';
@@ -39,7 +39,8 @@ export function fanOut<P, K extends NameOf<P>>(
   is.checkValue('fanOut', 'inputs', inputs, aSource);
   const checked = planOf(pool as unknown as ActorPool, name, inputs, options as FanOutOptions);
   const plan = { ...checked, source: holdSource(inputs) };
-  const start = (): Run<ReplyOf<P, K>> => new Run(plan, (value) => value as ReplyOf<P, K>);
+  const start = (): FanOutRun<ReplyOf<P, K>> =>
+    new FanOutRun(plan, (value) => value as ReplyOf<P, K>);
   const results = Object.assign(observe(start), { [Symbol.asyncIterator]: start });
   plans.set(results, plan);
   return results;
@@ -59,11 +60,11 @@ export function positioned<R>(
     position,
     value: value as R,
   });
-  return { [Symbol.asyncIterator]: () => new Run(plan, present, skips) };
+  return { [Symbol.asyncIterator]: () => new FanOutRun(plan, present, skips) };
 }
 
 /** Unlike rxjs's `from`, this ends the run when it is unsubscribed, not at its next result. */
-function observe<R>(start: () => Run<R>): Observable<R> {
+function observe<R>(start: () => FanOutRun<R>): Observable<R> {
   return observable<R>((subscriber) => {
     const run = start();
     const forward = async (): Promise<void> => {

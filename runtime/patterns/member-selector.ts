@@ -24,7 +24,7 @@ const isUp = (member: Member): boolean => !member.stopped && member.cancelRest =
 const isFit = (member: Member): boolean => isUp(member) && member.outrun === 0;
 
 /** Chooses members for inputs, and keeps those that cannot answer out of the way. */
-export class Crew {
+export class MemberSelector {
   readonly members: readonly Member[];
   readonly #prefetch: number;
   readonly #clock: Clock;
@@ -54,7 +54,7 @@ export class Crew {
   }
 
   /** The member that is closest to idle, among those that could take over from `holders`. */
-  relief(holders: readonly Member[]): Member | undefined {
+  hedgeTarget(holders: readonly Member[]): Member | undefined {
     return this.#emptiest((member) => isFit(member) && !holders.includes(member));
   }
 
@@ -65,7 +65,7 @@ export class Crew {
   }
 
   /** A member that refuses at once would otherwise always have room, and draw every input. */
-  sideline(member: Member, loss: Loss): void {
+  backOff(member: Member, loss: Loss): void {
     if (loss === 'stopped') member.stopped = true;
     if (!isUp(member)) return;
     const restMs = Math.min(LONGEST_REST_MS, FIRST_REST_MS * 2 ** member.rests++);

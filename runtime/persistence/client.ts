@@ -3,32 +3,32 @@ import type { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Behavior } from '../actor/definition.ts';
 import type { Locator, Route } from '../actor/route.ts';
 import type { Reply } from '../mailboxes/mailbox.ts';
-import { WeakTable } from '../messaging/weak-value-map.ts';
+import { WeakValueMap } from '../messaging/weak-value-map.ts';
 import { sourceOf } from '../threads/load-definition.ts';
 import type { SpawnRequest } from '../threads/spawner.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import type { RecoverableSpec } from './options.ts';
 import {
+  type CoordinatorPort,
   fullAddress,
-  type LedgerPort,
   locatorOf,
   type Request,
   requestFor,
   type StoredLocator,
   weightOf,
 } from './protocol.ts';
-import { type Outlet, StoredRoute } from './stored-route.ts';
-import { Packer } from './stored-serializer.ts';
+import { type RouteClient, StoredRoute } from './stored-route.ts';
+import { StoredSerializer } from './stored-serializer.ts';
 
 /** What one thread may have sent that the store has not yet written. */
 const MAX_UNWRITTEN_BYTES = 64 * 2 ** 20;
 const MIN_HELD_ROUTES = 4096;
 
 /** The sending side of one thread: its routes to recoverable actors, and the room they use. */
-export class Desk implements Outlet {
-  readonly site: Site;
-  readonly ledger: LedgerPort;
-  readonly packer: Packer;
+export class PersistenceClient implements RouteClient {
+  readonly runtime: ThreadRuntime;
+  readonly coordinator: CoordinatorPort;
+  readonly storedSerializer: StoredSerializer;
   /** The actor whose turn the calling code belongs to. Set once the thread hosts one. */
   runningRoute: () => StoredRoute | undefined = () => undefined;
   /** Runs work so that nothing it starts belongs to that turn. */
@@ -38,24 +38,24 @@ export class Desk implements Outlet {
   /** Main thread: why the store takes no more. */
   failure: PostlaneError | undefined = undefined;
   private readonly isClustered: boolean;
-  private readonly routes = new WeakTable<string, StoredRoute>();
+  private readonly routes = new WeakValueMap<string, StoredRoute>();
   private readonly held = new Map<string, StoredRoute>();
   private heldLimit = MIN_HELD_ROUTES;
   private unwritten = 0;
   private readonly blocked = new Set<StoredRoute>();
 
-  constructor(site: Site, ledger: LedgerPort, isClustered: boolean) {
-    this.site = site;
-    this.ledger = ledger;
+  constructor(runtime: ThreadRuntime, coordinator: CoordinatorPort, isClustered: boolean) {
+    this.runtime = runtime;
+    this.coordinator = coordinator;
     this.isClustered = isClustered;
-    this.packer = new Packer(site.keptValues);
-    site.directory.resolvers.unshift((locator) => this.resolve(locator));
-    site.spawner.placers.push((request) => this.place(request));
+    this.storedSerializer = new StoredSerializer(runtime.storeSerializer);
+    runtime.resolver.resolvers.unshift((locator) => this.resolve(locator));
+    runtime.spawner.placers.push((request) => this.place(request));
   }
 
   /** The node that this system's recoverable actors are known to live on. */
   get node(): string | undefined {
-    return this.isClustered ? undefined : this.site.home.node;
+    return this.isClustered ? undefined : this.runtime.home.node;
   }
 
   /** The route to an actor of this store. `capacity` is that of a spawned one. */
@@ -74,7 +74,7 @@ export class Desk implements Outlet {
 
   /** For a request that is not a message, and so may be made from within a turn. */
   submit(request: Request, caller: Reply | undefined): void {
-    this.outside(() => this.ledger.submit(request, caller));
+    this.outside(() => this.coordinator.submit(request, caller));
   }
 
   async call<T>(request: Request): Promise<T> {
@@ -88,7 +88,7 @@ export class Desk implements Outlet {
 
   /** The scheduler's `pace`. That may begin a slice, whose actors must not inherit the caller's turn. */
   pace(): Promise<void> {
-    return this.outside(() => this.site.stage.scheduler.pace());
+    return this.outside(() => this.runtime.env.scheduler.pace());
   }
 
   checkStore(): void {
@@ -102,7 +102,7 @@ export class Desk implements Outlet {
     return false;
   }
 
-  /** Counts a message until `credit`, and with a payload, its bytes until `relieve`. */
+  /** Counts a message until `credit`, and with a payload, its bytes until `releaseBytes`. */
   charge(route: StoredRoute, payload: Uint8Array | undefined): void {
     route.count++;
     if (payload !== undefined) this.unwritten += weightOf(payload);
@@ -120,7 +120,7 @@ export class Desk implements Outlet {
     route.admit();
   }
 
-  relieve(bytes: number): void {
+  releaseBytes(bytes: number): void {
     this.unwritten = Math.max(0, this.unwritten - bytes);
     if (this.blocked.size === 0) return;
     const routes = [...this.blocked];
@@ -149,10 +149,10 @@ export class Desk implements Outlet {
     if (mailbox.kind !== 'recoverable' || (typeof place === 'object' && 'node' in place)) {
       return undefined;
     }
-    const { site } = this;
-    const thread = site.spawner.threadFor(behavior, place);
-    const source = thread === 0 && site.thread === 0 ? undefined : sourceOf(behavior);
-    const payload = this.packer.pack(wish.args, 'args');
+    const { runtime } = this;
+    const thread = runtime.spawner.threadFor(behavior, place);
+    const source = thread === 0 && runtime.thread === 0 ? undefined : sourceOf(behavior);
+    const payload = this.storedSerializer.pack(wish.args, 'args');
     const key = (parent ? label : wish.name) ?? randomUUID();
     const route = this.routeTo(`${behavior.name}/${key}`, (mailbox as RecoverableSpec).capacity);
     this.onDefinition(behavior);

@@ -1,6 +1,6 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { quote } from '../messaging/quote.ts';
-import type { Packer } from './stored-serializer.ts';
+import type { StoredSerializer } from './stored-serializer.ts';
 
 /** Says whose record could not be read. `outcome` is what follows from that, and the way out. */
 export function damageTo(address: string, cause: PostlaneError, outcome: string): PostlaneError {
@@ -16,9 +16,13 @@ export const undecodable = (what: string, cause?: unknown): PostlaneError =>
   );
 
 /** Decodes the body of a record. */
-export function unpackStored(packer: Packer, bytes: Uint8Array, what: string): unknown {
+export function unpackStored(
+  storedSerializer: StoredSerializer,
+  bytes: Uint8Array,
+  what: string,
+): unknown {
   try {
-    return packer.unpack(bytes);
+    return storedSerializer.unpack(bytes);
   } catch (error) {
     const isMalformed = error instanceof PostlaneError && error.code === 'MALFORMED_DATA';
     throw isMalformed ? undecodable(what, error) : error;

@@ -1,10 +1,10 @@
 import { hash } from 'node:crypto';
 import { crc32 } from 'node:zlib';
 import * as is from '../../mailboxes/validation.ts';
-import { untagged } from '../messaging/headers.ts';
+import { bareName } from '../messaging/headers.ts';
 import type { MessageId } from '../messaging/ref-types.ts';
 
-// Inside the runtime an id is a string whose first letter gives its kind.
+// Inside the runtime an id is a string whose first message gives its kind.
 const STRING = 's';
 const NUMBERED = 'n';
 /** Of an ask made inside a turn. A rerun gets the first answer, whatever its payload. */
@@ -61,7 +61,7 @@ const FNV_PRIME = 0x01000193;
 
 /** Tells one message from another that was given the same id by mistake. It is stored. */
 export function fingerprint(sent: string, payload: Uint8Array): number {
-  const name = untagged(sent);
+  const name = bareName(sent);
   let print = 0x811c9dc5;
   for (let i = 0; i < name.length; i++) print = Math.imul(print ^ name.charCodeAt(i), FNV_PRIME);
   if (payload.length > SHORT_BYTES) return crc32(payload, print >>> 0) | 0;

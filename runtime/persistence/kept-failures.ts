@@ -1,7 +1,7 @@
 import type { GroupCommit } from '../../mailboxes/recoverable/group-commit.ts';
 import type { Entry } from '../../mailboxes/recoverable/store.ts';
-import { untagged } from '../messaging/headers.ts';
-import type { Desk } from './client.ts';
+import { bareName } from '../messaging/headers.ts';
+import type { PersistenceClient } from './client.ts';
 import {
   FAILURES,
   type FailureFields,
@@ -32,17 +32,17 @@ export interface KeptFailure {
 /** The kept failures of one actor, or of all, read a page at a time. Damaged ones come last. */
 export async function* keptFailures(
   writer: GroupCommit,
-  desk: Desk,
+  client: PersistenceClient,
   only: string | undefined,
 ): AsyncGenerator<KeptFailure> {
   for await (const addresses of only === undefined ? writer.owners(FAILURES) : [[only]]) {
     for (const address of addresses) {
       const damaged: KeptFailure[] = [];
-      const read = (entry: Entry): KeptFailure => describe(desk, address, entry);
+      const read = (entry: Entry): KeptFailure => describe(client, address, entry);
       const onDamage: OnDamage = (key, cause) => {
         const error = damageTo(address, cause, 'Discard that kept failure.');
         const unknown = { name: '', payload: undefined, failedAt: 0 };
-        damaged.push({ ...handleOf(desk, address, key as string), ...unknown, error });
+        damaged.push({ ...handleOf(client, address, key as string), ...unknown, error });
       };
       yield* soundRecords(writer, address, FAILURES, read, onDamage);
       yield* damaged;
@@ -50,20 +50,20 @@ export async function* keptFailures(
   }
 }
 
-function describe(desk: Desk, address: string, { key, value }: Entry): KeptFailure {
+function describe(client: PersistenceClient, address: string, { key, value }: Entry): KeptFailure {
   const [[name, , failedAt, error], payload] = parse<FailureFields>(FAILURES, key, value);
   const what = nameOf(FAILURES, key);
   return {
-    ...handleOf(desk, address, key as string),
-    name: untagged(name),
-    payload: unpackStored(desk.packer, payload, what),
-    error: unpackStored(desk.packer, error, what),
+    ...handleOf(client, address, key as string),
+    name: bareName(name),
+    payload: unpackStored(client.storedSerializer, payload, what),
+    error: unpackStored(client.storedSerializer, error, what),
     failedAt,
   };
 }
 
 function handleOf(
-  desk: Desk,
+  client: PersistenceClient,
   address: string,
   messageId: string,
 ): Pick<KeptFailure, 'address' | 'messageId' | 'resend' | 'discard'> {
@@ -71,7 +71,7 @@ function handleOf(
   return {
     address,
     messageId,
-    resend: () => desk.call(requestFor('resend', to, messageId)),
-    discard: () => desk.call(requestFor('discard', to, messageId)),
+    resend: () => client.call(requestFor('resend', to, messageId)),
+    discard: () => client.call(requestFor('discard', to, messageId)),
   };
 }

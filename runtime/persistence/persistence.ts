@@ -5,21 +5,21 @@ import type { Behavior } from '../actor/definition.ts';
 import { areCopies, laterOf } from '../actor/definition-copies.ts';
 import type { Route } from '../actor/route.ts';
 import { quote } from '../messaging/quote.ts';
-import type { Base, Part } from '../system/subsystem.ts';
+import type { Subsystem, SubsystemHost } from '../system/subsystem.ts';
 import type { Source } from '../threads/announcements.ts';
 import { loadBehavior, sourceOf } from '../threads/load-definition.ts';
 import { moduleBeside } from '../threads/workers.ts';
-import { Desk } from './client.ts';
+import { PersistenceClient } from './client.ts';
 import type { Located } from './coordinator/admission.ts';
-import type { Ledger } from './coordinator/coordinator.ts';
-import { Host } from './host/activation-host.ts';
+import type { StoreCoordinator } from './coordinator/coordinator.ts';
+import { ActivationHost } from './host/activation-host.ts';
 import { type KeptFailure, keptFailures } from './kept-failures.ts';
 import type { OpenedStore } from './opened-store.ts';
 import type { StoreOptions, StoreSpec } from './options.ts';
-import { type LedgerPort, locatorOf, requestFor, type ThreadPort } from './protocol.ts';
-import { type Ownership, Switchboard } from './request-router.ts';
+import { type CoordinatorPort, locatorOf, requestFor, type ThreadPort } from './protocol.ts';
+import { type Ownership, RequestRouter } from './request-router.ts';
 import { StoredRoute } from './stored-route.ts';
-import { Packer } from './stored-serializer.ts';
+import { StoredSerializer } from './stored-serializer.ts';
 import { UnknownNames } from './unknown-names.ts';
 import { reachWorker, serveWorkers } from './worker-rpc.ts';
 
@@ -27,13 +27,13 @@ import { reachWorker, serveWorkers } from './worker-rpc.ts';
 const STALL_MS = 2_000;
 
 /** Opens a system's store, and adds the result to its parts. */
-export async function openRecovery(core: Base, spec: StoreSpec): Promise<Recovery> {
-  const opened = (await spec.open(core as never)) as OpenedStore;
-  const recovery = new Recovery(core, opened.store, spec.options, opened.ownership);
-  core.parts.push(recovery);
-  if (opened.start) await opened.start(recovery.switchboard);
-  else await recovery.switchboard.adopt(() => true);
-  return recovery;
+export async function openPersistence(state: SubsystemHost, spec: StoreSpec): Promise<Persistence> {
+  const opened = (await spec.open(state as never)) as OpenedStore;
+  const persistence = new Persistence(state, opened.store, spec.options, opened.ownership);
+  state.subsystems.push(persistence);
+  if (opened.start) await opened.start(persistence.requestRouter);
+  else await persistence.requestRouter.adopt(() => true);
+  return persistence;
 }
 
 /** Throws unless `other` can stand in for `known`, which has its name. */
@@ -42,7 +42,7 @@ function checkCopy(known: Behavior, other: Behavior): void {
     const text = `Two definitions of recoverable actors are named ${quote(known.name)}, and the store knows them by name. Rename one. If a reload has made a second copy, give the definition \`module: import.meta.url\`.`;
     throw new PostlaneError('BAD_DEFINITION', text);
   }
-  // The ledger acts on these, and a worker may still be running the older copy.
+  // The coordinator acts on these, and a worker may still be running the older copy.
   const isReadOnlyInOne = (name: string): boolean =>
     other.handlers.has(name) && known.readOnly.includes(name) !== other.readOnly.includes(name);
   if (known.version === other.version && ![...known.handlers.keys()].some(isReadOnlyInOne)) return;
@@ -52,11 +52,11 @@ function checkCopy(known: Behavior, other: Behavior): void {
 }
 
 /** A system's recoverable actors, as its main thread sees them. */
-export class Recovery implements Part {
-  readonly switchboard: Switchboard;
-  private readonly core: Base;
-  private readonly desk: Desk;
-  private readonly host: Host;
+export class Persistence implements Subsystem {
+  readonly requestRouter: RequestRouter;
+  private readonly state: SubsystemHost;
+  private readonly client: PersistenceClient;
+  private readonly host: ActivationHost;
   private readonly ports: (ThreadPort | undefined)[];
   /** By name. A promise while one that a worker has spawned is being imported. */
   private readonly definitions: Map<string, Behavior | Promise<Behavior>>;
@@ -65,25 +65,30 @@ export class Recovery implements Part {
   private readonly unknown: UnknownNames;
   private isClosed = false;
 
-  constructor(core: Base, store: Store, options: StoreOptions, ownership: Ownership | undefined) {
-    const { site, workers } = core;
+  constructor(
+    state: SubsystemHost,
+    store: Store,
+    options: StoreOptions,
+    ownership: Ownership | undefined,
+  ) {
+    const { runtime, workers } = state;
     const isClustered = ownership !== undefined;
-    const ledgerPorts: LedgerPort[] = [];
-    const portFor = (thread: number): LedgerPort => {
-      ledgerPorts[thread] ??= this.switchboard.portFor(thread);
-      return ledgerPorts[thread];
+    const coordinatorPorts: CoordinatorPort[] = [];
+    const portFor = (thread: number): CoordinatorPort => {
+      coordinatorPorts[thread] ??= this.requestRouter.portFor(thread);
+      return coordinatorPorts[thread];
     };
-    this.core = core;
-    this.definitions = new Map(core.listed);
-    this.unknown = new UnknownNames(site.stage, (name) => this.definitions.has(name));
-    const packer = new Packer(site.keptValues);
-    this.switchboard = new Switchboard(
+    this.state = state;
+    this.definitions = new Map(state.listed);
+    this.unknown = new UnknownNames(runtime.env, (name) => this.definitions.has(name));
+    const storedSerializer = new StoredSerializer(runtime.storeSerializer);
+    this.requestRouter = new RequestRouter(
       store,
       {
-        stage: site.stage,
-        packer,
+        env: runtime.env,
+        storedSerializer,
         options,
-        threads: site.port.fabric.threads,
+        threads: runtime.port.sharedMemory.threads,
         portOf: (thread) => this.ports[thread] ?? this.connect(thread),
         ports: () => this.ports.filter((port) => port !== undefined),
         find: (name, source) => this.find(name, source),
@@ -92,98 +97,99 @@ export class Recovery implements Part {
       },
       ownership,
     );
-    this.desk = new Desk(site, portFor(0), isClustered);
-    this.desk.onDefinition = (behavior) => this.learn(behavior);
-    this.host = new Host(this.desk);
+    this.client = new PersistenceClient(runtime, portFor(0), isClustered);
+    this.client.onDefinition = (behavior) => this.learn(behavior);
+    this.host = new ActivationHost(this.client);
     this.ports = [this.host];
-    serveWorkers(site, portFor);
-    site.peers.onDeath.push(({ thread, causeOfDeath }) =>
-      this.ledger.dispatcher.workerDied(thread, causeOfDeath),
+    serveWorkers(runtime, portFor);
+    runtime.channels.onDeath.push(({ thread, causeOfDeath }) =>
+      this.coordinator.deliveryLoop.workerDied(thread, causeOfDeath),
     );
     const module = moduleBeside(import.meta.url, './worker-setup').href;
     workers.attachments.push({ module, options: { isClustered } });
   }
 
-  get ledger(): Ledger {
-    return this.switchboard.ledger;
+  get coordinator(): StoreCoordinator {
+    return this.requestRouter.coordinator;
   }
 
   entity(behavior: Behavior, key: string): Route {
     // Refused now, rather than after its mail has been stored.
     if (behavior.place === 'worker' && behavior.module === undefined) sourceOf(behavior);
     this.learn(behavior);
-    return this.desk.routeTo(`${behavior.name}/${key}`, undefined);
+    return this.client.routeTo(`${behavior.name}/${key}`, undefined);
   }
 
   async lookup(behavior: Behavior, name: string): Promise<Route | undefined> {
     const address = `${behavior.name}/${name}`;
-    const found = await this.desk.call<Located>(requestFor('lookup', locatorOf(address)));
+    const found = await this.client.call<Located>(requestFor('lookup', locatorOf(address)));
     if (found === undefined) return undefined;
     this.learn(behavior);
-    return this.desk.routeTo(address, found.capacity);
+    return this.client.routeTo(address, found.capacity);
   }
 
   async sync(): Promise<void> {
     if (this.host.turn !== undefined) {
-      const text = `${quote(this.host.turn.taker.route.address)} awaits system.sync() inside a turn, which cannot be stored until it ends. Its reply already waits for the disk.`;
+      const text = `${quote(this.host.turn.owner.route.address)} awaits system.sync() inside a turn, which cannot be stored until it ends. Its reply already waits for the disk.`;
       throw new PostlaneError('NOT_ALLOWED', text);
     }
     // What workers have sent by now is part of "so far".
-    const { port, dispatch } = this.core.site;
-    if (this.core.workers.started.length > 0)
-      await Promise.resolve().then(() => port.inbox.drain(dispatch, 2 ** 20));
-    await this.switchboard.sync();
+    const { port, inboxReader } = this.state.runtime;
+    if (this.state.workers.started.length > 0)
+      await Promise.resolve().then(() => port.inbox.drain(inboxReader, 2 ** 20));
+    await this.requestRouter.sync();
   }
 
   failures(route: Route | undefined): AsyncIterable<KeptFailure> {
     if (route === undefined || (route instanceof StoredRoute && route.to.home === undefined)) {
-      return keptFailures(this.ledger.books.writer, this.desk, route?.address);
+      return keptFailures(this.coordinator.context.writer, this.client, route?.address);
     }
     const text = `failures: ${quote(route.address)} is not a recoverable actor of this store. Pass one that is, or nothing for all.`;
     throw new PostlaneError('BAD_OPTION', text);
   }
 
   isIdle(): boolean {
-    const { shelf, clerk } = this.ledger;
-    for (const folio of shelf.folios.values()) if (folio.isBusy) return false;
-    return clerk.gate.isEmpty && shelf.admission.waiting === 0;
+    const { cache, tracker } = this.coordinator;
+    for (const entry of cache.entries.values()) if (entry.isBusy) return false;
+    return tracker.gate.isEmpty && cache.loadLimit.waiting === 0;
   }
 
   async unloadHooked(): Promise<void> {
-    const { site, workers } = this.core;
+    const { runtime, workers } = this.state;
     // What they send to one another is stored, so only actors of another kind could miss it.
-    if (site.roots.size === 0 && workers.keeper.births().length === 0) return;
-    const { dispatcher, tenancy } = this.ledger;
-    const hooked = [...tenancy.tenants].filter(
-      ([, folio]) => folio.behavior?.stopped && !folio.isBusy,
+    if (runtime.roots.size === 0 && workers.supervisor.announcements().length === 0) return;
+    const { deliveryLoop, activations } = this.coordinator;
+    const hooked = [...activations.active].filter(
+      ([, entry]) => entry.behavior?.stopped && !entry.isBusy,
     );
-    for (const [, folio] of hooked) dispatcher.unloadForShutdown(folio);
-    while (hooked.some(([lease]) => tenancy.tenants.has(lease)) && !this.isClosed) await sleep(1);
+    for (const [, entry] of hooked) deliveryLoop.unloadForShutdown(entry);
+    while (hooked.some(([activationId]) => activations.active.has(activationId)) && !this.isClosed)
+      await sleep(1);
   }
 
   /** Runs the `stopped` hooks. Mail that is still queued stays in the store. */
   async stop(): Promise<void> {
-    const { dispatcher, tenancy } = this.ledger;
-    dispatcher.isClosing = true;
-    for (const folio of [...tenancy.tenants.values()]) tenancy.unload(folio);
-    while (tenancy.tenants.size > 0 && !this.isClosed) await sleep(1);
-    await this.ledger.sync().catch(() => {});
+    const { deliveryLoop, activations } = this.coordinator;
+    deliveryLoop.isClosing = true;
+    for (const entry of [...activations.active.values()]) activations.unload(entry);
+    while (activations.active.size > 0 && !this.isClosed) await sleep(1);
+    await this.coordinator.sync().catch(() => {});
   }
 
   unfinished(): string[] {
-    return Array.from(this.ledger.tenancy.tenants.values(), ({ address }) => address);
+    return Array.from(this.coordinator.activations.active.values(), ({ address }) => address);
   }
 
   async close(timeoutMs: number): Promise<void> {
-    const { ledger } = this;
-    const hadFailed = ledger.clerk.failure !== undefined;
+    const { coordinator } = this;
+    const hadFailed = coordinator.tracker.failure !== undefined;
     const text = 'The system has shut down. Stored mail is handled when it next starts.';
     this.isClosed = true;
     this.unknown.close();
-    ledger.end(new PostlaneError('SYSTEM_STOPPED', text));
+    coordinator.end(new PostlaneError('SYSTEM_STOPPED', text));
     this.host.close();
     try {
-      await ledger.books.writer.close(Math.max(timeoutMs, STALL_MS));
+      await coordinator.context.writer.close(Math.max(timeoutMs, STALL_MS));
     } catch (error) {
       // An earlier failure has been reported already.
       if (!hadFailed) throw error;
@@ -191,8 +197,8 @@ export class Recovery implements Part {
   }
 
   private connect(thread: number): ThreadPort {
-    this.core.workers.ensure(thread);
-    this.ports[thread] = reachWorker(this.core.site, thread);
+    this.state.workers.ensure(thread);
+    this.ports[thread] = reachWorker(this.state.runtime, thread);
     return this.ports[thread];
   }
 
@@ -207,7 +213,7 @@ export class Recovery implements Part {
       return;
     }
     this.definitions.set(behavior.name, behavior);
-    this.ledger.shelf.defined(behavior.name);
+    this.coordinator.cache.defined(behavior.name);
   }
 
   private find(name: string, source: Source | undefined): Behavior | Promise<Behavior> | undefined {
@@ -224,10 +230,10 @@ export class Recovery implements Part {
   }
 
   private failed(error: PostlaneError): void {
-    this.desk.failure = new PostlaneError(error.code, error.message, {
+    this.client.failure = new PostlaneError(error.code, error.message, {
       delivery: 'not-sent',
       cause: error,
     });
-    this.core.site.stage.world.report({ type: 'store-failed', error });
+    this.state.runtime.env.hooks.report({ type: 'store-failed', error });
   }
 }

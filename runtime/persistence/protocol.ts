@@ -1,7 +1,7 @@
 import type { Behavior } from '../actor/definition.ts';
 import type { Locator } from '../actor/route.ts';
 import type { Reply } from '../mailboxes/mailbox.ts';
-import { untagged } from '../messaging/headers.ts';
+import { bareName } from '../messaging/headers.ts';
 import type { Source } from '../threads/announcements.ts';
 
 /** Finds a recoverable actor. It names nothing that a restart changes, so it can be stored. */
@@ -43,7 +43,7 @@ export interface Request {
   /** From ids.ts. */
   readonly id: string | undefined;
   readonly placing?: Placing;
-  readonly parcels?: readonly Parcel[];
+  readonly parcels?: readonly OutboxEntry[];
 }
 
 /** Where a spawned actor is to run, and how the main thread finds a definition that it lacks. */
@@ -63,7 +63,7 @@ export interface Send {
 }
 
 /** A send that went through its sender's outbox. Numbers rise from one to the next. */
-export interface Parcel extends Send {
+export interface OutboxEntry extends Send {
   readonly seq: number;
 }
 
@@ -80,7 +80,7 @@ export type Row = readonly [key: string, value: Uint8Array | undefined];
 
 /** All that one turn did. */
 export interface TurnReport {
-  readonly lease: number;
+  readonly activationId: number;
   /** A message's turn is that of the oldest delivery not yet reported. */
   readonly of: 'message' | 'started' | 'stopped';
   readonly failed: boolean;
@@ -94,9 +94,9 @@ export interface TurnReport {
 }
 
 /** What a thread needs to run an actor. The rows of its table come ahead of it. */
-export interface Image {
-  /** Names this one stay of the actor on a thread. Reports under an old lease are ignored. */
-  readonly lease: number;
+export interface ActivationSnapshot {
+  /** Names this one stay of the actor on a thread. Reports under an old activation id are ignored. */
+  readonly activationId: number;
   readonly locator: StoredLocator;
   /** The definition itself on the main thread. */
   readonly definition: Behavior | Source;
@@ -115,38 +115,38 @@ export interface Delivery {
   readonly reply: 'awaited' | 'kept' | 'unwanted';
 }
 
-/** Why an actor left its thread: the ledger asked, it called `stop`, it did so in `started`, or it failed. */
-export interface Departure {
-  readonly lease: number;
+/** Why an actor left its thread: the coordinator asked, it called `stop`, it did so in `started`, or it failed. */
+export interface Deactivation {
+  readonly activationId: number;
   readonly reason: 'unloaded' | 'stopped' | 'declined' | 'failed';
   readonly error?: unknown;
 }
 
-/** The ledger, as a thread calls it. Calls arrive in order. */
-export interface LedgerPort {
+/** The coordinator, as a thread calls it. Calls arrive in order. */
+export interface CoordinatorPort {
   submit(request: Request, caller: Reply | undefined): void;
   /** The caller has stopped waiting. */
   forget(caller: Reply): void;
   /** Throws, having committed nothing, if the report is too large to carry. */
   commit(report: TurnReport): void;
   /** Resolves once all that the actor has received, done and sent to `target` is durable. */
-  settle(lease: number, target: StoredLocator | undefined): Promise<void>;
-  depart(departure: Departure): void;
+  settle(activationId: number, target: StoredLocator | undefined): Promise<void>;
+  deactivate(deactivation: Deactivation): void;
 }
 
-/** A thread, as the ledger calls it. Calls arrive in order. */
+/** A thread, as the coordinator calls it. Calls arrive in order. */
 export interface ThreadPort {
-  addRows(lease: number, rows: readonly Row[]): void;
-  load(image: Image): void;
-  deliver(lease: number, delivery: Delivery): void;
+  addRows(activationId: number, rows: readonly Row[]): void;
+  load(snapshot: ActivationSnapshot): void;
+  deliver(activationId: number, delivery: Delivery): void;
   /** Has the actor leave after the turn in progress. */
-  unload(lease: number): void;
+  unload(activationId: number): void;
   /** Has the actor forgotten at once, with no hook and no report. */
-  abandon(lease: number): void;
+  abandon(activationId: number): void;
   /** Gives back the room of `count` messages to one actor. */
   credit(to: Pick<StoredLocator, 'address' | 'home'>, count: number): void;
   /** Gives back the `weightOf` messages that are now in the store. */
-  relieve(bytes: number): void;
+  releaseBytes(bytes: number): void;
 }
 
 export const NO_BYTES: Uint8Array = new Uint8Array(0);
@@ -168,7 +168,7 @@ export const isMessage = ({ kind }: Request): boolean =>
 
 /** `name` may carry a trace context. */
 export const isReadOnly = ({ readOnly }: Behavior, name: string): boolean =>
-  readOnly.length > 0 && readOnly.includes(untagged(name));
+  readOnly.length > 0 && readOnly.includes(bareName(name));
 
 export const locatorOf = (address: string, capacity?: number, node?: string): StoredLocator => ({
   kind: 'recoverable',

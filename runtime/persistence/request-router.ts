@@ -2,14 +2,14 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Store } from '../../mailboxes/recoverable/store.ts';
 import { monotonicNow, sleep } from '../../mailboxes/timers.ts';
 import { quote } from '../messaging/quote.ts';
-import { Ledger } from './coordinator/coordinator.ts';
-import type { Premises, RetryReceipts } from './coordinator/dependencies.ts';
+import { StoreCoordinator } from './coordinator/coordinator.ts';
+import type { CoordinatorDependencies, RetryReceipts } from './coordinator/dependencies.ts';
 import { NO_THREAD } from './coordinator/message-queue.ts';
-import type { Caller } from './coordinator/output-gate.ts';
+import type { StoredReply } from './coordinator/output-gate.ts';
 import {
+  type CoordinatorPort,
   definitionOf,
   isMessage,
-  type LedgerPort,
   locatorOf,
   REQUEST_KINDS,
   type Request,
@@ -19,9 +19,9 @@ import {
 } from './protocol.ts';
 
 /** Carries requests to the recoverable actors of other nodes. It lives on the main thread. */
-interface Courier {
+interface StoredTransport {
   /**
-   * Has `node` call its `Switchboard.serve`, and settles as that does, or rejects when it cannot
+   * Has `node` call its `RequestRouter.serve`, and settles as that does, or rejects when it cannot
    * tell. It must always settle, and requests for one node must arrive in call order or not at all.
    * Parcels are offered again until this resolves, and the receiver drops repeats.
    */
@@ -33,10 +33,10 @@ export interface Ownership {
   /** True only from when `adopt` has resolved for the address until `release` is called for it. */
   owns(address: string): boolean;
   /**
-   * Takes a request to its actor's ledger, on this node or another, in call order. It gives a
+   * Takes a request to its actor's coordinator, on this node or another, in call order. It gives a
    * request a retry id if repeating it could do harm, and `thread` its room back.
    */
-  submit(request: Request, caller: Caller, thread: number): void;
+  submit(request: Request, caller: StoredReply, thread: number): void;
   /** Resolves once every `tell` and `send` submitted so far is stored, or has failed. */
   sync(): Promise<void>;
   readonly retries: RetryReceipts;
@@ -49,33 +49,37 @@ export interface Ownership {
 
 const RELEASE_POLL_MS = 5;
 
-/** On the main thread: takes each request to its actor's ledger, here or on another node. */
-export class Switchboard {
+/** On the main thread: takes each request to its actor's coordinator, here or on another node. */
+export class RequestRouter {
   /** Replaced by `restart`. */
-  ledger: Ledger;
-  courier: Courier | undefined = undefined;
+  coordinator: StoreCoordinator;
+  transport: StoredTransport | undefined = undefined;
   private readonly ownership: Ownership | undefined;
-  private readonly premises: Premises;
+  private readonly deps: CoordinatorDependencies;
 
-  constructor(store: Store, premises: Omit<Premises, 'isOwn' | 'carry'>, ownership?: Ownership) {
+  constructor(
+    store: Store,
+    deps: Omit<CoordinatorDependencies, 'isOwn' | 'carry'>,
+    ownership?: Ownership,
+  ) {
     this.ownership = ownership;
-    this.premises = {
-      ...premises,
+    this.deps = {
+      ...deps,
       retries: ownership?.retries,
       isOwn: (to) => this.isOwn(to),
       carry: (request) => this.carry(request),
     };
-    this.ledger = new Ledger(store, this.premises);
+    this.coordinator = new StoreCoordinator(store, this.deps);
   }
 
-  /** The ledger as `thread` calls it. */
-  portFor(thread: number): LedgerPort {
+  /** The coordinator as `thread` calls it. */
+  portFor(thread: number): CoordinatorPort {
     return {
       submit: (request, caller) => this.submit(request, caller, thread),
       forget() {},
-      commit: (report) => this.ledger.commit(report, thread),
-      settle: (lease, target) => this.ledger.settle(lease, target),
-      depart: (departure) => this.ledger.depart(departure),
+      commit: (report) => this.coordinator.commit(report, thread),
+      settle: (activationId, target) => this.coordinator.settle(activationId, target),
+      deactivate: (deactivation) => this.coordinator.deactivate(deactivation),
     };
   }
 
@@ -89,7 +93,7 @@ export class Switchboard {
       const checked = fromPeer(request);
       if (!this.isOwn(checked.to)) throw moved(checked.to.address, 'not-sent');
       const kind = checked.kind === 'tell' ? 'send' : checked.kind;
-      const caller: Caller = {
+      const caller: StoredReply = {
         isStrict: true,
         get settled(): boolean {
           return kind === 'watch' && hasLeft?.() === true;
@@ -97,13 +101,13 @@ export class Switchboard {
         resolve,
         reject,
       };
-      this.ledger.submit({ ...checked, kind }, caller, NO_THREAD);
+      this.coordinator.submit({ ...checked, kind }, caller, NO_THREAD);
     });
   }
 
   /** These stored actors are now this node's. Their mail, timers and outboxes are taken up. */
   adopt(isNew: (address: string) => boolean): Promise<void> {
-    return this.ledger.shelf.adopt(isNew);
+    return this.coordinator.cache.adopt(isNew);
   }
 
   /**
@@ -111,49 +115,49 @@ export class Switchboard {
    * all they did is durable.
    */
   async release(isLeaving: (address: string) => boolean, graceMs: number): Promise<void> {
-    const { ledger } = this;
-    const { tenancy } = ledger;
+    const { coordinator } = this;
+    const { activations } = coordinator;
     // Or a backlog would go on starting turns, until the grace ran out and cut some short.
-    ledger.shelf.admission.drop(isLeaving);
+    coordinator.cache.loadLimit.drop(isLeaving);
     for (const deadline = monotonicNow() + graceMs; monotonicNow() < deadline; ) {
-      const staying = [...tenancy.tenants.values()].filter(({ address }) => isLeaving(address));
+      const staying = [...activations.active.values()].filter(({ address }) => isLeaving(address));
       if (staying.length === 0) break;
-      for (const folio of staying) {
-        folio.isHalted = true;
-        tenancy.unload(folio);
+      for (const entry of staying) {
+        entry.isHalted = true;
+        activations.unload(entry);
       }
       await sleep(RELEASE_POLL_MS);
     }
-    ledger.release(isLeaving, moved('The actor', 'unknown'));
-    await ledger.books.writer.sync();
+    coordinator.release(isLeaving, moved('The actor', 'unknown'));
+    await coordinator.context.writer.sync();
   }
 
   /** Resolves once all that has been submitted or committed is durable, here or at its owner. */
   async sync(): Promise<void> {
     if (this.ownership !== undefined) await this.ownership.sync();
-    await this.ledger.sync();
+    await this.coordinator.sync();
   }
 
   /** After `Ownership.lost`: starts again, holding no actor. */
   restart(store: Store): void {
-    this.ledger = new Ledger(store, this.premises);
+    this.coordinator = new StoreCoordinator(store, this.deps);
   }
 
   private isOwn({ address, home }: StoredLocator): boolean {
     return home === undefined && (this.ownership === undefined || this.ownership.owns(address));
   }
 
-  private submit(request: Request, caller: Caller | undefined, thread: number): void {
+  private submit(request: Request, caller: StoredReply | undefined, thread: number): void {
     const { ownership } = this;
     const { to, placing } = request;
-    if (placing?.source) this.premises.find(definitionOf(to.address), placing.source);
+    if (placing?.source) this.deps.find(definitionOf(to.address), placing.source);
     if (ownership === undefined && to.home === undefined) {
-      this.ledger.submit(request, caller, thread);
+      this.coordinator.submit(request, caller, thread);
       return;
     }
     const resolve = (value: unknown): void => caller?.resolve(value);
     const reject = (error: unknown): void =>
-      this.ledger.clerk.complain(to, request.name, error, caller);
+      this.coordinator.tracker.reportError(to, request.name, error, caller);
     if (ownership !== undefined && to.home === undefined) {
       ownership.submit(request, caller ?? { resolve, reject }, thread);
       return;
@@ -161,8 +165,8 @@ export class Switchboard {
     const carried = this.carry(request).then(resolve, reject);
     if (!isMessage(request)) return;
     carried.then(() => {
-      this.premises.portOf(thread).relieve(weightOf(request.payload));
-      this.premises.portOf(thread).credit(to, 1);
+      this.deps.portOf(thread).releaseBytes(weightOf(request.payload));
+      this.deps.portOf(thread).credit(to, 1);
     });
   }
 
@@ -175,7 +179,7 @@ export class Switchboard {
         ownership.submit(request, { resolve, reject }, NO_THREAD),
       );
     }
-    if (this.courier !== undefined) return this.courier.carry(to.home.node, request);
+    if (this.transport !== undefined) return this.transport.carry(to.home.node, request);
     const text = `${quote(to.address)} lives on node ${quote(to.home.node)}, and this system has no way there. Connect the two nodes.`;
     throw new PostlaneError('UNREACHABLE', text, { delivery: 'not-sent' });
   }
@@ -196,7 +200,7 @@ const isWellFormed = (message: Partial<Request | Send> | undefined): boolean =>
   message.payload instanceof Uint8Array &&
   isOptional(message.id, 'string');
 
-/** A peer's request as the ledger may have it. It can name only definitions that are known here. */
+/** A peer's request as the coordinator may have it. It can name only definitions that are known here. */
 export function fromPeer(request: Request): Request {
   const { kind, to, id, placing, parcels = [] } = request ?? {};
   const isSound =

@@ -7,24 +7,24 @@ import { type Ask, DEFAULT_TIMEOUT_MS } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions, EndReason, MessageId, Outcome } from '../messaging/ref-types.ts';
 import type { Job, JobTarget } from '../patterns/job.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { storedJob } from './fan-in-job.ts';
 import { checkId, idOf } from './ids.ts';
 import {
+  type CoordinatorPort,
   isMessage,
-  type LedgerPort,
   locatorOf,
   type Request,
   requestFor,
   type StoredLocator,
 } from './protocol.ts';
-import type { Packer } from './stored-serializer.ts';
+import type { StoredSerializer } from './stored-serializer.ts';
 
-/** What a thread's routes share. `Desk` says what each member does. */
-export interface Outlet {
-  readonly site: Site;
-  readonly ledger: LedgerPort;
-  readonly packer: Packer;
+/** What a thread's routes share. `PersistenceClient` says what each member does. */
+export interface RouteClient {
+  readonly runtime: ThreadRuntime;
+  readonly coordinator: CoordinatorPort;
+  readonly storedSerializer: StoredSerializer;
   readonly node: string | undefined;
   runningRoute(): StoredRoute | undefined;
   outside<T>(work: () => T): T;
@@ -36,14 +36,14 @@ export interface Outlet {
   charge(route: StoredRoute, payload: Uint8Array | undefined): void;
 }
 
-/** A caller's wait for the ledger, which gives an ask's reply as bytes. */
+/** A caller's wait for the coordinator, which gives an ask's reply as bytes. */
 class Answer implements Reply {
   private readonly ask: Ask;
-  private readonly desk: Outlet;
+  private readonly client: RouteClient;
 
-  constructor(ask: Ask, desk: Outlet) {
+  constructor(ask: Ask, client: RouteClient) {
     this.ask = ask;
-    this.desk = desk;
+    this.client = client;
   }
 
   get settled(): boolean {
@@ -53,7 +53,9 @@ class Answer implements Reply {
   resolve(value: unknown): void {
     const { ask } = this;
     try {
-      ask.resolve(ask.wantsReply ? this.desk.packer.unpack(value as Uint8Array) : undefined);
+      ask.resolve(
+        ask.wantsReply ? this.client.storedSerializer.unpack(value as Uint8Array) : undefined,
+      );
     } catch (error) {
       ask.reject(error);
     }
@@ -64,38 +66,38 @@ class Answer implements Reply {
   }
 
   forgetWhenSettled(): void {
-    this.ask.onSettled(() => this.desk.ledger.forget(this));
+    this.ask.onSettled(() => this.client.coordinator.forget(this));
   }
 }
 
-/** One watch at the ledger, which serves all of a thread's watchers. */
-interface Vigil {
+/** One watch at the coordinator, which serves all of a thread's watchers. */
+interface WatchSubscription {
   readonly name: string;
   readonly watchers: Set<Watcher>;
 }
 
-/** An unwatch fails only when the ledger, or the way there, has gone and taken the watch along. */
-const UNHEEDED: Reply = { resolve() {}, reject() {} };
+/** An unwatch fails only when the coordinator, or the way there, has gone and taken the watch along. */
+const IGNORED: Reply = { resolve() {}, reject() {} };
 
-/** One thread's way to a recoverable actor, wherever it runs: through the ledger. */
+/** One thread's way to a recoverable actor, wherever it runs: through the coordinator. */
 export class StoredRoute extends Route implements JobTarget {
   /** Its `home` is set only for an actor of another node. */
   to: StoredLocator;
-  /** Messages that the ledger has and the actor has not finished. */
+  /** Messages that the coordinator has and the actor has not finished. */
   count = 0;
   /** Messages in turns that have not ended. */
   reserved = 0;
-  /** The desk holds this route, so that its count is not collected. */
+  /** The client holds this route, so that its count is not collected. */
   isHeld = false;
-  readonly desk: Outlet;
+  readonly client: RouteClient;
   private isAdmitting = false;
   /** Sends in turns, which wait until the room they have taken is really there. */
   private overdrawn: Set<Ask> | undefined = undefined;
-  private vigil: Vigil | undefined = undefined;
+  private subscription: WatchSubscription | undefined = undefined;
 
-  constructor(desk: Outlet, to: StoredLocator) {
-    super(desk.site.stage);
-    this.desk = desk;
+  constructor(client: RouteClient, to: StoredLocator) {
+    super(client.runtime.env);
+    this.client = client;
     this.to = to;
   }
 
@@ -109,23 +111,24 @@ export class StoredRoute extends Route implements JobTarget {
 
   locate(): StoredLocator {
     const { address, capacity, home } = this.to;
-    return locatorOf(address, capacity, home?.node ?? this.desk.node);
+    return locatorOf(address, capacity, home?.node ?? this.client.node);
   }
 
   command({ type }: Command): void {
     // A sibling's restart has nothing to renew: the stored state is the actor.
-    if (type === 'stop' || type === 'kill') this.desk.submit(requestFor(type, this.to), undefined);
+    if (type === 'stop' || type === 'kill')
+      this.client.submit(requestFor(type, this.to), undefined);
   }
 
   watch(watcher: Watcher): () => void {
-    this.vigil ??= this.beginVigil();
-    const { vigil } = this;
-    vigil.watchers.add(watcher);
+    this.subscription ??= this.beginSubscription();
+    const { subscription } = this;
+    subscription.watchers.add(watcher);
     return () => {
-      vigil.watchers.delete(watcher);
-      if (vigil.watchers.size > 0 || this.vigil !== vigil) return;
-      this.vigil = undefined;
-      this.desk.submit(requestFor('unwatch', this.to, vigil.name), UNHEEDED);
+      subscription.watchers.delete(watcher);
+      if (subscription.watchers.size > 0 || this.subscription !== subscription) return;
+      this.subscription = undefined;
+      this.client.submit(requestFor('unwatch', this.to, subscription.name), IGNORED);
     };
   }
 
@@ -136,7 +139,7 @@ export class StoredRoute extends Route implements JobTarget {
     wantsReply: boolean,
   ): Promise<unknown> {
     const id = options?.id === undefined ? undefined : idOf(options.id);
-    const packed = this.desk.packer.packPayload(payload);
+    const packed = this.client.storedSerializer.packPayload(payload);
     return this.post(name, packed, id, options, wantsReply);
   }
 
@@ -166,17 +169,17 @@ export class StoredRoute extends Route implements JobTarget {
       this.overdrawn = undefined;
       for (const ask of overdrawn) ask.resolve(undefined);
     }
-    // The ledger may give room back from within an offer.
+    // The coordinator may give room back from within an offer.
     if (waiting === undefined || this.isAdmitting) return;
     this.isAdmitting = true;
-    for (let parcel = waiting.first; parcel !== undefined; parcel = waiting.first) {
-      const { ask } = parcel;
-      const request = parcel.held as Request;
+    for (let waiter = waiting.first; waiter !== undefined; waiter = waiting.first) {
+      const { ask } = waiter;
+      const request = waiter.held as Request;
       if (isMessage(request) && !this.hasRoom()) break;
-      ask.parcel = undefined;
+      ask.waiter = undefined;
       if (isMessage(request)) this.offerHeld(request, ask.name, ask);
-      else this.desk.submit(request, ask);
-      waiting.remove(parcel);
+      else this.client.submit(request, ask);
+      waiting.remove(waiter);
     }
     this.isAdmitting = false;
     if (waiting.first === undefined) this.waiting = undefined;
@@ -189,8 +192,8 @@ export class StoredRoute extends Route implements JobTarget {
 
   /** For a turn's send, already counted in `reserved`. Resolves once the mailbox has room for it. */
   awaitRoom(name: string, options: CallOptions | undefined): Promise<unknown> {
-    if (!this.isOverdrawn) return this.desk.pace();
-    const ask = this.desk.outside(() => this.begin(name, options, false));
+    if (!this.isOverdrawn) return this.client.pace();
+    const ask = this.client.outside(() => this.begin(name, options, false));
     this.overdrawn ??= new Set();
     const overdrawn = this.overdrawn.add(ask);
     ask.onSettled(() => overdrawn.delete(ask));
@@ -200,9 +203,9 @@ export class StoredRoute extends Route implements JobTarget {
   override async outcome(id: MessageId): Promise<Outcome> {
     checkId('outcome', id);
     const request = { ...requestFor('outcome', this.to), id: idOf(id) };
-    const outcome = await this.desk.call<Outcome>(request);
-    const { packer } = this.desk;
-    const unpack = (value: unknown): unknown => packer.unpack(value as Uint8Array);
+    const outcome = await this.client.call<Outcome>(request);
+    const { storedSerializer } = this.client;
+    const unpack = (value: unknown): unknown => storedSerializer.unpack(value as Uint8Array);
     if (outcome.status === 'done') return { status: 'done', reply: unpack(outcome.reply) };
     return outcome.status === 'failed'
       ? { status: 'failed', error: unpack(outcome.error) }
@@ -220,7 +223,7 @@ export class StoredRoute extends Route implements JobTarget {
 
   override async delete(): Promise<void> {
     this.checkNotOwn('delete');
-    const { clock } = this.stage;
+    const { clock } = this.env;
     // The first kill may only make room for the calls that are ahead of the delete.
     const kill = (): void => {
       cancel = clock.after(DEFAULT_TIMEOUT_MS, kill);
@@ -228,7 +231,7 @@ export class StoredRoute extends Route implements JobTarget {
     };
     let cancel = clock.after(DEFAULT_TIMEOUT_MS, kill);
     try {
-      await this.desk.outside(() => {
+      await this.client.outside(() => {
         const ask = this.begin('delete', undefined, false);
         // It needs no room, but keeps its place among the calls that wait for some.
         this.wait(requestFor('delete', this.to), ask);
@@ -241,7 +244,7 @@ export class StoredRoute extends Route implements JobTarget {
 
   /** A turn cannot wait for its own actor. */
   checkNotOwn(what: string): void {
-    if (this.desk.runningRoute() !== this) return;
+    if (this.client.runningRoute() !== this) return;
     throw new PostlaneError(
       'DEADLOCK',
       `${quote(this.address)} awaits its own ${what}, which cannot begin until this turn ends. Use \`tell\` or \`this.stop()\` instead.`,
@@ -254,22 +257,22 @@ export class StoredRoute extends Route implements JobTarget {
   }
 
   protected offer(name: string, payload: unknown): boolean {
-    this.desk.checkStore();
+    this.client.checkStore();
     return this.hasRoom() && this.offerHeld(this.hold(name, payload), name, undefined);
   }
 
   protected hold(name: string, value: unknown): Request {
-    const payload = this.desk.packer.packPayload(value);
+    const payload = this.client.storedSerializer.packPayload(value);
     return { kind: 'tell', to: this.to, name, payload, id: undefined };
   }
 
   protected offerHeld(request: Request, _name: string, ask: Ask | undefined): boolean {
     if (!this.hasRoom()) return false;
-    const { desk } = this;
-    const answer = ask && new Answer(ask, desk);
-    desk.charge(this, request.payload);
-    desk.ledger.submit(request, answer);
-    if (answer && desk.site.thread !== 0) answer.forgetWhenSettled();
+    const { client } = this;
+    const answer = ask && new Answer(ask, client);
+    client.charge(this, request.payload);
+    client.coordinator.submit(request, answer);
+    if (answer && client.runtime.thread !== 0) answer.forgetWhenSettled();
     return true;
   }
 
@@ -290,23 +293,23 @@ export class StoredRoute extends Route implements JobTarget {
     return this.count > 0 && this.load > this.capacity;
   }
 
-  private beginVigil(): Vigil {
-    const vigil: Vigil = { name: randomUUID(), watchers: new Set() };
+  private beginSubscription(): WatchSubscription {
+    const subscription: WatchSubscription = { name: randomUUID(), watchers: new Set() };
     const end = (reason: EndReason): void => {
-      if (this.vigil === vigil) this.vigil = undefined;
-      for (const watcher of vigil.watchers) watcher(reason);
+      if (this.subscription === subscription) this.subscription = undefined;
+      for (const watcher of subscription.watchers) watcher(reason);
     };
-    this.desk
-      .call<EndReason>(requestFor('watch', this.to, vigil.name))
+    this.client
+      .call<EndReason>(requestFor('watch', this.to, subscription.name))
       .then(end, () => end(this.to.home ? 'unreachable' : 'failed'));
-    return vigil;
+    return subscription;
   }
 
   private paced(ask: Ask): Promise<unknown> {
-    return this.desk.pace().then(() => ask.promise);
+    return this.client.pace().then(() => ask.promise);
   }
 
   private hasRoom(): boolean {
-    return this.load < this.capacity && this.desk.hasRoomFor(this);
+    return this.load < this.capacity && this.client.hasRoomFor(this);
   }
 }

@@ -1,7 +1,7 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { memoryOf } from '../../mailboxes/memory.ts';
 import { DEFAULT_MAX_BYTES } from '../../transports/codec/index.ts';
-import type { Values } from '../messaging/serializer.ts';
+import type { Serializer } from '../messaging/serializer.ts';
 
 /** V8 keeps a typed array up to this size on its heap, where it costs far less to make. */
 const ON_HEAP_BYTES = 64;
@@ -32,14 +32,14 @@ function sameBytes(a: Uint8Array, b: Uint8Array, length: number = a.length): boo
 }
 
 /** Turns one thread's payloads, replies and states into bytes of their own, and back. */
-export class Packer {
-  private readonly values: Values;
+export class StoredSerializer {
+  private readonly values: Serializer;
   private readonly scratch = memoryOf(new Uint8Array(SCRATCH_BYTES));
   private slab = new ArrayBuffer(0);
   private slabMemory = memoryOf(new Uint8Array(0));
   private slabEnd = 0;
 
-  constructor(values: Values) {
+  constructor(values: Serializer) {
     this.values = values;
   }
 

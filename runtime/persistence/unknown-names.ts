@@ -1,5 +1,5 @@
 import type { Store } from '../../mailboxes/recoverable/store.ts';
-import type { Stage } from '../actor/environment.ts';
+import type { ActorEnvironment } from '../actor/environment.ts';
 import { inBackground, type NameReports } from './coordinator/dependencies.ts';
 import { CORE } from './coordinator/format.ts';
 import { definitionOf } from './protocol.ts';
@@ -11,7 +11,7 @@ const GRACE_MS = 250;
 
 /** Reports, once each, the definitions and handlers that the store needs and the code lacks. */
 export class UnknownNames implements NameReports {
-  private readonly stage: Stage;
+  private readonly env: ActorEnvironment;
   private readonly isDefined: (name: string) => boolean;
   private readonly reported = new Set<string>();
   /** Definitions that were found in the store, and are within their `GRACE_MS`. */
@@ -19,8 +19,8 @@ export class UnknownNames implements NameReports {
   private cancelGrace: (() => void) | undefined = undefined;
   private isClosed = false;
 
-  constructor(stage: Stage, isDefined: (name: string) => boolean) {
-    this.stage = stage;
+  constructor(env: ActorEnvironment, isDefined: (name: string) => boolean) {
+    this.env = env;
     this.isDefined = isDefined;
   }
 
@@ -38,7 +38,7 @@ export class UnknownNames implements NameReports {
         }
       }
     } catch {
-      // The store has closed or failed, which the ledger reports.
+      // The store has closed or failed, which the coordinator reports.
     }
   }
 
@@ -57,7 +57,7 @@ export class UnknownNames implements NameReports {
 
   handler(definition: string, message: string): void {
     if (!this.isNews(`${definition}/${message}`)) return;
-    this.stage.world.logger.warn(
+    this.env.hooks.logger.warn(
       { definition, message },
       'The store holds mail or timers for a handler that their definition lacks. They are kept, and run at the first start that has it. To be rid of them, add a handler that does nothing but cancel its timer',
     );
@@ -65,7 +65,7 @@ export class UnknownNames implements NameReports {
 
   private notice(name: string): void {
     if (this.missing.size < MAX_NAMES) this.missing.add(name);
-    this.cancelGrace ??= inBackground(this.stage.clock, GRACE_MS, () => this.reportMissing());
+    this.cancelGrace ??= inBackground(this.env.clock, GRACE_MS, () => this.reportMissing());
   }
 
   private reportMissing(): void {
@@ -73,7 +73,7 @@ export class UnknownNames implements NameReports {
     this.cancelGrace = undefined;
     for (const definition of this.missing) {
       if (this.isDefined(definition) || !this.isNews(definition)) continue;
-      this.stage.world.logger.warn(
+      this.env.hooks.logger.warn(
         { definition },
         'The store holds actors of a definition that is not in `actors`. They are kept, and run again once it is listed under that name',
       );

@@ -1,11 +1,11 @@
 import type { Reply } from '../mailboxes/mailbox.ts';
 import { service } from '../threads/rpc.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import type {
+  ActivationSnapshot,
+  CoordinatorPort,
+  Deactivation,
   Delivery,
-  Departure,
-  Image,
-  LedgerPort,
   Request,
   Row,
   StoredLocator,
@@ -13,29 +13,29 @@ import type {
   TurnReport,
 } from './protocol.ts';
 
-// The two ports between a worker and the ledger. A call is in shared memory when it returns, so the
-// ledger hears of every turn that a worker finished before it died.
+// The two ports between a worker and the coordinator. A call is in shared memory when it returns, so the
+// coordinator hears of every turn that a worker finished before it died.
 
 const SUBMIT = service<[request: Request, ticket: number]>('ledger-submit');
 const FORGET = service<number>('ledger-forget');
 const COMMIT = service<TurnReport>('ledger-commit');
-const SETTLE = service<[lease: number, target: StoredLocator | undefined]>('ledger-settle');
-const DEPART = service<Departure>('ledger-depart');
+const SETTLE = service<[activationId: number, target: StoredLocator | undefined]>('ledger-settle');
+const DEACTIVATE = service<Deactivation>('ledger-depart');
 
 const ANSWER = service<[ticket: number, failed: boolean, value: unknown]>('stored-answer');
-const ROWS = service<[lease: number, rows: readonly Row[]]>('stored-rows');
-const LOAD = service<Image>('stored-load');
-const DELIVER = service<Delivery & { lease: number }>('stored-deliver');
+const ROWS = service<[activationId: number, rows: readonly Row[]]>('stored-rows');
+const LOAD = service<ActivationSnapshot>('stored-load');
+const DELIVER = service<Delivery & { activationId: number }>('stored-deliver');
 const UNLOAD = service<number>('stored-unload');
 const ABANDON = service<number>('stored-abandon');
 const CREDIT = service<[address: string, node: string | undefined, count: number]>('stored-credit');
-const RELIEVE = service<number>('stored-relieve');
+const RELEASE_BYTES = service<number>('stored-relieve');
 
-/** On a worker: the ledger's port. */
-export function reachLedger({ services, peers, pump }: Site): LedgerPort {
+/** On a worker: the coordinator's port. */
+export function reachCoordinator({ rpc, channels, poller }: ThreadRuntime): CoordinatorPort {
   const callers = new Map<number, Reply>();
   const tickets = new Map<Reply, number>();
-  services.provide(ANSWER, ([ticket, failed, value]) => {
+  rpc.provide(ANSWER, ([ticket, failed, value]) => {
     const caller = callers.get(ticket);
     if (caller === undefined) return;
     callers.delete(ticket);
@@ -45,8 +45,8 @@ export function reachLedger({ services, peers, pump }: Site): LedgerPort {
   });
   return {
     submit(request, caller) {
-      const ticket = caller ? peers.nextTicket() : 0;
-      services.notify(0, SUBMIT, [request, ticket]);
+      const ticket = caller ? channels.nextTicket() : 0;
+      rpc.notify(0, SUBMIT, [request, ticket]);
       if (caller === undefined) return;
       callers.set(ticket, caller);
       tickets.set(caller, ticket);
@@ -56,60 +56,62 @@ export function reachLedger({ services, peers, pump }: Site): LedgerPort {
       if (ticket === undefined) return;
       callers.delete(ticket);
       tickets.delete(caller);
-      services.notify(0, FORGET, ticket);
+      rpc.notify(0, FORGET, ticket);
     },
     commit(report) {
-      services.notify(0, COMMIT, report);
-      pump.expectAnswer();
+      rpc.notify(0, COMMIT, report);
+      poller.expectAnswer();
     },
-    settle: (lease, target) => services.call(0, SETTLE, [lease, target]),
-    depart: (departure) => services.notify(0, DEPART, departure),
+    settle: (activationId, target) => rpc.call(0, SETTLE, [activationId, target]),
+    deactivate: (deactivation) => rpc.notify(0, DEACTIVATE, deactivation),
   };
 }
 
-/** On a worker: passes the ledger's calls to `host`. */
-export function serveHost({ services }: Site, host: ThreadPort): void {
-  services.provide(ROWS, ([lease, rows]) => host.addRows(lease, rows));
-  services.provide(LOAD, (image) => host.load(image));
-  services.provide(DELIVER, (delivery) => host.deliver(delivery.lease, delivery));
-  services.provide(UNLOAD, (lease) => host.unload(lease));
-  services.provide(ABANDON, (lease) => host.abandon(lease));
-  services.provide(RELIEVE, (bytes) => host.relieve(bytes));
-  services.provide(CREDIT, ([address, node, count]) => {
+/** On a worker: passes the coordinator's calls to `host`. */
+export function serveHost({ rpc }: ThreadRuntime, host: ThreadPort): void {
+  rpc.provide(ROWS, ([activationId, rows]) => host.addRows(activationId, rows));
+  rpc.provide(LOAD, (snapshot) => host.load(snapshot));
+  rpc.provide(DELIVER, (delivery) => host.deliver(delivery.activationId, delivery));
+  rpc.provide(UNLOAD, (activationId) => host.unload(activationId));
+  rpc.provide(ABANDON, (activationId) => host.abandon(activationId));
+  rpc.provide(RELEASE_BYTES, (bytes) => host.releaseBytes(bytes));
+  rpc.provide(CREDIT, ([address, node, count]) => {
     host.credit({ address, home: node === undefined ? undefined : { node } }, count);
   });
 }
 
 /** On the main thread: a worker's port. */
-export function reachWorker({ services, pump }: Site, thread: number): ThreadPort {
+export function reachWorker({ rpc, poller }: ThreadRuntime, thread: number): ThreadPort {
   return {
-    addRows: (lease, rows) => services.notify(thread, ROWS, [lease, rows]),
-    load: (image) => services.notify(thread, LOAD, image),
-    deliver(lease, { name, payload, stamp, attempt, reply }) {
-      services.notify(thread, DELIVER, { lease, name, payload, stamp, attempt, reply });
-      pump.expectAnswer();
+    addRows: (activationId, rows) => rpc.notify(thread, ROWS, [activationId, rows]),
+    load: (snapshot) => rpc.notify(thread, LOAD, snapshot),
+    deliver(activationId, { name, payload, stamp, attempt, reply }) {
+      rpc.notify(thread, DELIVER, { activationId, name, payload, stamp, attempt, reply });
+      poller.expectAnswer();
     },
-    unload: (lease) => services.notify(thread, UNLOAD, lease),
-    abandon: (lease) => services.notify(thread, ABANDON, lease),
-    credit: ({ address, home }, count) =>
-      services.notify(thread, CREDIT, [address, home?.node, count]),
-    relieve: (bytes) => services.notify(thread, RELIEVE, bytes),
+    unload: (activationId) => rpc.notify(thread, UNLOAD, activationId),
+    abandon: (activationId) => rpc.notify(thread, ABANDON, activationId),
+    credit: ({ address, home }, count) => rpc.notify(thread, CREDIT, [address, home?.node, count]),
+    releaseBytes: (bytes) => rpc.notify(thread, RELEASE_BYTES, bytes),
   };
 }
 
 /** On the main thread: passes each worker's calls to the port that `portFor` gives it. */
-export function serveWorkers(site: Site, portFor: (thread: number) => LedgerPort): void {
-  const { services, values, peers } = site;
+export function serveWorkers(
+  runtime: ThreadRuntime,
+  portFor: (thread: number) => CoordinatorPort,
+): void {
+  const { rpc, serializer, channels } = runtime;
   const waiting = new Map<number, Map<number, { settled: boolean }>>();
   const callerFor = (thread: number, ticket: number): Reply => {
     const callers = waiting.get(thread) ?? new Map();
     const answer = (failed: boolean, value: unknown): void => {
-      if (callers.delete(ticket)) services.notify(thread, ANSWER, [ticket, failed, value]);
+      if (callers.delete(ticket)) rpc.notify(thread, ANSWER, [ticket, failed, value]);
     };
     const caller = {
       settled: false,
       resolve: (value: unknown) => answer(false, value),
-      reject: (error: unknown) => answer(true, values.portable(error)),
+      reject: (error: unknown) => answer(true, serializer.portable(error)),
     };
     waiting.set(thread, callers.set(ticket, caller));
     return caller;
@@ -119,14 +121,14 @@ export function serveWorkers(site: Site, portFor: (thread: number) => LedgerPort
     if (caller !== undefined) caller.settled = true;
     waiting.get(thread)?.delete(ticket);
   };
-  services.provide(SUBMIT, ([request, ticket], from) => {
+  rpc.provide(SUBMIT, ([request, ticket], from) => {
     portFor(from).submit(request, ticket === 0 ? undefined : callerFor(from, ticket));
   });
-  services.provide(FORGET, forget);
-  services.provide(COMMIT, (report, from) => portFor(from).commit(report));
-  services.provide(SETTLE, ([lease, target], from) => portFor(from).settle(lease, target));
-  services.provide(DEPART, (departure, from) => portFor(from).depart(departure));
-  peers.onDeath.push(({ thread }) => {
+  rpc.provide(FORGET, forget);
+  rpc.provide(COMMIT, (report, from) => portFor(from).commit(report));
+  rpc.provide(SETTLE, ([activationId, target], from) => portFor(from).settle(activationId, target));
+  rpc.provide(DEACTIVATE, (deactivation, from) => portFor(from).deactivate(deactivation));
+  channels.onDeath.push(({ thread }) => {
     for (const ticket of waiting.get(thread)?.keys() ?? []) forget(ticket, thread);
   });
 }

@@ -1,39 +1,39 @@
 import type { Memory } from '../../mailboxes/memory.ts';
 import { MAX_THREADS } from '../../transports/threads/shared-memory.ts';
-import { Guest, type Host } from './inbound-session.ts';
-import { Conversation, type Parting } from './outbound-session.ts';
+import { type InboundHost, InboundSession } from './inbound-session.ts';
+import { OutboundSession, type SessionEnd } from './outbound-session.ts';
 import * as record from './wire-format.ts';
-import type { Relay } from './worker-relay.ts';
+import type { WorkerRelay } from './worker-relay.ts';
 
 const MAX_HELD_BYTES = 256 * 2 ** 20;
 const HELD_OVERHEAD_BYTES = 64;
 
-/** On the main thread: sorts the records of one session between its guests and its speakers. */
-export class Session {
+/** On the main thread: sorts the records of one session between its inbound sessions and its senders. */
+export class Association {
   readonly node: string;
   readonly wire: record.Wire;
   /** The main thread's own. */
-  readonly conversation: Conversation;
-  private readonly host: Host;
-  private readonly relay: Relay;
-  private readonly onDown: (parting: Parting) => void;
-  private readonly guests = new Map<number, Guest>();
+  readonly outbound: OutboundSession;
+  private readonly host: InboundHost;
+  private readonly relay: WorkerRelay;
+  private readonly onDown: (sessionEnd: SessionEnd) => void;
+  private readonly inboundSessions = new Map<number, InboundSession>();
   /** Requests that came before this node was ready for them. */
-  private readonly held: Parameters<Session['receive']>[] = [];
+  private readonly held: Parameters<Association['receive']>[] = [];
   private heldBytes = 0;
-  private recentSpeaker = -1;
-  private recent: Guest | undefined = undefined;
+  private recentSenderId = -1;
+  private recent: InboundSession | undefined = undefined;
 
   constructor(
     node: string,
     wire: record.Wire,
-    host: Host,
-    relay: Relay,
-    onDown: (parting: Parting) => void,
+    host: InboundHost,
+    relay: WorkerRelay,
+    onDown: (sessionEnd: SessionEnd) => void,
   ) {
     this.node = node;
     this.wire = wire;
-    this.conversation = new Conversation(node, wire, record.MAIN_SPEAKER, host.values);
+    this.outbound = new OutboundSession(node, wire, record.MAIN_SENDER_ID, host.values);
     this.host = host;
     this.relay = relay;
     this.onDown = onDown;
@@ -44,15 +44,15 @@ export class Session {
     const end = offset + length;
     record.checkLength(offset, end, record.HEADER_BYTES);
     const kind = memory.view.getUint8(offset);
-    const speaker = memory.view.getUint32(offset + record.SPEAKER, true);
+    const senderId = memory.view.getUint32(offset + record.SENDER_ID, true);
     if (kind < record.TELL || kind > record.ENDED) {
-      throw record.breach(`A record of kind ${kind} came`);
+      throw record.protocolError(`A record of kind ${kind} came`);
     }
     if (kind <= record.LEAVE && !this.host.isOpen) this.hold(memory, offset, length);
-    else if (kind < record.LEAVE) this.guestOf(speaker).hear(kind, memory, offset, end);
-    else if (kind === record.LEAVE) this.dismiss(speaker);
-    else if (speaker === record.MAIN_SPEAKER) this.conversation.hear(memory, offset, end);
-    else this.relay.hear(this.wire, speaker, memory, offset, end);
+    else if (kind < record.LEAVE) this.inboundOf(senderId).receive(kind, memory, offset, end);
+    else if (kind === record.LEAVE) this.dismiss(senderId);
+    else if (senderId === record.MAIN_SENDER_ID) this.outbound.receive(memory, offset, end);
+    else this.relay.receive(this.wire, senderId, memory, offset, end);
   }
 
   /** The host has opened. */
@@ -66,44 +66,45 @@ export class Session {
 
   drain(): void {
     this.relay.drain(this.wire);
-    this.conversation.drain();
+    this.outbound.drain();
   }
 
-  down({ reason, detail, delivery, unacknowledged }: Parting): void {
-    const parting = { reason, detail, delivery, unacknowledged };
-    this.relay.part(this.wire, parting);
-    this.onDown(parting);
+  down({ reason, detail, delivery, unacknowledged }: SessionEnd): void {
+    const sessionEnd = { reason, detail, delivery, unacknowledged };
+    this.relay.endSession(this.wire, sessionEnd);
+    this.onDown(sessionEnd);
     this.dismissAll();
   }
 
   dismissAll(): void {
-    for (const speaker of [...this.guests.keys()]) this.dismiss(speaker);
+    for (const senderId of [...this.inboundSessions.keys()]) this.dismiss(senderId);
   }
 
   private hold(memory: Memory, offset: number, length: number): void {
     this.heldBytes += length + HELD_OVERHEAD_BYTES;
     if (this.heldBytes > MAX_HELD_BYTES)
-      throw record.breach('Too much came while the store opened');
+      throw record.protocolError('Too much came while the store opened');
     this.held.push([memory, offset, length]);
   }
 
-  private guestOf(speaker: number): Guest {
-    if (speaker === this.recentSpeaker) return this.recent as Guest;
-    let guest = this.guests.get(speaker);
-    if (guest === undefined) {
-      if (this.guests.size >= MAX_THREADS) throw record.breach('Too many threads are speaking');
-      guest = new Guest(this.node, speaker, this.wire, this.host);
-      this.guests.set(speaker, guest);
+  private inboundOf(senderId: number): InboundSession {
+    if (senderId === this.recentSenderId) return this.recent as InboundSession;
+    let inbound = this.inboundSessions.get(senderId);
+    if (inbound === undefined) {
+      if (this.inboundSessions.size >= MAX_THREADS)
+        throw record.protocolError('Too many threads are speaking');
+      inbound = new InboundSession(this.node, senderId, this.wire, this.host);
+      this.inboundSessions.set(senderId, inbound);
     }
-    this.recentSpeaker = speaker;
-    this.recent = guest;
-    return guest;
+    this.recentSenderId = senderId;
+    this.recent = inbound;
+    return inbound;
   }
 
-  private dismiss(speaker: number): void {
-    const guest = this.guests.get(speaker);
-    this.guests.delete(speaker);
-    this.recentSpeaker = -1;
-    guest?.leave();
+  private dismiss(senderId: number): void {
+    const inbound = this.inboundSessions.get(senderId);
+    this.inboundSessions.delete(senderId);
+    this.recentSenderId = -1;
+    inbound?.leave();
   }
 }

@@ -6,9 +6,9 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import { DeadRoute } from '../actor/dead-route.ts';
 import type { Locator } from '../actor/route.ts';
 import { quote } from '../messaging/quote.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 
-interface Passport extends Locator {
+interface ClusterLocator extends Locator {
   readonly home?: { readonly node?: string };
   readonly cluster?: string;
 }
@@ -16,37 +16,37 @@ interface Passport extends Locator {
 /** The kind of a stored actor's locator while it is on the wrong side. */
 export const FOREIGN = 'foreign';
 
-const clusters = new WeakMap<Site, string>();
+const clusters = new WeakMap<ThreadRuntime, string>();
 
 /** Tells one thread of a member which cluster it is in. */
-export function attach(site: Site, cluster: string): void {
-  clusters.set(site, cluster);
+export function attach(runtime: ThreadRuntime, cluster: string): void {
+  clusters.set(runtime, cluster);
 }
 
 /** A locator as it leaves over a link. */
-export function leaving(site: Site, locator: Passport): Passport {
+export function leaving(runtime: ThreadRuntime, locator: ClusterLocator): ClusterLocator {
   if (locator.kind === FOREIGN) return { ...locator, kind: 'recoverable' };
   const isClustered = locator.kind === 'recoverable' && locator.home === undefined;
-  return isClustered ? { ...locator, cluster: clusters.get(site) } : locator;
+  return isClustered ? { ...locator, cluster: clusters.get(runtime) } : locator;
 }
 
 /** A locator that has come over a link, as this thread's directory may have it. */
-export function arriving(site: Site, locator: Passport): Passport {
+export function arriving(runtime: ThreadRuntime, locator: ClusterLocator): ClusterLocator {
   const { kind, cluster, home } = locator;
-  if (kind !== 'recoverable' || cluster === clusters.get(site)) return locator;
+  if (kind !== 'recoverable' || cluster === clusters.get(runtime)) return locator;
   // This node had a file store then, which has been copied into the cluster.
-  if (cluster === undefined && home?.node === site.home.node) return locator;
+  if (cluster === undefined && home?.node === runtime.home.node) return locator;
   return { ...locator, kind: FOREIGN };
 }
 
 /** The route of a `FOREIGN` locator. */
 export class ForeignRoute extends DeadRoute {
-  constructor(site: Site, locator: Locator) {
-    super(site.stage, locator, 'unreachable');
+  constructor(runtime: ThreadRuntime, locator: Locator) {
+    super(runtime.env, locator, 'unreachable');
   }
 
   override refusal(): PostlaneError {
-    const node = (this.locate() as Passport).home?.node;
+    const node = (this.locate() as ClusterLocator).home?.node;
     const text =
       node === undefined
         ? 'lives in a cluster, and only its members can call it. Give this node the same postgresStore'

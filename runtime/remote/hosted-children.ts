@@ -1,28 +1,28 @@
 import { setTimeout } from '../../mailboxes/timers.ts';
 import { DeadRoute } from '../actor/dead-route.ts';
-import type { Stage } from '../actor/environment.ts';
+import type { ActorEnvironment } from '../actor/environment.ts';
 import type { Watcher } from '../actor/events.ts';
 import { type Command, Route } from '../actor/route.ts';
 import type { Ask } from '../messaging/ask.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
-import type { Site } from '../threads/thread-runtime.ts';
-import type { Whereabouts } from './ref-serializer.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
+import type { RemoteLocator } from './ref-serializer.ts';
 
 /** A child's ref can come by way of a third node before its parent's request does. */
 const GRACE_MS = 5_000;
-const MAX_UNBORN = 65_536;
+const MAX_PENDING = 65_536;
 const MAX_ENDED = 4096;
 
 /** The children that actors on other nodes have here, by the token that their parent gave them. */
-export class Children {
-  private readonly stage: Stage;
+export class HostedChildren {
+  private readonly env: ActorEnvironment;
   private readonly living = new Map<string, Route>();
-  private readonly unborn = new Map<string, UnbornRoute>();
+  private readonly pending = new Map<string, PendingChildRoute>();
   private readonly ended = new Map<string, EndReason>();
 
-  constructor({ stage, directory, home }: Site) {
-    this.stage = stage;
-    directory.resolvers.unshift((locator: Whereabouts) =>
+  constructor({ env, resolver, home }: ThreadRuntime) {
+    this.env = env;
+    resolver.resolvers.unshift((locator: RemoteLocator) =>
       locator.kind === 'child' && locator.home?.node === home.node ? this.find(locator) : undefined,
     );
   }
@@ -34,15 +34,15 @@ export class Children {
   add(token: string, child: Route): void {
     this.living.set(token, child);
     child.watch((reason) => this.end(token, reason));
-    this.unborn.get(token)?.become(child);
-    this.unborn.delete(token);
+    this.pending.get(token)?.become(child);
+    this.pending.delete(token);
   }
 
   end(token: string, reason: EndReason): void {
     const { ended } = this;
-    const unborn = this.unborn.get(token);
-    unborn?.become(new DeadRoute(this.stage, unborn.locate(), reason));
-    this.unborn.delete(token);
+    const pending = this.pending.get(token);
+    pending?.become(new DeadRoute(this.env, pending.locate(), reason));
+    this.pending.delete(token);
     this.living.delete(token);
     ended.set(token, reason);
     // A quarter at a time: a map's first key is slow to find after many deletions.
@@ -51,28 +51,28 @@ export class Children {
     }
   }
 
-  private find(locator: Whereabouts): Route {
+  private find(locator: RemoteLocator): Route {
     const { token = '' } = locator;
-    const known = this.living.get(token) ?? this.unborn.get(token);
+    const known = this.living.get(token) ?? this.pending.get(token);
     if (known) return known;
-    if (this.ended.has(token) || this.unborn.size >= MAX_UNBORN) {
-      return new DeadRoute(this.stage, locator, this.ended.get(token) ?? 'stopped');
+    if (this.ended.has(token) || this.pending.size >= MAX_PENDING) {
+      return new DeadRoute(this.env, locator, this.ended.get(token) ?? 'stopped');
     }
-    const route = new UnbornRoute(this.stage, locator);
-    this.unborn.set(token, route);
-    setTimeout(() => this.unborn.has(token) && this.end(token, 'stopped'), GRACE_MS).unref();
+    const route = new PendingChildRoute(this.env, locator);
+    this.pending.set(token, route);
+    setTimeout(() => this.pending.has(token) && this.end(token, 'stopped'), GRACE_MS).unref();
     return route;
   }
 }
 
 /** Has calls wait for a child that is not there yet, and then passes them on. */
-class UnbornRoute extends Route {
-  private readonly locator: Whereabouts;
+class PendingChildRoute extends Route {
+  private readonly locator: RemoteLocator;
   private readonly deferred: ((child: Route) => void)[] = [];
   private child: Route | undefined = undefined;
 
-  constructor(stage: Stage, locator: Whereabouts) {
-    super(stage);
+  constructor(env: ActorEnvironment, locator: RemoteLocator) {
+    super(env);
     this.locator = locator;
   }
 
@@ -84,7 +84,7 @@ class UnbornRoute extends Route {
     return this.child?.load ?? 0;
   }
 
-  locate(): Whereabouts {
+  locate(): RemoteLocator {
     return this.child?.locate() ?? this.locator;
   }
 
@@ -95,7 +95,7 @@ class UnbornRoute extends Route {
   }
 
   command(command: Command): void {
-    this.whenBorn((child) => {
+    this.whenStarted((child) => {
       if (command.type === 'stop' && child.waiting) {
         child.waiting.whenPassed(() => child.command(command));
       } else child.command(command);
@@ -105,7 +105,7 @@ class UnbornRoute extends Route {
   watch(watcher: Watcher): () => void {
     let isWanted = true;
     let unwatch: (() => void) | undefined;
-    this.whenBorn((child) => {
+    this.whenStarted((child) => {
       if (isWanted) unwatch = child.watch(watcher);
     });
     return () => {
@@ -128,7 +128,7 @@ class UnbornRoute extends Route {
   }
 
   protected hold(_name: string, payload: unknown): unknown {
-    return this.stage.world.copy(payload, 'payload');
+    return this.env.hooks.copy(payload, 'payload');
   }
 
   protected offerHeld(payload: unknown, name: string, ask: Ask | undefined): boolean {
@@ -139,7 +139,7 @@ class UnbornRoute extends Route {
     return this.child !== undefined;
   }
 
-  private whenBorn(action: (child: Route) => void): void {
+  private whenStarted(action: (child: Route) => void): void {
     if (this.child) action(this.child);
     else this.deferred.push(action);
   }

@@ -1,17 +1,17 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Command, Route } from '../actor/route.ts';
-import { LocalMailbox, type Origin } from '../mailboxes/in-memory.ts';
+import { type CreditHolder, LocalMailbox } from '../mailboxes/in-memory.ts';
 import type { Reply } from '../mailboxes/mailbox.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason, MessageId } from '../messaging/ref-types.ts';
 import * as record from './wire-format.ts';
 
-/** The speaker to which an inlet answers. */
+/** The sender to which an inbound channel answers. */
 export interface Sender {
   /** False for this node's own workers, whose work goes on while it shuts down. */
   readonly isOutsider: boolean;
-  /** Has `settle` called soon. */
-  owe(inlet: Inlet): void;
+  /** Has `flushCredit` called soon. */
+  scheduleCredit(inboundChannel: InboundChannel): void;
   giveCredit(channel: number, count: number, bytes: number): void;
   answer(ticket: number, value: unknown): void;
   refuse(ticket: number, error: unknown): void;
@@ -29,12 +29,12 @@ export interface Target {
 
 /**
  * How many of one channel's messages may wait for room in the actor's route. The others wait in
- * their inlet: all senders share that route, and together have more credit than it lets wait.
+ * their inbound channel: all senders share that route, and together have more credit than it lets wait.
  */
 const MAX_FORWARDED = 128;
 
 /** The receiving end of a channel: it hands messages to one actor here, and counts their credit. */
-export class Inlet implements Origin {
+export class InboundChannel implements CreditHolder {
   readonly sender: Sender;
   private readonly channel: number;
   private readonly route: Route;
@@ -68,13 +68,13 @@ export class Inlet implements Origin {
   tell(name: string, payload: unknown, bytes: number): void {
     this.charge(bytes);
     const { mailbox, route } = this;
-    if (route.stage.guarded && this.turnAway(name, payload, this, bytes)) return;
+    if (route.env.guarded && this.refuseInShutdown(name, payload, this, bytes)) return;
     if (mailbox !== undefined) mailbox.accept(name, payload, this, bytes);
     else {
-      const { address, stage } = route;
+      const { address, env } = route;
       this.forward(name, payload, undefined, false, bytes, {
         resolve() {},
-        reject: (error) => stage.world.report({ type: 'error', address, name, error }),
+        reject: (error) => env.hooks.report({ type: 'error', address, name, error }),
       });
     }
   }
@@ -90,18 +90,18 @@ export class Inlet implements Origin {
   ): void {
     this.charge(bytes);
     const { mailbox, route } = this;
-    const asker = new Asker(this, ticket);
-    if (route.stage.guarded && this.turnAway(name, payload, asker, bytes)) return;
+    const asker = new RemoteAsk(this, ticket);
+    if (route.env.guarded && this.refuseInShutdown(name, payload, asker, bytes)) return;
     if (mailbox && wantsReply && id === undefined) mailbox.accept(name, payload, asker, bytes);
     else this.forward(name, payload, id, wantsReply, bytes, asker);
   }
 
   taken(bytes: number): undefined {
-    if (this.takenCount++ === 0) this.sender.owe(this);
+    if (this.takenCount++ === 0) this.sender.scheduleCredit(this);
     this.takenBytes += bytes;
   }
 
-  settle(): void {
+  flushCredit(): void {
     const { takenCount, takenBytes } = this;
     if (takenCount === 0) return;
     this.count -= takenCount;
@@ -114,7 +114,7 @@ export class Inlet implements Origin {
   watch(): void {
     this.unwatch ??= this.route.watch((reason) => {
       this.unwatch = undefined;
-      this.settle();
+      this.flushCredit();
       this.sender.sayEnded(this.channel, reason);
     });
   }
@@ -144,19 +144,24 @@ export class Inlet implements Origin {
 
   private charge(bytes: number): void {
     if (this.count >= this.window || this.bytes >= record.MAX_OUTSTANDING_BYTES) {
-      throw record.breach(`A message to ${quote(this.route.address)} came without credit`);
+      throw record.protocolError(`A message to ${quote(this.route.address)} came without credit`);
     }
     this.count++;
     this.bytes += bytes;
   }
 
   /** True when shutdown has begun, and the message was refused as any outsider's would be. */
-  private turnAway(name: string, payload: unknown, origin: Origin, bytes: number): boolean {
+  private refuseInShutdown(
+    name: string,
+    payload: unknown,
+    origin: CreditHolder,
+    bytes: number,
+  ): boolean {
     const { route } = this;
-    const { stage, address } = route;
-    if (!stage.draining || stage.door.unmarked > 0 || !this.sender.isOutsider) return false;
+    const { env, address } = route;
+    if (!env.draining || env.shutdownGate.unmarked > 0 || !this.sender.isOutsider) return false;
     const reply = origin.taken(bytes);
-    if (reply === undefined) stage.bury(address, name, payload, undefined);
+    if (reply === undefined) env.deadLetter(address, name, payload, undefined);
     else {
       const text = `${route.describe(name)} was refused, because its node is shutting down. Try again when the node is back.`;
       reply.reject(new PostlaneError('UNREACHABLE', text, { delivery: 'not-sent' }));
@@ -164,7 +169,7 @@ export class Inlet implements Origin {
     return true;
   }
 
-  private forward(...message: Parameters<Inlet['submit']>): void {
+  private forward(...message: Parameters<InboundChannel['submit']>): void {
     if (this.held.length === 0 && this.mayForward(MAX_FORWARDED)) this.submit(...message);
     else this.held.push(() => this.submit(...message));
   }
@@ -226,28 +231,28 @@ export class Inlet implements Origin {
 }
 
 /** An ask from another node: it holds room until taken, then says where the answer goes. */
-class Asker implements Origin, Reply {
-  private readonly inlet: Inlet;
+class RemoteAsk implements CreditHolder, Reply {
+  private readonly inboundChannel: InboundChannel;
   private readonly ticket: number;
 
-  constructor(inlet: Inlet, ticket: number) {
-    this.inlet = inlet;
+  constructor(inboundChannel: InboundChannel, ticket: number) {
+    this.inboundChannel = inboundChannel;
     this.ticket = ticket;
   }
 
   taken(bytes: number): Reply {
-    this.inlet.taken(bytes);
+    this.inboundChannel.taken(bytes);
     return this;
   }
 
   // Credit goes first, so an asker that has its reply also sees its room.
   resolve(value: unknown): void {
-    this.inlet.settle();
-    this.inlet.sender.answer(this.ticket, value);
+    this.inboundChannel.flushCredit();
+    this.inboundChannel.sender.answer(this.ticket, value);
   }
 
   reject(error: unknown): void {
-    this.inlet.settle();
-    this.inlet.sender.refuse(this.ticket, error);
+    this.inboundChannel.flushCredit();
+    this.inboundChannel.sender.refuse(this.ticket, error);
   }
 }

@@ -5,19 +5,19 @@ import { aRef } from '../actor/ref.ts';
 import type { Command } from '../actor/route.ts';
 import type { Reply } from '../mailboxes/mailbox.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
-import type { Values } from '../messaging/serializer.ts';
-import { Inlet, type Sender, type Target } from './inbound-channel.ts';
+import type { Serializer } from '../messaging/serializer.ts';
+import { InboundChannel, type Sender, type Target } from './inbound-channel.ts';
 import * as record from './wire-format.ts';
 
-/** What a node does for its guests. Each method throws if the request breaks the rules. */
-export interface Host {
+/** What a node does for its inbound sessions. Each method throws if the request breaks the rules. */
+export interface InboundHost {
   readonly name: string;
-  readonly values: Values;
+  readonly values: Serializer;
   /** False until the system's store, if it has one, is open. */
   readonly isOpen: boolean;
   /** The actor that a channel is opened to. */
   find(wire: unknown): Target;
-  serve(guest: Guest, name: string, argument: unknown, reply: Reply | undefined): void;
+  serve(inbound: InboundSession, name: string, argument: unknown, reply: Reply | undefined): void;
 }
 
 const COMMAND_RULES = {
@@ -26,59 +26,59 @@ const COMMAND_RULES = {
   child: aRef,
 };
 
-/** One speaker of another node, as this node serves it for the length of one session. */
-export class Guest implements Sender {
+/** One sender of another node, as this node serves it for the length of one session. */
+export class InboundSession implements Sender {
   readonly node: string;
   readonly isOutsider: boolean;
-  /** Each is called when the speaker has died, or its session has ended. */
+  /** Each is called when the sender has died, or its session has ended. */
   readonly onLeave = new Set<() => void>();
   hasLeft = false;
-  private readonly speaker: number;
+  private readonly senderId: number;
   private readonly wire: record.Wire;
-  private readonly host: Host;
-  private readonly inlets = new Map<number, Inlet>();
-  private readonly debts: Inlet[] = [];
+  private readonly host: InboundHost;
+  private readonly inboundChannels = new Map<number, InboundChannel>();
+  private readonly pendingCredit: InboundChannel[] = [];
   /** Messages come in runs, so the last channel is usually the next. */
   private recentChannel = -1;
-  private recent: Inlet | undefined = undefined;
+  private recent: InboundChannel | undefined = undefined;
 
-  constructor(node: string, speaker: number, wire: record.Wire, host: Host) {
+  constructor(node: string, senderId: number, wire: record.Wire, host: InboundHost) {
     this.node = node;
     this.isOutsider = node !== host.name;
-    this.speaker = speaker;
+    this.senderId = senderId;
     this.wire = wire;
     this.host = host;
   }
 
   /** Takes a request. Throws if it is malformed. */
-  hear(kind: number, memory: Memory, offset: number, end: number): void {
+  receive(kind: number, memory: Memory, offset: number, end: number): void {
     const channel = memory.view.getUint32(offset + record.CHANNEL, true);
     if (kind !== record.TELL) {
-      this.hearOther(kind, channel, memory, offset, end);
+      this.receiveOther(kind, channel, memory, offset, end);
       return;
     }
     const { decoder } = this.host.values;
     const name = decoder.readString(memory, offset + record.HEADER_BYTES, end);
     const payload = decoder.read(memory, decoder.end, end);
     record.checkEnd(decoder.end, end);
-    this.inletOf(channel).tell(name, payload, end - offset);
+    this.inboundChannelOf(channel).tell(name, payload, end - offset);
   }
 
   leave(): void {
     this.hasLeft = true;
-    for (const inlet of this.inlets.values()) inlet.close();
+    for (const inboundChannel of this.inboundChannels.values()) inboundChannel.close();
     for (const action of this.onLeave) action();
   }
 
-  owe(inlet: Inlet): void {
-    if (this.debts.push(inlet) === 1) queueMicrotask(this.settle);
+  scheduleCredit(inboundChannel: InboundChannel): void {
+    if (this.pendingCredit.push(inboundChannel) === 1) queueMicrotask(this.flushCredit);
   }
 
   giveCredit(channel: number, count: number, bytes: number): void {
     const { wire } = this;
     const offset = wire.reserve(record.LONG_HEADER_BYTES);
     if (offset < 0) return;
-    record.writeHeader(wire, offset, record.CREDIT, this.speaker, channel);
+    record.writeHeader(wire, offset, record.CREDIT, this.senderId, channel);
     wire.memory.view.setUint32(offset + record.CREDIT_COUNT, count, true);
     wire.memory.view.setUint32(offset + record.CREDIT_BYTES, bytes, true);
     wire.publish(record.LONG_HEADER_BYTES);
@@ -100,15 +100,15 @@ export class Guest implements Sender {
     const { values } = this.host;
     const offset = values.write(this.wire, record.HEADER_BYTES, undefined, reason, 'reason');
     if (offset < 0) return;
-    record.writeHeader(this.wire, offset, record.ENDED, this.speaker, channel);
+    record.writeHeader(this.wire, offset, record.ENDED, this.senderId, channel);
     this.wire.publish(values.length);
   }
 
-  private readonly settle = (): void => {
-    for (const inlet of this.debts.splice(0)) inlet.settle();
+  private readonly flushCredit = (): void => {
+    for (const inboundChannel of this.pendingCredit.splice(0)) inboundChannel.flushCredit();
   };
 
-  private hearOther(
+  private receiveOther(
     kind: number,
     channel: number,
     memory: Memory,
@@ -118,20 +118,20 @@ export class Guest implements Sender {
     const { decoder } = this.host.values;
     const start = offset + record.HEADER_BYTES;
     if (kind === record.ASK || kind === record.SEND || kind === record.CALL) {
-      this.hearCall(kind, channel, memory, offset, end);
+      this.receiveCall(kind, channel, memory, offset, end);
     } else if (kind === record.WATCH || kind === record.CLOSE) {
       record.checkEnd(start, end);
-      if (kind === record.WATCH) this.inletOf(channel).watch();
+      if (kind === record.WATCH) this.inboundChannelOf(channel).watch();
       else this.close(channel);
     } else {
       const value = decoder.read(memory, start, end);
       record.checkEnd(decoder.end, end);
       if (kind === record.OPEN) this.open(channel, value);
-      else this.inletOf(channel).command(checkCommand(value));
+      else this.inboundChannelOf(channel).command(checkCommand(value));
     }
   }
 
-  private hearCall(
+  private receiveCall(
     kind: number,
     channel: number,
     memory: Memory,
@@ -147,7 +147,14 @@ export class Guest implements Sender {
     const id = hasId ? decoder.read(memory, decoder.end, end) : undefined;
     record.checkEnd(decoder.end, end);
     if (kind !== record.CALL) {
-      this.inletOf(channel).call(ticket, name, payload, id, kind === record.ASK, end - offset);
+      this.inboundChannelOf(channel).call(
+        ticket,
+        name,
+        payload,
+        id,
+        kind === record.ASK,
+        end - offset,
+      );
       return;
     }
     const reply: Reply = {
@@ -158,24 +165,26 @@ export class Guest implements Sender {
   }
 
   private open(channel: number, wire: unknown): void {
-    if (this.inlets.has(channel)) throw record.breach(`Channel ${channel} was opened twice`);
-    if (this.inlets.size >= record.MAX_CHANNELS) throw record.breach('Too many channels are open');
-    this.inlets.set(channel, new Inlet(this, channel, this.host.find(wire)));
+    if (this.inboundChannels.has(channel))
+      throw record.protocolError(`Channel ${channel} was opened twice`);
+    if (this.inboundChannels.size >= record.MAX_CHANNELS)
+      throw record.protocolError('Too many channels are open');
+    this.inboundChannels.set(channel, new InboundChannel(this, channel, this.host.find(wire)));
   }
 
   private close(channel: number): void {
-    this.inletOf(channel).close();
-    this.inlets.delete(channel);
+    this.inboundChannelOf(channel).close();
+    this.inboundChannels.delete(channel);
     this.recentChannel = -1;
   }
 
-  private inletOf(channel: number): Inlet {
-    if (channel === this.recentChannel) return this.recent as Inlet;
-    const inlet = this.inlets.get(channel);
-    if (inlet === undefined) throw record.breach(`Channel ${channel} is not open`);
+  private inboundChannelOf(channel: number): InboundChannel {
+    if (channel === this.recentChannel) return this.recent as InboundChannel;
+    const inboundChannel = this.inboundChannels.get(channel);
+    if (inboundChannel === undefined) throw record.protocolError(`Channel ${channel} is not open`);
     this.recentChannel = channel;
-    this.recent = inlet;
-    return inlet;
+    this.recent = inboundChannel;
+    return inboundChannel;
   }
 
   private writeAnswer(kind: number, ticket: number, value: unknown, root: string): void {
@@ -183,7 +192,7 @@ export class Guest implements Sender {
     const { values } = this.host;
     const offset = values.write(wire, record.LONG_HEADER_BYTES, undefined, value, root);
     if (offset < 0) return;
-    record.writeHeader(wire, offset, kind, this.speaker, 0);
+    record.writeHeader(wire, offset, kind, this.senderId, 0);
     wire.memory.view.setFloat64(offset + record.TICKET, ticket, true);
     wire.publish(values.length);
   }

@@ -1,15 +1,15 @@
 import { memoryOf } from '../../mailboxes/memory.ts';
 import { queueMicrotask } from '../../mailboxes/timers.ts';
-import type { Session } from './association.ts';
-import type { Parting } from './outbound-session.ts';
-import { Scratch } from './record-buffer.ts';
+import type { Association } from './association.ts';
+import type { SessionEnd } from './outbound-session.ts';
+import { RecordBuffer } from './record-buffer.ts';
 import { messageOf, type Wire } from './wire-format.ts';
 
 /** A node's wire to itself, for the actors that only its main thread can find. */
-export class Loopback extends Scratch implements Wire {
+export class Loopback extends RecordBuffer implements Wire {
   /** Credits alone limit it: it is emptied before any more can arrive. */
   readonly hasRoom = true;
-  session: Session | undefined = undefined;
+  session: Association | undefined = undefined;
   private readonly records: Uint8Array[] = [];
 
   publish(length: number): void {
@@ -20,10 +20,10 @@ export class Loopback extends Scratch implements Wire {
     this.end({ reason: 'malformed', detail: reason, delivery: 'unknown', unacknowledged: 0 });
   }
 
-  end(parting: Parting): void {
+  end(sessionEnd: SessionEnd): void {
     const { session } = this;
     this.session = undefined;
-    session?.down(parting);
+    session?.down(sessionEnd);
   }
 
   private readonly deliver = (): void => {

@@ -5,20 +5,20 @@ import { type Command, Route } from '../actor/route.ts';
 import type { Ask } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions, EndReason, MessageId, Outcome } from '../messaging/ref-types.ts';
-import type { Encoded, Values } from '../messaging/serializer.ts';
-import type { Site } from '../threads/thread-runtime.ts';
-import type { Channel, Conversation, Destination, Parting } from './outbound-session.ts';
-import { type LinkRefs, type Whereabouts, windowOf } from './ref-serializer.ts';
+import type { Encoded, Serializer } from '../messaging/serializer.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
+import type { Channel, Destination, OutboundSession, SessionEnd } from './outbound-session.ts';
+import { type RefSerializer, type RemoteLocator, windowOf } from './ref-serializer.ts';
 import { DELETE, OUTCOME, type Procedure } from './rpc.ts';
-import { expect, Receipt, rejectWaiting } from './send-ack.ts';
+import { expect, rejectWaiting, SendAck } from './send-ack.ts';
 import * as record from './wire-format.ts';
 
-/** What a route needs of its thread's outpost. */
-interface Outpost {
-  readonly site: Site;
-  readonly refs: LinkRefs;
-  readonly values: Values;
-  conversationWith(destination: Destination): Conversation;
+/** What a route needs of its thread's ref provider. */
+interface RemoteRefProvider {
+  readonly runtime: ThreadRuntime;
+  readonly refs: RefSerializer;
+  readonly serializer: Serializer;
+  outboundWith(destination: Destination): OutboundSession;
   call<A, R>(to: Destination, procedure: Procedure<A, R>, argument: A): Promise<R>;
   withdraw(node: string, ask: Ask): void;
 }
@@ -27,10 +27,10 @@ interface Outpost {
 export class NodeRoute extends Route implements Channel {
   readonly node: string;
   /** Replaced once, when a child's node has said where it is. */
-  locator: Whereabouts;
-  protected readonly outpost: Outpost;
+  locator: RemoteLocator;
+  protected readonly refProvider: RemoteRefProvider;
   private readonly capacity: number;
-  private conversation: Conversation | undefined = undefined;
+  private outbound: OutboundSession | undefined = undefined;
   private channel = 0;
   private count = 0;
   private bytes = 0;
@@ -40,9 +40,9 @@ export class NodeRoute extends Route implements Channel {
   /** The node has been asked to say when the actor ends. */
   private isWatched = false;
 
-  constructor(outpost: Outpost, node: string, locator: Whereabouts) {
-    super(outpost.site.stage);
-    this.outpost = outpost;
+  constructor(refProvider: RemoteRefProvider, node: string, locator: RemoteLocator) {
+    super(refProvider.runtime.env);
+    this.refProvider = refProvider;
     this.node = node;
     this.locator = locator;
     this.capacity = windowOf(locator);
@@ -60,16 +60,16 @@ export class NodeRoute extends Route implements Channel {
     return this.endReason !== undefined;
   }
 
-  locate(): Whereabouts {
+  locate(): RemoteLocator {
     return this.locator;
   }
 
   command(command: Command): void {
     if (this.endReason !== undefined) return;
-    const { values } = this.outpost;
+    const { serializer } = this.refProvider;
     const portable =
-      'error' in command ? { ...command, error: values.portable(command.error) } : command;
-    this.converse().write(record.COMMAND, this.channel, 0, undefined, portable, 'command');
+      'error' in command ? { ...command, error: serializer.portable(command.error) } : command;
+    this.openChannel().write(record.COMMAND, this.channel, 0, undefined, portable, 'command');
   }
 
   watch(watcher: Watcher): () => void {
@@ -78,8 +78,8 @@ export class NodeRoute extends Route implements Channel {
     const watchers = this.watchers.add(watcher);
     if (endReason !== undefined) queueMicrotask(() => this.end(endReason));
     else if (!this.isWatched) {
-      const { wire, speaker } = this.converse();
-      record.writeBare(wire, record.WATCH, speaker, this.channel);
+      const { wire, senderId } = this.openChannel();
+      record.writeBare(wire, record.WATCH, senderId, this.channel);
       this.isWatched = true;
     }
     return () => watchers.delete(watcher);
@@ -87,7 +87,7 @@ export class NodeRoute extends Route implements Channel {
 
   credit(count: number, bytes: number): void {
     if (count > this.count || bytes > this.bytes) {
-      throw record.breach('Credit came for more than was sent');
+      throw record.protocolError('Credit came for more than was sent');
     }
     this.count -= count;
     this.bytes -= bytes;
@@ -103,22 +103,22 @@ export class NodeRoute extends Route implements Channel {
     for (const watcher of watchers ?? []) watcher(reason);
   }
 
-  cut(parting: Parting): void {
+  sessionEnded(sessionEnd: SessionEnd): void {
     const { node, address, count } = this;
-    this.conversation = undefined;
+    this.outbound = undefined;
     this.count = this.bytes = 0;
     // What was acknowledged before this node left is in the other's care.
-    if (count > 0 && (parting.reason !== 'closed' || parting.unacknowledged > 0)) {
-      const { delivery } = parting;
-      this.stage.world.report({ type: 'unconfirmed', address, node, count, delivery });
+    if (count > 0 && (sessionEnd.reason !== 'closed' || sessionEnd.unacknowledged > 0)) {
+      const { delivery } = sessionEnd;
+      this.env.hooks.report({ type: 'unconfirmed', address, node, count, delivery });
     }
-    rejectWaiting(this, parting);
+    rejectWaiting(this, sessionEnd);
     this.end(this.endReason ?? 'unreachable');
   }
 
-  rest(): boolean {
+  closeIfIdle(): boolean {
     if (this.count > 0 || this.waiting !== undefined || this.watchers?.size) return false;
-    this.conversation = undefined;
+    this.outbound = undefined;
     this.isWatched = false;
     return true;
   }
@@ -134,37 +134,37 @@ export class NodeRoute extends Route implements Channel {
 
   protected offer(name: string, payload: unknown, ask: Ask | undefined): boolean {
     if (this.endReason !== undefined) {
-      this.stage.bury(this.address, name, payload, ask);
+      this.env.deadLetter(this.address, name, payload, ask);
       return true;
     }
-    const conversation = this.conversation ?? this.converse();
-    if (!this.hasCredit || !conversation.wire.hasRoom) return false;
-    const ticket = ask === undefined ? 0 : conversation.nextTicket();
-    const bytes = conversation.write(kindFor(ask), this.channel, ticket, name, payload, 'payload');
-    return this.sent(conversation, bytes, ask, ticket);
+    const outbound = this.outbound ?? this.openChannel();
+    if (!this.hasCredit || !outbound.wire.hasRoom) return false;
+    const ticket = ask === undefined ? 0 : outbound.nextTicket();
+    const bytes = outbound.write(kindFor(ask), this.channel, ticket, name, payload, 'payload');
+    return this.sent(outbound, bytes, ask, ticket);
   }
 
   protected hold(name: string, payload: unknown): Encoded {
-    return this.outpost.values.encode(name, payload, 'payload');
+    return this.refProvider.serializer.encode(name, payload, 'payload');
   }
 
   protected offerHeld(held: Encoded, name: string, ask: Ask | undefined): boolean {
     if (this.endReason !== undefined) {
-      return this.offer(name, this.outpost.values.decoder.decode(held.value), ask);
+      return this.offer(name, this.refProvider.serializer.decoder.decode(held.value), ask);
     }
-    const conversation = this.converse();
+    const outbound = this.openChannel();
     if (!this.hasCredit) return false;
-    if (!conversation.wire.hasRoom) {
-      conversation.stalled.add(this);
+    if (!outbound.wire.hasRoom) {
+      outbound.stalled.add(this);
       return false;
     }
-    const ticket = ask === undefined ? 0 : conversation.nextTicket();
-    const bytes = conversation.writeEncoded(kindFor(ask), this.channel, ticket, held);
-    return this.sent(conversation, bytes, ask, ticket);
+    const ticket = ask === undefined ? 0 : outbound.nextTicket();
+    const bytes = outbound.writeEncoded(kindFor(ask), this.channel, ticket, held);
+    return this.sent(outbound, bytes, ask, ticket);
   }
 
   override forget(ask: Ask): void {
-    if (ask.ticket !== 0) this.outpost.withdraw(this.node, ask);
+    if (ask.ticket !== 0) this.refProvider.withdraw(this.node, ask);
   }
 
   protected override refusal(): PostlaneError {
@@ -179,17 +179,17 @@ export class NodeRoute extends Route implements Channel {
     return this.count < this.capacity && this.bytes < record.MAX_OUTSTANDING_BYTES;
   }
 
-  private converse(): Conversation {
-    if (this.conversation !== undefined) return this.conversation;
-    const { outpost, locator } = this;
-    const conversation = outpost.conversationWith(this.destination);
-    this.channel = conversation.open(this, outpost.refs.seal(locator));
-    this.conversation = conversation;
-    return conversation;
+  private openChannel(): OutboundSession {
+    if (this.outbound !== undefined) return this.outbound;
+    const { refProvider, locator } = this;
+    const outbound = refProvider.outboundWith(this.destination);
+    this.channel = outbound.open(this, refProvider.refs.seal(locator));
+    this.outbound = outbound;
+    return outbound;
   }
 
   private sent(
-    conversation: Conversation,
+    outbound: OutboundSession,
     bytes: number,
     ask: Ask | undefined,
     ticket: number,
@@ -199,13 +199,13 @@ export class NodeRoute extends Route implements Channel {
     this.bytes += bytes;
     if (ask === undefined) return true;
     ask.ticket = ticket;
-    conversation.awaited.set(ticket, { reply: ask, describe: () => this.describe(ask.name) });
+    outbound.awaited.set(ticket, { reply: ask, describe: () => this.describe(ask.name) });
     return true;
   }
 }
 
 const kindFor = (ask: Ask | undefined): number =>
-  ask === undefined ? record.TELL : ask instanceof Receipt ? record.SEND : record.ASK;
+  ask === undefined ? record.TELL : ask instanceof SendAck ? record.SEND : record.ASK;
 
 /** The route to an actor whose mailbox promises more than room, so a `send` waits for its word. */
 export class ConfirmedRoute extends NodeRoute {
@@ -217,7 +217,9 @@ export class ConfirmedRoute extends NodeRoute {
   ): Promise<unknown> {
     const held = this.hold(name, payload);
     const id =
-      options?.id === undefined ? undefined : this.outpost.values.encoder.encode(options.id, 'id');
+      options?.id === undefined
+        ? undefined
+        : this.refProvider.serializer.encoder.encode(options.id, 'id');
     const ask = expect(this, name, options, wantsReply);
     try {
       this.wait(id ? { name: held.name, value: Buffer.concat([held.value, id]) } : held, ask);
@@ -228,11 +230,11 @@ export class ConfirmedRoute extends NodeRoute {
   }
 
   override outcome(id: MessageId): Promise<Outcome> {
-    return this.outpost.call(this.destination, OUTCOME, { ref: this.ref, id });
+    return this.refProvider.call(this.destination, OUTCOME, { ref: this.ref, id });
   }
 
   override async delete(): Promise<void> {
-    await this.outpost.call(this.destination, DELETE, { ref: this.ref });
+    await this.refProvider.call(this.destination, DELETE, { ref: this.ref });
   }
 
   protected override get canReturn(): boolean {

@@ -5,13 +5,13 @@ import type { LinkEnd } from '../../transports/websocket/index.ts';
 import type { Reply } from '../mailboxes/mailbox.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
-import type { Encoded, Values } from '../messaging/serializer.ts';
+import type { Encoded, Serializer } from '../messaging/serializer.ts';
 import * as record from './wire-format.ts';
 
 /** Why a session ended. Plain data. */
-export type Parting = Pick<LinkEnd, 'reason' | 'detail' | 'delivery' | 'unacknowledged'>;
+export type SessionEnd = Pick<LinkEnd, 'reason' | 'detail' | 'delivery' | 'unacknowledged'>;
 
-/** The node that a conversation is wanted with. Plain data. */
+/** The node that an outbound session is wanted with. Plain data. */
 export interface Destination {
   readonly node: string;
   readonly url?: string | undefined;
@@ -22,7 +22,7 @@ export interface Destination {
   readonly isByName?: boolean;
 }
 
-/** A route, as the conversation that carries it sees it. */
+/** A route, as the outbound session that carries it sees it. */
 export interface Channel {
   readonly waiting: object | undefined;
   credit(count: number, bytes: number): void;
@@ -31,9 +31,9 @@ export interface Channel {
   /** The wire has room again. */
   admit(): void;
   /** The session has ended. */
-  cut(parting: Parting): void;
-  /** Lets go of the conversation, if it has nothing going on there, and says whether it did. */
-  rest(): boolean;
+  sessionEnded(sessionEnd: SessionEnd): void;
+  /** Lets go of the outbound session, if it has nothing going on there, and says whether it did. */
+  closeIfIdle(): boolean;
 }
 
 /** Who waits for an answer. */
@@ -47,26 +47,26 @@ export interface Awaited {
 const SWEEP_MS = 5_000;
 
 /** What one thread has asked of one node, for the length of one session. */
-export class Conversation {
+export class OutboundSession {
   readonly node: string;
   readonly wire: record.Wire;
-  readonly speaker: number;
+  readonly senderId: number;
   /** By ticket. */
   readonly awaited = new Map<number, Awaited>();
   /** The channels that wait for the wire, in turn. */
   readonly stalled = new Set<Channel>();
   /** Whether this thread has told the session where to dial. */
   isAddressed = false;
-  private readonly values: Values;
+  private readonly values: Serializer;
   private readonly channels = new Map<number, Channel>();
   private lastChannel = 0;
   private lastTicket = 0;
   private sweeper: NodeJS.Timeout | undefined = undefined;
 
-  constructor(node: string, wire: record.Wire, speaker: number, values: Values) {
+  constructor(node: string, wire: record.Wire, senderId: number, values: Serializer) {
     this.node = node;
     this.wire = wire;
-    this.speaker = speaker;
+    this.senderId = senderId;
     this.values = values;
   }
 
@@ -119,7 +119,7 @@ export class Conversation {
   }
 
   /** Takes an answer. Throws if it is malformed. */
-  hear(memory: Memory, offset: number, end: number): void {
+  receive(memory: Memory, offset: number, end: number): void {
     const { view } = memory;
     const { decoder } = this.values;
     const kind = view.getUint8(offset);
@@ -132,7 +132,7 @@ export class Conversation {
       const reason = decoder.readString(memory, offset + record.HEADER_BYTES, end);
       record.checkEnd(decoder.end, end);
       if (reason !== 'stopped' && reason !== 'failed' && reason !== 'unreachable') {
-        throw record.breach('An actor ended for an unknown reason');
+        throw record.protocolError('An actor ended for an unknown reason');
       }
       this.channels.get(channel)?.end(reason);
     } else {
@@ -158,19 +158,19 @@ export class Conversation {
     }
   }
 
-  end(parting: Parting): void {
+  end(sessionEnd: SessionEnd): void {
     clearInterval(this.sweeper);
     const awaited = [...this.awaited.values()];
-    for (const channel of this.channels.values()) channel.cut(parting);
+    for (const channel of this.channels.values()) channel.sessionEnded(sessionEnd);
     for (const each of awaited) {
-      each.reply.reject(unreachable(each.describe(), parting, parting.delivery));
+      each.reply.reject(unreachable(each.describe(), sessionEnd, sessionEnd.delivery));
     }
   }
 
   private publish(offset: number, kind: number, channel: number, ticket: number): number {
     const { wire } = this;
     const { length } = this.values;
-    record.writeHeader(wire, offset, kind, this.speaker, channel);
+    record.writeHeader(wire, offset, kind, this.senderId, channel);
     if (ticket !== 0 || kind === record.CALL) {
       wire.memory.view.setFloat64(offset + record.TICKET, ticket, true);
     }
@@ -180,10 +180,10 @@ export class Conversation {
 
   private sweep(): void {
     for (const [number, channel] of this.channels) {
-      if (!channel.rest()) continue;
+      if (!channel.closeIfIdle()) continue;
       this.channels.delete(number);
       this.stalled.delete(channel);
-      record.writeBare(this.wire, record.CLOSE, this.speaker, number);
+      record.writeBare(this.wire, record.CLOSE, this.senderId, number);
     }
   }
 }
@@ -195,7 +195,7 @@ const headerBytesOf = (kind: number): number =>
 
 export function unreachable(
   subject: string,
-  { reason, detail }: Pick<Parting, 'reason' | 'detail'>,
+  { reason, detail }: Pick<SessionEnd, 'reason' | 'detail'>,
   delivery: Delivery,
 ): PostlaneError {
   const advice =

@@ -3,7 +3,7 @@ import { type Memory, memoryOf } from '../../mailboxes/memory.ts';
 const SCRATCH_BYTES = 16 * 1024;
 
 /** Room for one record at a time, for a wire that hands each on as it is published. */
-export class Scratch {
+export class RecordBuffer {
   private readonly usual = memoryOf(new Uint8Array(SCRATCH_BYTES));
   memory: Memory = this.usual;
   limit = SCRATCH_BYTES;

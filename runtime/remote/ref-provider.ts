@@ -7,20 +7,25 @@ import type { Route } from '../actor/route.ts';
 import type { Reply } from '../mailboxes/mailbox.ts';
 import type { Ask } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
-import { Values } from '../messaging/serializer.ts';
-import { WeakTable } from '../messaging/weak-value-map.ts';
+import { Serializer } from '../messaging/serializer.ts';
+import { WeakValueMap } from '../messaging/weak-value-map.ts';
 import type { SpawnRequest } from '../threads/spawner.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { FOREIGN, ForeignRoute } from './cluster-refs.ts';
 import { ConfirmedRoute, NodeRoute } from './node-route.ts';
-import type { Conversation, Destination, Parting } from './outbound-session.ts';
-import { type AddressBook, identityOf, LinkRefs, type Whereabouts } from './ref-serializer.ts';
+import type { Destination, OutboundSession, SessionEnd } from './outbound-session.ts';
+import {
+  type AddressBook,
+  identityOf,
+  RefSerializer,
+  type RemoteLocator,
+} from './ref-serializer.ts';
 import { type Procedure, SPAWN_CHILD } from './rpc.ts';
 
 /** A thread's way to the sessions, which are on the main thread. */
 interface Dialler {
-  /** Begins a conversation. It never throws: one that cannot be had ends soon after. */
-  begin(destination: Destination): Conversation;
+  /** Begins an outbound session. It never throws: one that cannot be had ends soon after. */
+  begin(destination: Destination): OutboundSession;
   /** Has a session that waits with no address dial this one. */
   direct(node: string, url: string): void;
 }
@@ -29,35 +34,35 @@ const MAX_URLS = 4096;
 /** The kinds of actor whose `send` asks for nothing but room. */
 const PLAIN_KINDS = new Set(['inMemory', 'waitFree', 'child']);
 
-/** One thread's way to other nodes: its routes, its conversations, and its codec for links. */
-export class Outpost implements AddressBook {
-  readonly site: Site;
+/** One thread's way to other nodes: its routes, its outbound sessions, and its codec for links. */
+export class RemoteRefProvider implements AddressBook {
+  readonly runtime: ThreadRuntime;
   /** This node's own name. */
   readonly name: string;
-  readonly refs: LinkRefs;
-  readonly values: Values;
+  readonly refs: RefSerializer;
+  readonly serializer: Serializer;
   /** By node. */
-  readonly conversations = new Map<string, Conversation>();
+  readonly outboundSessions = new Map<string, OutboundSession>();
   readonly urls = new Map<string, string>();
   private readonly dialler: Dialler;
-  private readonly routes = new WeakTable<string, NodeRoute>();
+  private readonly routes = new WeakValueMap<string, NodeRoute>();
 
-  constructor(site: Site, name: string, key: Uint8Array, dialler: Dialler) {
-    this.site = site;
+  constructor(runtime: ThreadRuntime, name: string, key: Uint8Array, dialler: Dialler) {
+    this.runtime = runtime;
     this.name = name;
-    this.refs = new LinkRefs(site, key, this);
-    this.values = new Values(this.refs);
+    this.refs = new RefSerializer(runtime, key, this);
+    this.serializer = new Serializer(this.refs);
     // In a cluster another process may come to hold a stored ref, and could not seal it.
-    site.keptValues = new Values({
+    runtime.storeSerializer = new Serializer({
       toWire: (value) => {
-        const locator = site.directory.toWire(value);
+        const locator = runtime.resolver.toWire(value);
         return locator && this.refs.seal(locator);
       },
-      fromWire: (wire) => site.directory.fromWire(wire),
+      fromWire: (wire) => runtime.resolver.fromWire(wire),
     });
     this.dialler = dialler;
-    site.directory.resolvers.unshift((locator) => this.resolve(locator));
-    site.spawner.placers.unshift((request) => this.place(request));
+    runtime.resolver.resolvers.unshift((locator) => this.resolve(locator));
+    runtime.spawner.placers.unshift((request) => this.place(request));
   }
 
   learn(node: string, url: string): void {
@@ -67,30 +72,30 @@ export class Outpost implements AddressBook {
     if (urls.size > MAX_URLS) urls.delete(urls.keys().next().value as string);
   }
 
-  conversationWith(destination: Destination): Conversation {
+  outboundWith(destination: Destination): OutboundSession {
     const { node, url } = destination;
-    let conversation = this.conversations.get(node);
-    if (conversation === undefined) {
-      conversation = this.dialler.begin(destination);
-      this.conversations.set(node, conversation);
+    let outbound = this.outboundSessions.get(node);
+    if (outbound === undefined) {
+      outbound = this.dialler.begin(destination);
+      this.outboundSessions.set(node, outbound);
     }
     // The session may have been begun with no address, by this thread or another.
-    if (url !== undefined && !conversation.isAddressed) {
-      conversation.isAddressed = true;
+    if (url !== undefined && !outbound.isAddressed) {
+      outbound.isAddressed = true;
       this.dialler.direct(node, url);
     }
-    return conversation;
+    return outbound;
   }
 
-  /** A conversation's session has ended. The next call to that node begins another. */
-  part(conversation: Conversation, parting: Parting): void {
-    this.conversations.delete(conversation.node);
-    conversation.end(parting);
+  /** An outbound session's session has ended. The next call to that node begins another. */
+  endSession(outbound: OutboundSession, sessionEnd: SessionEnd): void {
+    this.outboundSessions.delete(outbound.node);
+    outbound.end(sessionEnd);
   }
 
   /** An ask has settled, and needs no answer. */
   withdraw(node: string, ask: Ask): void {
-    const awaited = this.conversations.get(node)?.awaited;
+    const awaited = this.outboundSessions.get(node)?.awaited;
     if (awaited?.get(ask.ticket)?.reply === ask) awaited.delete(ask.ticket);
   }
 
@@ -99,17 +104,17 @@ export class Outpost implements AddressBook {
     return new Promise((resolve, reject) => {
       const reply = { resolve, reject } as Reply;
       const subject = `The request to ${quote(to.node)} for ${name}`;
-      this.conversationWith(to).request(name, argument, reply, subject);
+      this.outboundWith(to).request(name, argument, reply, subject);
     });
   }
 
   /** `call` with no answer. It is lost if the session ends. */
   notify<A>(to: Destination, { name }: Procedure<A, unknown>, argument: A): void {
-    this.conversationWith(to).request(name, argument, undefined, name);
+    this.outboundWith(to).request(name, argument, undefined, name);
   }
 
   /** The route to an actor that the main thread of `node` is to find. That may be this node. */
-  routeVia(node: string, locator: Whereabouts): NodeRoute {
+  routeVia(node: string, locator: RemoteLocator): NodeRoute {
     const identity = identityOf(this.refs.seal(locator));
     const Kind = PLAIN_KINDS.has(locator.kind) ? NodeRoute : ConfirmedRoute;
     return this.routes.get(identity) ?? this.routes.set(identity, new Kind(this, node, locator));
@@ -117,12 +122,12 @@ export class Outpost implements AddressBook {
 
   /** Where an actor goes that was placed on this node, and on no thread in particular. */
   placeFor({ place }: Behavior): Behavior['place'] {
-    return this.site.port.fabric.threads > 1 ? place : 'here';
+    return this.runtime.port.sharedMemory.threads > 1 ? place : 'here';
   }
 
-  private resolve(locator: Whereabouts): Route | undefined {
+  private resolve(locator: RemoteLocator): Route | undefined {
     const { home, kind } = locator;
-    if (kind === FOREIGN) return new ForeignRoute(this.site, locator);
+    if (kind === FOREIGN) return new ForeignRoute(this.runtime, locator);
     // Distributed queues are worked by each node's main thread, wherever their actor is.
     if (kind === 'distributed') return this.routeVia(this.name, locator);
     if (home?.node === undefined || (home.node === this.name && kind !== 'child')) return undefined;
@@ -130,12 +135,12 @@ export class Outpost implements AddressBook {
   }
 
   private place(request: SpawnRequest): Route | undefined {
-    const { site } = this;
+    const { runtime } = this;
     const { place, behavior } = request;
     if (typeof place !== 'object' || !('node' in place)) return undefined;
     is.checkValue('spawn', 'place.node', place.node, nodeName);
     if (place.node !== this.name) return this.spawnChild(request, place.node);
-    return site.spawner.spawn({ ...request, place: this.placeFor(behavior) });
+    return runtime.spawner.spawn({ ...request, place: this.placeFor(behavior) });
   }
 
   private spawnChild(
@@ -158,15 +163,15 @@ export class Outpost implements AddressBook {
         this.routes.set(identityOf(child.locator), child);
       },
       reject: (error) => {
-        this.site.stage.world.report({ type: 'actor-failed', address, error });
+        this.runtime.env.hooks.report({ type: 'actor-failed', address, error });
         child.end('failed');
       },
     };
-    const wish = { definition: behavior.name, args, mailbox, address, token };
+    const remoteSpawn = { definition: behavior.name, args, mailbox, address, token };
     const subject = `The start of ${quote(address)} on ${quote(node)}`;
-    this.conversationWith({ node, isByName: true }).request(
+    this.outboundWith({ node, isByName: true }).request(
       SPAWN_CHILD.name,
-      { ...wish, parent: parent.route.ref },
+      { ...remoteSpawn, parent: parent.route.ref },
       reply,
       subject,
     );

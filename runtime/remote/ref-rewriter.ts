@@ -2,13 +2,13 @@ import { Tag } from '../../transports/codec/format.ts';
 import { Decoder, Encoder } from '../../transports/codec/index.ts';
 import type { Locator } from '../actor/route.ts';
 import type { Request } from '../persistence/protocol.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { arriving, leaving } from './cluster-refs.ts';
-import type { LinkRefs } from './ref-serializer.ts';
-import { breach } from './wire-format.ts';
+import type { RefSerializer } from './ref-serializer.ts';
+import { protocolError } from './wire-format.ts';
 
 /** A ref that is only passing through, and so needs no route. */
-class Passing {
+class UnresolvedRef {
   readonly locator: Locator;
 
   constructor(locator: Locator) {
@@ -17,21 +17,21 @@ class Passing {
 }
 
 /** Gives each locator within an encoded value the treatment that `convert` stands for. */
-export class Customs {
+export class RefRewriter {
   private readonly encoder = new Encoder({
-    extension: { toWire: (value) => (value as Passing).locator, fromWire: Object },
+    extension: { toWire: (value) => (value as UnresolvedRef).locator, fromWire: Object },
   });
   private readonly decoder: Decoder;
 
   constructor(convert: (wire: unknown) => Locator) {
     this.decoder = new Decoder({
-      extension: { toWire() {}, fromWire: (wire) => new Passing(convert(wire)) },
+      extension: { toWire() {}, fromWire: (wire) => new UnresolvedRef(convert(wire)) },
     });
   }
 
   /** Returns `bytes` themselves if they cannot hold a ref. */
   value(bytes: unknown): Uint8Array {
-    if (!(bytes instanceof Uint8Array)) throw breach('A stored value is not bytes');
+    if (!(bytes instanceof Uint8Array)) throw protocolError('A stored value is not bytes');
     if (!bytes.includes(Tag.EXTENSION)) return bytes;
     return this.encoder.encode(this.decoder.decode(bytes), 'payload');
   }
@@ -59,16 +59,18 @@ export class Customs {
 
 /**
  * Recoverable actors keep values in the threads' encoding, whose refs are believed. On the way out
- * over a link those refs must be sealed, and on the way in checked. Give this thread's site as
+ * over a link those refs must be sealed, and on the way in checked. Give this thread's thread runtime as
  * `border` unless the far end is known to be of the same cluster.
  */
-export const customsFor = (
-  refs: LinkRefs,
-  border?: Site,
-): { outward: Customs; inward: Customs } => ({
-  outward: new Customs((locator) => {
+export const rewritersFor = (
+  refs: RefSerializer,
+  border?: ThreadRuntime,
+): { outward: RefRewriter; inward: RefRewriter } => ({
+  outward: new RefRewriter((locator) => {
     const sealed = refs.seal(locator as Locator);
     return border ? leaving(border, sealed) : sealed;
   }),
-  inward: new Customs((wire) => (border ? arriving(border, refs.check(wire)) : refs.check(wire))),
+  inward: new RefRewriter((wire) =>
+    border ? arriving(border, refs.check(wire)) : refs.check(wire),
+  ),
 });

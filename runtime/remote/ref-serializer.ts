@@ -4,16 +4,16 @@ import type { Extension } from '../../transports/codec/index.ts';
 import { nodeName, nodeUrl } from '../../transports/websocket/names.ts';
 import type { Ref } from '../actor/ref.ts';
 import type { Locator } from '../actor/route.ts';
-import { planOf, type QueueLocator } from '../mailboxes/distributed/locator.ts';
+import { configOf, type QueueLocator } from '../mailboxes/distributed/locator.ts';
 import { DEFAULT_CAPACITY, MAX_CAPACITY } from '../mailboxes/mailbox.ts';
-import type { Home } from '../threads/announcements.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { SystemAddress } from '../threads/announcements.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { arriving, leaving } from './cluster-refs.ts';
-import { breach } from './wire-format.ts';
+import { protocolError } from './wire-format.ts';
 
 /** What any kind of locator may hold, as far as nodes care. */
-export interface Whereabouts extends Locator {
-  readonly home?: Partial<Home>;
+export interface RemoteLocator extends Locator {
+  readonly home?: Partial<SystemAddress>;
   /** The number of an actor that lives no longer than its system. */
   readonly id?: number;
   /** Proves that the home node wrote a locator with an `id`. */
@@ -46,12 +46,12 @@ const aScalar = is.rule('a scalar', (value) =>
   ['string', 'number', 'boolean'].includes(typeof value),
 );
 
-/** How many messages one speaker may have outstanding to the actor. */
-export const windowOf = ({ capacity }: Whereabouts): number =>
+/** How many messages one sender may have outstanding to the actor. */
+export const windowOf = ({ capacity }: RemoteLocator): number =>
   Math.min(capacity || DEFAULT_CAPACITY, MAX_CAPACITY);
 
 /** The same for two locators of one actor. A forged one cannot take the place of the real one. */
-export function identityOf(locator: Whereabouts): string {
+export function identityOf(locator: RemoteLocator): string {
   const { home, kind, id, token, address } = locator;
   return JSON.stringify(id === undefined ? [home?.node, kind, token ?? address] : locator);
 }
@@ -60,32 +60,32 @@ export function identityOf(locator: Whereabouts): string {
  * Refs as they cross links. A thread's directory believes the numbers in a locator, so a node seals
  * those it hands out, and takes back no others. A peer can thus reach only actors it was told of.
  */
-export class LinkRefs implements Extension {
-  private readonly site: Site;
+export class RefSerializer implements Extension {
+  private readonly runtime: ThreadRuntime;
   private readonly key: Uint8Array;
   private readonly book: AddressBook;
-  private readonly sealed = new WeakMap<Locator, Whereabouts>();
+  private readonly sealed = new WeakMap<Locator, RemoteLocator>();
 
-  constructor(site: Site, key: Uint8Array, book: AddressBook) {
-    this.site = site;
+  constructor(runtime: ThreadRuntime, key: Uint8Array, book: AddressBook) {
+    this.runtime = runtime;
     this.book = book;
     this.key = key;
   }
 
   toWire(value: object): Locator | undefined {
-    const locator = this.site.directory.toWire(value);
-    return locator && leaving(this.site, this.addressed(this.seal(locator)));
+    const locator = this.runtime.resolver.toWire(value);
+    return locator && leaving(this.runtime, this.addressed(this.seal(locator)));
   }
 
   fromWire(wire: unknown): Ref {
-    const locator: Whereabouts = arriving(this.site, this.check(wire));
+    const locator: RemoteLocator = arriving(this.runtime, this.check(wire));
     const { node, url } = locator.home ?? {};
     const isNews = node !== undefined && url !== undefined && !this.book.urls.has(node);
     if (isNews && locator.kind === 'recoverable') this.book.learn(node, url);
-    return this.site.directory.resolve(locator).ref;
+    return this.runtime.resolver.resolve(locator).ref;
   }
 
-  seal(locator: Whereabouts): Whereabouts {
+  seal(locator: RemoteLocator): RemoteLocator {
     if (locator.id === undefined || locator.seal !== undefined) return locator;
     let sealed = this.sealed.get(locator);
     if (sealed === undefined) {
@@ -96,30 +96,31 @@ export class LinkRefs implements Extension {
   }
 
   /** Throws unless `wire`, which came from a peer, is safe to resolve. */
-  check(wire: unknown): Whereabouts {
+  check(wire: unknown): RemoteLocator {
     const fields = is.record.accepts(wire) ? Object.entries(wire as object) : [];
-    if (fields.length > MAX_FIELDS) throw breach('A ref has too many fields');
+    if (fields.length > MAX_FIELDS) throw protocolError('A ref has too many fields');
     for (const [name, value] of fields) {
       if (value === undefined || (FIELD_RULES.get(name) ?? aScalar).accepts(value)) continue;
-      throw breach(`A ref has a bad ${is.show(name)}`);
+      throw protocolError(`A ref has a bad ${is.show(name)}`);
     }
-    const locator = (wire ?? {}) as Whereabouts;
+    const locator = (wire ?? {}) as RemoteLocator;
     if (!aString.accepts(locator.kind) || !aString.accepts(locator.address)) {
-      throw breach('A ref lacks its kind or address');
+      throw protocolError('A ref lacks its kind or address');
     }
     is.checkOptions('A ref’s home', locator.home, HOME_RULES);
-    if (locator.kind === 'distributed') planOf(locator as QueueLocator);
+    if (locator.kind === 'distributed') configOf(locator as QueueLocator);
     if (locator.id === undefined) return locator;
     const { seal, ...plain } = locator;
-    if (seal === undefined) throw breach('A ref lacks its seal');
-    if (locator.home?.system !== this.site.home.system) return locator;
-    if (seal !== this.sign(plain)) throw breach('A ref bears a seal that this node did not make');
+    if (seal === undefined) throw protocolError('A ref lacks its seal');
+    if (locator.home?.system !== this.runtime.home.system) return locator;
+    if (seal !== this.sign(plain))
+      throw protocolError('A ref bears a seal that this node did not make');
     return plain;
   }
 
   /** A stored actor's locator outlasts any address, so it is lent one for the journey. */
-  private addressed(locator: Whereabouts): Whereabouts {
-    const { home } = this.site;
+  private addressed(locator: RemoteLocator): RemoteLocator {
+    const { home } = this.runtime;
     const node = locator.home?.node;
     if (locator.kind !== 'recoverable' || node === undefined) return locator;
     return {

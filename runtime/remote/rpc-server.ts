@@ -2,37 +2,37 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/validation.ts';
 import type { Reply } from '../mailboxes/mailbox.ts';
 import { quote } from '../messaging/quote.ts';
-import type { Values } from '../messaging/serializer.ts';
+import type { Serializer } from '../messaging/serializer.ts';
 import type { Target } from './inbound-channel.ts';
-import type { Guest, Host } from './inbound-session.ts';
-import type { Outpost } from './ref-provider.ts';
+import type { InboundHost, InboundSession } from './inbound-session.ts';
+import type { RemoteRefProvider } from './ref-provider.ts';
 import { windowOf } from './ref-serializer.ts';
 import type { Procedure } from './rpc.ts';
-import { breach } from './wire-format.ts';
+import { protocolError } from './wire-format.ts';
 
 /** Who called a procedure. */
-export type Caller = Pick<Guest, 'node' | 'onLeave' | 'hasLeft'>;
+export type Caller = Pick<InboundSession, 'node' | 'onLeave' | 'hasLeft'>;
 
 type Provider = (argument: unknown, caller: Caller) => unknown;
 
-/** The calls from one speaker that may be unfinished at once. */
+/** The calls from one sender that may be unfinished at once. */
 const MAX_CALLS = 2 ** 20;
 
 /** On the main thread: finds the actors, and runs the procedures, that other nodes ask for. */
-export class Reception implements Host {
+export class NodeRpcServer implements InboundHost {
   readonly name: string;
-  readonly values: Values;
+  readonly values: Serializer;
   isOpen = false;
   /** Set for a buffered store, none of whose answers may cross a link before this resolves. */
   sync: Target['sync'] = undefined;
-  private readonly outpost: Outpost;
+  private readonly refProvider: RemoteRefProvider;
   private readonly providers = new Map<string, [Procedure<never, unknown>, Provider]>();
-  private readonly unfinished = new WeakMap<Guest, { calls: number }>();
+  private readonly unfinished = new WeakMap<InboundSession, { calls: number }>();
 
-  constructor(outpost: Outpost) {
-    this.outpost = outpost;
-    this.name = outpost.name;
-    this.values = outpost.values;
+  constructor(refProvider: RemoteRefProvider) {
+    this.refProvider = refProvider;
+    this.name = refProvider.name;
+    this.values = refProvider.serializer;
   }
 
   /** A provider that throws `PROTOCOL_ERROR` at once has its caller cut off. */
@@ -44,37 +44,40 @@ export class Reception implements Host {
   }
 
   find(wire: unknown): Target {
-    const { refs, site, name } = this.outpost;
+    const { refs, runtime, name } = this.refProvider;
     const locator = refs.check(wire);
     if ((locator.home?.node ?? name) !== name && locator.kind !== 'distributed') {
-      throw breach(`A channel was opened to ${quote(locator.address)}, which is on another node`);
+      throw protocolError(
+        `A channel was opened to ${quote(locator.address)}, which is on another node`,
+      );
     }
     const sync = locator.kind === 'recoverable' ? this.sync : undefined;
-    return { route: site.directory.resolve(locator), window: windowOf(locator), sync };
+    return { route: runtime.resolver.resolve(locator), window: windowOf(locator), sync };
   }
 
-  serve(guest: Guest, name: string, argument: unknown, reply: Reply | undefined): void {
+  serve(inbound: InboundSession, name: string, argument: unknown, reply: Reply | undefined): void {
     const [procedure, provider] = this.providers.get(name) ?? [];
     const fail = (error: unknown): void => {
       if (reply) reply.reject(error);
       else {
-        const fields = { err: error, node: guest.node, request: name };
-        this.outpost.site.stage.world.logger.error(fields, 'A request from a node failed');
+        const fields = { err: error, node: inbound.node, request: name };
+        this.refProvider.runtime.env.hooks.logger.error(fields, 'A request from a node failed');
       }
     };
     if (procedure === undefined || provider === undefined) {
-      if (!reply) throw breach(`A request for ${is.show(name)} came, which is not served here`);
-      const text = `Node ${quote(this.outpost.name)} does not serve ${is.show(name)}. Give both nodes the same version of postlane, and the same kind of store.`;
+      if (!reply)
+        throw protocolError(`A request for ${is.show(name)} came, which is not served here`);
+      const text = `Node ${quote(this.refProvider.name)} does not serve ${is.show(name)}. Give both nodes the same version of postlane, and the same kind of store.`;
       fail(new PostlaneError('NOT_ALLOWED', text, { delivery: 'not-sent' }));
       return;
     }
     const { rules } = procedure;
     is.checkOptions(`A request for ${name}`, argument ?? null, rules, Object.keys(rules));
-    const load = this.unfinished.get(guest) ?? { calls: 0 };
-    if (load.calls >= MAX_CALLS) throw breach(`${MAX_CALLS} requests are unfinished`);
+    const load = this.unfinished.get(inbound) ?? { calls: 0 };
+    if (load.calls >= MAX_CALLS) throw protocolError(`${MAX_CALLS} requests are unfinished`);
     let result: unknown;
     try {
-      result = provider(argument, guest);
+      result = provider(argument, inbound);
     } catch (error) {
       if (error instanceof PostlaneError && error.code === 'PROTOCOL_ERROR') throw error;
       fail(error);
@@ -83,7 +86,7 @@ export class Reception implements Host {
     if (!(result instanceof Promise)) reply?.resolve(result);
     else {
       load.calls++;
-      this.unfinished.set(guest, load);
+      this.unfinished.set(inbound, load);
       result.then((value) => reply?.resolve(value), fail).finally(() => load.calls--);
     }
   }

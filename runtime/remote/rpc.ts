@@ -20,24 +20,24 @@ export const procedure = <Argument extends object, Result = void>(
 const optional = (rule: is.Rule): is.Rule => is.either(is.oneOf(undefined), rule);
 
 /** A definition by its name, and how to start it. */
-export interface Wish {
+export interface RemoteSpawn {
   readonly definition: string;
   readonly args: unknown;
   readonly mailbox: MailboxSpec | undefined;
 }
 
-const WISH_RULES = { definition: is.text, args: is.anything, mailbox: optional(is.record) };
+const REMOTE_SPAWN_RULES = { definition: is.text, args: is.anything, mailbox: optional(is.record) };
 
-export const SPAWN = procedure<Wish & { name: string | undefined }, Ref>('spawn', {
-  ...WISH_RULES,
+export const SPAWN = procedure<RemoteSpawn & { name: string | undefined }, Ref>('spawn', {
+  ...REMOTE_SPAWN_RULES,
   name: optional(is.text),
 });
 
 /** Answers at once, with the child's locator. Until then its parent knows it by `token`. */
 export const SPAWN_CHILD = procedure<
-  Wish & { address: string; token: string; parent: Ref },
+  RemoteSpawn & { address: string; token: string; parent: Ref },
   unknown
->('spawn-child', { ...WISH_RULES, address: is.text, token: is.text, parent: aRef });
+>('spawn-child', { ...REMOTE_SPAWN_RULES, address: is.text, token: is.text, parent: aRef });
 
 export const LOOKUP = procedure<{ definition: string; name: string }, Ref | undefined>('lookup', {
   definition: is.text,

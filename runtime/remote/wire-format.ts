@@ -1,8 +1,8 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Sink } from '../../transports/threads/inbox-writer.ts';
 
-// The records on a link. docs/wire-format.md describes each. All begin with a kind, a speaker and a
-// channel. A speaker is one life of one thread of the node that began the exchange: requests
+// The records on a link. docs/wire-format.md describes each. All begin with a kind, a sender and a
+// channel. A sender is one life of one thread of the node that began the exchange: requests
 // come from it, and answers name it so that its node can pass them on unread.
 
 // Requests.
@@ -21,7 +21,7 @@ export const FAIL = 11;
 export const CREDIT = 12;
 export const ENDED = 13;
 
-export const SPEAKER = 1;
+export const SENDER_ID = 1;
 export const CHANNEL = 5;
 export const HEADER_BYTES = 9;
 
@@ -31,17 +31,17 @@ export const CREDIT_BYTES = 13;
 /** Of a record with a ticket or with credit. */
 export const LONG_HEADER_BYTES = 17;
 
-export const MAIN_SPEAKER = 0;
+export const MAIN_SENDER_ID = 0;
 
 /**
- * What one speaker may have outstanding to one actor, whatever the number of messages. The receiver
+ * What one sender may have outstanding to one actor, whatever the number of messages. The receiver
  * enforces it, so unlike the limit between threads it is part of the protocol.
  */
 export const MAX_OUTSTANDING_BYTES = 64 * 2 ** 20;
-/** The channels that one speaker may have open. */
+/** The channels that one sender may have open. */
 export const MAX_CHANNELS = 2 ** 21;
 
-/** Where a speaker writes: a link, or a worker's way to one. */
+/** Where a sender writes: a link, or a worker's way to one. */
 export interface Wire extends Sink {
   /** False at the soft limit, which holds back messages but not the records about them. */
   readonly hasRoom: boolean;
@@ -53,32 +53,32 @@ export function writeHeader(
   { memory: { view } }: Sink,
   offset: number,
   kind: number,
-  speaker: number,
+  senderId: number,
   channel: number,
 ): void {
   view.setUint8(offset, kind);
-  view.setUint32(offset + SPEAKER, speaker, true);
+  view.setUint32(offset + SENDER_ID, senderId, true);
   view.setUint32(offset + CHANNEL, channel, true);
 }
 
 /** Writes a record that is only a header. Like every write, it is dropped once the session ends. */
-export function writeBare(sink: Sink, kind: number, speaker: number, channel: number): void {
+export function writeBare(sink: Sink, kind: number, senderId: number, channel: number): void {
   const offset = sink.reserve(HEADER_BYTES);
   if (offset < 0) return;
-  writeHeader(sink, offset, kind, speaker, channel);
+  writeHeader(sink, offset, kind, senderId, channel);
   sink.publish(HEADER_BYTES);
 }
 
 /** The error that has a peer cut off. */
-export const breach = (problem: string): PostlaneError =>
+export const protocolError = (problem: string): PostlaneError =>
   new PostlaneError('PROTOCOL_ERROR', problem);
 
 export function checkLength(offset: number, end: number, headerBytes: number): void {
-  if (end - offset < headerBytes) throw breach('A record is shorter than its header');
+  if (end - offset < headerBytes) throw protocolError('A record is shorter than its header');
 }
 
 export function checkEnd(reached: number, end: number): void {
-  if (reached !== end) throw breach('A record is not as long as its contents');
+  if (reached !== end) throw protocolError('A record is not as long as its contents');
 }
 
 export const messageOf = (error: unknown): string =>

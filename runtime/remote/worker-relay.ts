@@ -1,41 +1,41 @@
 import type { Memory } from '../../mailboxes/memory.ts';
 import { service } from '../threads/rpc.ts';
-import type { Site } from '../threads/thread-runtime.ts';
-import type { Destination, Parting } from './outbound-session.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
+import type { Destination, SessionEnd } from './outbound-session.ts';
 import * as record from './wire-format.ts';
 
 /** What a worker needs to speak to other nodes. Plain data. */
 export interface RelaySetup {
   readonly name: string;
   readonly key: Uint8Array;
-  /** Holds the last speaker's number. */
-  readonly speakers: Uint32Array;
+  /** Holds the last sender's number. */
+  readonly lastSenderId: Uint32Array;
   readonly unreachableMs: number | undefined;
 }
 
 // From a worker.
-export const JOIN = service<{ speaker: number; destination: Destination }>('node-join');
+export const JOIN = service<{ senderId: number; destination: Destination }>('node-join');
 export const DIRECT = service<{ node: string; url: string }>('node-direct');
-export const SPEAK = service<Uint8Array>('node-speak');
-export const REJECT = service<{ speaker: number; reason: string }>('node-reject');
+export const TO_LINK = service<Uint8Array>('node-speak');
+export const REJECT = service<{ senderId: number; reason: string }>('node-reject');
 // To a worker.
-export const HEAR = service<Uint8Array>('node-hear');
-export const ROOM = service<{ speaker: number; bytes: number }>('node-room');
-export const PART = service<{ speaker: number; parting: Parting }>('node-part');
+export const FROM_LINK = service<Uint8Array>('node-hear');
+export const ROOM = service<{ senderId: number; bytes: number }>('node-room');
+export const SESSION_ENDED = service<{ senderId: number; sessionEnd: SessionEnd }>('node-part');
 export const IS_IDLE = service<undefined, boolean>('node-is-idle');
 export const LEARN = service<Map<string, string>>('node-learn');
 
 /** What a worker may have on its way to one link, or written there past the link's soft limit. */
 export const RELAY_WINDOW_BYTES = 2 ** 20;
 
-export const speakerOf = (bytes: Uint8Array): number =>
-  (bytes[record.SPEAKER] |
-    (bytes[record.SPEAKER + 1] << 8) |
-    (bytes[record.SPEAKER + 2] << 16) |
-    (bytes[record.SPEAKER + 3] << 24)) >>>
+export const senderIdOf = (bytes: Uint8Array): number =>
+  (bytes[record.SENDER_ID] |
+    (bytes[record.SENDER_ID + 1] << 8) |
+    (bytes[record.SENDER_ID + 2] << 16) |
+    (bytes[record.SENDER_ID + 3] << 24)) >>>
   0;
 
-interface Speaker {
+interface RelayedSender {
   readonly thread: number;
   readonly wire: record.Wire;
   /** Bytes passed on, for which the worker has yet to be given room. */
@@ -43,66 +43,66 @@ interface Speaker {
 }
 
 /** On the main thread: passes workers' records to the links, and the answers back, both unread. */
-export class Relay {
-  private readonly site: Site;
-  private readonly speakers = new Map<number, Speaker>();
+export class WorkerRelay {
+  private readonly runtime: ThreadRuntime;
+  private readonly senders = new Map<number, RelayedSender>();
 
-  constructor(site: Site, wireTo: (destination: Destination) => record.Wire) {
-    const { services, peers } = site;
-    this.site = site;
-    services.provide(JOIN, ({ speaker, destination }, thread) => {
-      this.speakers.set(speaker, { thread, wire: wireTo(destination), owed: 0 });
+  constructor(runtime: ThreadRuntime, wireTo: (destination: Destination) => record.Wire) {
+    const { rpc, channels } = runtime;
+    this.runtime = runtime;
+    rpc.provide(JOIN, ({ senderId, destination }, thread) => {
+      this.senders.set(senderId, { thread, wire: wireTo(destination), owed: 0 });
     });
-    services.provide(SPEAK, (bytes) => this.speak(bytes));
-    services.provide(REJECT, ({ speaker, reason }) => {
-      this.speakers.get(speaker)?.wire.reject(reason);
+    rpc.provide(TO_LINK, (bytes) => this.forward(bytes));
+    rpc.provide(REJECT, ({ senderId, reason }) => {
+      this.senders.get(senderId)?.wire.reject(reason);
     });
-    peers.onDeath.push((dead) => {
-      for (const [number, { thread, wire }] of this.speakers) {
+    channels.onDeath.push((dead) => {
+      for (const [number, { thread, wire }] of this.senders) {
         if (thread !== dead.thread) continue;
-        this.speakers.delete(number);
+        this.senders.delete(number);
         record.writeBare(wire, record.LEAVE, number, 0);
       }
     });
   }
 
   /** Passes on an answer that came over `wire`. Its worker may have died since it asked. */
-  hear(wire: record.Wire, number: number, { bytes }: Memory, offset: number, end: number): void {
-    const speaker = this.speakers.get(number);
-    if (speaker?.wire !== wire) return;
+  receive(wire: record.Wire, number: number, { bytes }: Memory, offset: number, end: number): void {
+    const senderId = this.senders.get(number);
+    if (senderId?.wire !== wire) return;
     const view = new Uint8Array(bytes.buffer, bytes.byteOffset + offset, end - offset);
-    this.site.services.notify(speaker.thread, HEAR, view);
+    this.runtime.rpc.notify(senderId.thread, FROM_LINK, view);
   }
 
   drain(wire: record.Wire): void {
-    for (const [number, speaker] of this.speakers) {
-      if (speaker.wire === wire) this.giveRoom(number, speaker);
+    for (const [number, senderId] of this.senders) {
+      if (senderId.wire === wire) this.giveRoom(number, senderId);
     }
   }
 
-  part(wire: record.Wire, parting: Parting): void {
-    for (const [number, speaker] of this.speakers) {
-      if (speaker.wire !== wire) continue;
-      this.speakers.delete(number);
-      this.site.services.notify(speaker.thread, PART, { speaker: number, parting });
+  endSession(wire: record.Wire, sessionEnd: SessionEnd): void {
+    for (const [number, senderId] of this.senders) {
+      if (senderId.wire !== wire) continue;
+      this.senders.delete(number);
+      this.runtime.rpc.notify(senderId.thread, SESSION_ENDED, { senderId: number, sessionEnd });
     }
   }
 
-  private speak(bytes: Uint8Array): void {
-    const number = speakerOf(bytes);
-    const speaker = this.speakers.get(number);
+  private forward(bytes: Uint8Array): void {
+    const number = senderIdOf(bytes);
+    const senderId = this.senders.get(number);
     // Otherwise the session is over, and the worker is about to hear so.
-    const offset = speaker?.wire.reserve(bytes.length) ?? -1;
-    if (speaker === undefined || offset < 0) return;
-    speaker.wire.memory.bytes.set(bytes, offset);
-    speaker.wire.publish(bytes.length);
-    speaker.owed += bytes.length;
-    this.giveRoom(number, speaker);
+    const offset = senderId?.wire.reserve(bytes.length) ?? -1;
+    if (senderId === undefined || offset < 0) return;
+    senderId.wire.memory.bytes.set(bytes, offset);
+    senderId.wire.publish(bytes.length);
+    senderId.owed += bytes.length;
+    this.giveRoom(number, senderId);
   }
 
-  private giveRoom(number: number, speaker: Speaker): void {
-    if (speaker.owed < RELAY_WINDOW_BYTES / 4 || !speaker.wire.hasRoom) return;
-    this.site.services.notify(speaker.thread, ROOM, { speaker: number, bytes: speaker.owed });
-    speaker.owed = 0;
+  private giveRoom(number: number, senderId: RelayedSender): void {
+    if (senderId.owed < RELAY_WINDOW_BYTES / 4 || !senderId.wire.hasRoom) return;
+    this.runtime.rpc.notify(senderId.thread, ROOM, { senderId: number, bytes: senderId.owed });
+    senderId.owed = 0;
   }
 }

@@ -1,24 +1,24 @@
 import { memoryOf } from '../../mailboxes/memory.ts';
 import { placeOnWorkers } from '../mailboxes/distributed/spawn.ts';
-import { feedMailboxes } from '../mailboxes/distributed/worker-consumer.ts';
-import type { Site } from '../threads/thread-runtime.ts';
-import { Conversation, type Destination } from './outbound-session.ts';
-import { Scratch } from './record-buffer.ts';
-import { Outpost } from './ref-provider.ts';
+import { serveMailboxes } from '../mailboxes/distributed/worker-consumer.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
+import { type Destination, OutboundSession } from './outbound-session.ts';
+import { RecordBuffer } from './record-buffer.ts';
+import { RemoteRefProvider } from './ref-provider.ts';
 import { messageOf, type Wire } from './wire-format.ts';
 import * as relay from './worker-relay.ts';
 
 /** A worker's way to a link, through the main thread's inbox. */
-class RelayWire extends Scratch implements Wire {
+class RelayWire extends RecordBuffer implements Wire {
   /** Bytes for which the main thread has not yet given room. */
   outstanding = 0;
-  private readonly site: Site;
-  private readonly speaker: number;
+  private readonly runtime: ThreadRuntime;
+  private readonly senderId: number;
 
-  constructor(site: Site, speaker: number) {
+  constructor(runtime: ThreadRuntime, senderId: number) {
     super();
-    this.site = site;
-    this.speaker = speaker;
+    this.runtime = runtime;
+    this.senderId = senderId;
   }
 
   get hasRoom(): boolean {
@@ -26,56 +26,56 @@ class RelayWire extends Scratch implements Wire {
   }
 
   publish(length: number): void {
-    this.site.services.notify(0, relay.SPEAK, this.written(length));
+    this.runtime.rpc.notify(0, relay.TO_LINK, this.written(length));
     this.outstanding += length;
   }
 
   reject(reason: string): void {
-    this.site.services.notify(0, relay.REJECT, { speaker: this.speaker, reason });
+    this.runtime.rpc.notify(0, relay.REJECT, { senderId: this.senderId, reason });
   }
 }
 
 /** Lets a worker's actors reach other nodes. */
-export function attach(site: Site, setup: relay.RelaySetup): void {
-  const { name, key, speakers, unreachableMs } = setup;
-  const { services } = site;
-  const conversations = new Map<number, Conversation>();
-  const begin = (destination: Destination): Conversation => {
+export function attach(runtime: ThreadRuntime, setup: relay.RelaySetup): void {
+  const { name, key, lastSenderId, unreachableMs } = setup;
+  const { rpc } = runtime;
+  const outboundSessions = new Map<number, OutboundSession>();
+  const begin = (destination: Destination): OutboundSession => {
     // Skips 0, which is the main thread's, when the count wraps.
-    const speaker = (Atomics.add(speakers, 0, 1) % (2 ** 32 - 1)) + 1;
-    const wire = new RelayWire(site, speaker);
-    const conversation = new Conversation(destination.node, wire, speaker, outpost.values);
-    conversations.set(speaker, conversation);
-    services.notify(0, relay.JOIN, { speaker, destination });
-    return conversation;
+    const senderId = (Atomics.add(lastSenderId, 0, 1) % (2 ** 32 - 1)) + 1;
+    const wire = new RelayWire(runtime, senderId);
+    const outbound = new OutboundSession(destination.node, wire, senderId, refProvider.serializer);
+    outboundSessions.set(senderId, outbound);
+    rpc.notify(0, relay.JOIN, { senderId, destination });
+    return outbound;
   };
-  const outpost: Outpost = new Outpost(site, name, key, {
+  const refProvider: RemoteRefProvider = new RemoteRefProvider(runtime, name, key, {
     begin,
-    direct: (node, url) => services.notify(0, relay.DIRECT, { node, url }),
+    direct: (node, url) => rpc.notify(0, relay.DIRECT, { node, url }),
   });
-  feedMailboxes(outpost);
-  placeOnWorkers(outpost, unreachableMs);
-  services.provide(relay.HEAR, (bytes) => {
-    const conversation = conversations.get(relay.speakerOf(bytes));
+  serveMailboxes(refProvider);
+  placeOnWorkers(refProvider, unreachableMs);
+  rpc.provide(relay.FROM_LINK, (bytes) => {
+    const outbound = outboundSessions.get(relay.senderIdOf(bytes));
     try {
-      conversation?.hear(memoryOf(bytes), 0, bytes.length);
+      outbound?.receive(memoryOf(bytes), 0, bytes.length);
     } catch (error) {
-      conversation?.wire.reject(messageOf(error));
+      outbound?.wire.reject(messageOf(error));
     }
   });
-  services.provide(relay.ROOM, ({ speaker, bytes }) => {
-    const conversation = conversations.get(speaker);
-    if (conversation === undefined) return;
-    (conversation.wire as RelayWire).outstanding -= bytes;
-    conversation.drain();
+  rpc.provide(relay.ROOM, ({ senderId, bytes }) => {
+    const outbound = outboundSessions.get(senderId);
+    if (outbound === undefined) return;
+    (outbound.wire as RelayWire).outstanding -= bytes;
+    outbound.drain();
   });
-  services.provide(relay.PART, ({ speaker, parting }) => {
-    const conversation = conversations.get(speaker);
-    conversations.delete(speaker);
-    if (conversation) outpost.part(conversation, parting);
+  rpc.provide(relay.SESSION_ENDED, ({ senderId, sessionEnd }) => {
+    const outbound = outboundSessions.get(senderId);
+    outboundSessions.delete(senderId);
+    if (outbound) refProvider.endSession(outbound, sessionEnd);
   });
-  services.provide(relay.IS_IDLE, () => [...conversations.values()].every(({ isIdle }) => isIdle));
-  services.provide(relay.LEARN, (urls) => {
-    for (const [node, url] of urls) outpost.learn(node, url);
+  rpc.provide(relay.IS_IDLE, () => [...outboundSessions.values()].every(({ isIdle }) => isIdle));
+  rpc.provide(relay.LEARN, (urls) => {
+    for (const [node, url] of urls) refProvider.learn(node, url);
   });
 }

@@ -4,7 +4,7 @@ import { LOG, type LogSettings } from '../logging/protocol.ts';
 import { takeSnapshot } from '../logging/snapshot.ts';
 import { createWorkerLogger } from '../logging/worker-logger.ts';
 import { service } from '../threads/rpc.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { Uplink } from '../threads/uplink.ts';
 
 /** `logged` is a snapshot of its error, which keeps more for the log than the event's copy does. */
@@ -17,10 +17,10 @@ const MAX_SNAPSHOT_BYTES = 2 ** 19;
 const DROPPED = 'A worker dropped log lines and events while the main thread was busy';
 
 /** Passes a worker's log lines and events to the main thread. */
-export class WorkerReporter {
+export class EventForwarder {
   private readonly settings: LogSettings;
   private pino: Logger | undefined = undefined;
-  private site!: Site;
+  private runtime!: ThreadRuntime;
   private uplink!: Uplink;
 
   constructor(settings: LogSettings) {
@@ -30,23 +30,23 @@ export class WorkerReporter {
   /** Made on first use. */
   readonly logger = (): Logger => {
     this.pino ??= createWorkerLogger(this.settings, (record) =>
-      this.uplink.send(LOG, { ...record, tag: this.site.stage.tracer?.tag('') ?? '' }),
+      this.uplink.send(LOG, { ...record, tag: this.runtime.env.tracer?.addHeaders('') ?? '' }),
     );
     return this.pino;
   };
 
-  connect(site: Site): void {
-    this.site = site;
-    this.uplink = new Uplink(site, MAX_BACKLOG_BYTES, DROPPED);
+  connect(runtime: ThreadRuntime): void {
+    this.runtime = runtime;
+    this.uplink = new Uplink(runtime, MAX_BACKLOG_BYTES, DROPPED);
   }
 
   readonly report = (event: SystemEvent): void => {
     const { uplink } = this;
-    const { values } = this.site;
+    const { serializer } = this.runtime;
     if ('error' in event) {
       const logged = this.snapshotOf(event.error);
-      uplink.send(EVENT, { event: { ...event, error: values.portable(event.error) }, logged });
-    } else if (event.type === 'dead-letter' && !values.canCopy(event.payload)) {
+      uplink.send(EVENT, { event: { ...event, error: serializer.portable(event.error) }, logged });
+    } else if (event.type === 'dead-letter' && !serializer.canCopy(event.payload)) {
       uplink.send(EVENT, { event: { ...event, payload: undefined } });
     } else uplink.send(EVENT, { event });
   };

@@ -7,8 +7,8 @@ import { LOG } from '../logging/protocol.ts';
 import { LogRelay } from '../logging/relay.ts';
 import { restoreSnapshot } from '../logging/snapshot.ts';
 import type { SystemLog } from '../logging/system-log.ts';
-import { untagged } from '../messaging/headers.ts';
-import type { Services } from '../threads/rpc.ts';
+import { bareName } from '../messaging/headers.ts';
+import type { ThreadRpc } from '../threads/rpc.ts';
 import { EVENT } from './event-forwarder.ts';
 import { EventStream } from './event-stream.ts';
 
@@ -36,7 +36,7 @@ const LOG_LINES: Record<SystemEvent['type'], [Level, string]> = {
 };
 
 /** On the main thread: logs every thread's events, and emits them. */
-export class Reporter {
+export class EventReporter {
   readonly relay: LogRelay;
   /** How many events of each type there have been. */
   readonly counts = new Map<SystemEvent['type'], number>();
@@ -56,13 +56,13 @@ export class Reporter {
     return this.stream.observable;
   }
 
-  listenToWorkers(services: Services): void {
+  listenToWorkers(services: ThreadRpc): void {
     services.provide(EVENT, ({ event, logged }) => this.report(event, logged));
     services.provide(LOG, this.relay.write);
   }
 
   readonly report = (given: SystemEvent, logged?: Uint8Array): void => {
-    const event = 'name' in given ? { ...given, name: untagged(given.name) } : given;
+    const event = 'name' in given ? { ...given, name: bareName(given.name) } : given;
     this.counts.set(event.type, (this.counts.get(event.type) ?? 0) + 1);
     // Whoever is running may have nothing to do with it, and a logger's mixin would name them.
     inEmptyContext(() => {

@@ -3,7 +3,7 @@ import type { Route } from '../actor/route.ts';
 import { nameTaken, type Spawner } from '../threads/spawner.ts';
 
 /** The actors that the system itself has spawned, and the names that `lookup` finds them by. */
-export class Names {
+export class NameRegistry {
   private readonly spawner: Spawner;
   /** By address. A name is taken from the moment `spawn` is called. */
   private readonly named = new Map<string, Promise<Route>>();

@@ -1,7 +1,7 @@
 import { yieldToLoop } from '../../mailboxes/timers.ts';
-import { Observer } from '../telemetry/thread-monitor.ts';
+import { ThreadMonitor } from '../telemetry/thread-monitor.ts';
 import { service } from '../threads/rpc.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { type FirstActors, HookedActors } from './stop-order.ts';
 
 // What the main thread asks of every thread, itself included.
@@ -15,30 +15,29 @@ export const STOP_ROOTS = service<undefined>('stop-roots');
 /** Resolves once what the thread has written to standard output and error has been passed on. */
 export const FLUSH = service<undefined>('flush');
 
-export function serveDuties(site: Site): void {
-  const { services } = site;
-  new Observer(site);
-  services.provide(QUIET, () => quiet(site));
-  const hooked = new HookedActors(site);
-  services.provide(LIST_HOOKED, () => hooked.list());
-  services.provide(STOP_HOOKED, (definition) => hooked.stop(definition));
-  services.provide(STOP_ROOTS, () => stopRoots(site));
-  services.provide(FLUSH, async () => {
+export function serveShutdown(runtime: ThreadRuntime): void {
+  const { rpc } = runtime;
+  new ThreadMonitor(runtime);
+  rpc.provide(QUIET, () => quiet(runtime));
+  const hooked = new HookedActors(runtime);
+  rpc.provide(LIST_HOOKED, () => hooked.list());
+  rpc.provide(STOP_HOOKED, (definition) => hooked.stop(definition));
+  rpc.provide(STOP_ROOTS, () => stopRoots(runtime));
+  rpc.provide(FLUSH, async () => {
     const streams = [process.stdout, process.stderr].filter((stream) => stream.writableLength > 0);
     await Promise.all(streams.map((stream) => new Promise((done) => stream.write('', done))));
   });
 }
 
 /** Waits for a turn of the event loop first, by when all that has arrived has been looked at. */
-export async function quiet({ stage, port, pump }: Site): Promise<number> {
-  stage.draining = true;
+export async function quiet({ env, port, poller }: ThreadRuntime): Promise<number> {
+  env.draining = true;
   await yieldToLoop();
-  const isBusy =
-    !stage.scheduler.isIdle || stage.unfinished > 0 || port.isSpilling || pump.hasMail();
-  return isBusy ? -1 : stage.scheduler.turns;
+  const isBusy = !env.scheduler.isIdle || env.unfinished > 0 || port.isSpilling || poller.hasMail();
+  return isBusy ? -1 : env.scheduler.turns;
 }
 
-export async function stopRoots({ stage, roots }: Site): Promise<void> {
-  stage.draining = true;
+export async function stopRoots({ env, roots }: ThreadRuntime): Promise<void> {
+  env.draining = true;
   await Promise.allSettled(Array.from(roots, (root) => root.halt(Infinity)));
 }

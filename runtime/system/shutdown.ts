@@ -12,7 +12,7 @@ import {
   stopRoots,
 } from './shutdown-rpc.ts';
 import { HookedActors, stopOrder } from './stop-order.ts';
-import type { Core, ShutdownReport } from './system-state.ts';
+import type { ShutdownReport, SystemState } from './system-state.ts';
 
 /** The rest of the time is for stopping, so one busy actor does not cost the others their hooks. */
 const DRAIN_SHARE = 0.8;
@@ -23,55 +23,54 @@ const MAX_POLL_MS = 20;
 const EXIT_MS = 1_000;
 
 /** Drains, stops every actor, ends the workers, and lets go of everything. */
-export async function shutDown(core: Core, timeoutMs: number): Promise<ShutdownReport> {
-  const { site, workers, parts } = core;
-  const { stage, services } = site;
+export async function shutDown(state: SystemState, timeoutMs: number): Promise<ShutdownReport> {
+  const { runtime, workers, subsystems } = state;
+  const { env, rpc } = runtime;
   const deadline = monotonicNow() + timeoutMs;
-  stage.refuseOutsiders();
-  stage.draining = true;
-  for (const part of parts) part.drain?.();
-  await within(timeoutMs * DRAIN_SHARE, (signal) => drain(core, signal));
+  env.refuseOutsiders();
+  env.draining = true;
+  for (const part of subsystems) part.drain?.();
+  await within(timeoutMs * DRAIN_SHARE, (signal) => drain(state, signal));
   const hooksMs = (deadline - monotonicNow()) * DRAIN_SHARE;
-  await within(hooksMs, (signal) => stopHooked(core, hooksMs * ORDER_SHARE, signal));
+  await within(hooksMs, (signal) => stopHooked(state, hooksMs * ORDER_SHARE, signal));
 
   const stopped = await within(deadline - monotonicNow(), async (signal) => {
     // A worker that dies meanwhile is replaced, and its actors are stopped there.
     const stopOn = (thread: number): Promise<void> =>
-      services.call(thread, STOP_ROOTS, undefined).catch(async () => {
+      rpc.call(thread, STOP_ROOTS, undefined).catch(async () => {
         if (!signal.aborted && workers.inService.includes(thread)) await stopOn(thread);
       });
-    await Promise.all([stopRoots(site), ...workers.inService.map(stopOn)]);
-    await Promise.all(parts.map((part) => part.stop?.()));
-    await Promise.allSettled(
-      workers.listening.map((thread) => services.call(thread, FLUSH, undefined)),
-    );
+    await Promise.all([stopRoots(runtime), ...workers.inService.map(stopOn)]);
+    await Promise.all(subsystems.map((part) => part.stop?.()));
+    await Promise.allSettled(workers.listening.map((thread) => rpc.call(thread, FLUSH, undefined)));
   });
-  const unfinished = stopped ? [] : nameUnfinished(core, timeoutMs);
-  await tearDown(core, deadline);
+  const unfinished = stopped ? [] : nameUnfinished(state, timeoutMs);
+  await tearDown(state, deadline);
   return { unfinished };
 }
 
 /** Ends the workers and actors where they stand, and lets go of everything. */
-export async function tearDown(core: Core, deadline = 0): Promise<void> {
-  const { site, workers } = core;
-  const { stage } = site;
+export async function tearDown(state: SystemState, deadline = 0): Promise<void> {
+  const { runtime, workers } = state;
+  const { env } = runtime;
   const exited = workers.end();
-  for (const root of [...site.roots]) root.command({ type: 'kill' });
-  site.pump.poll();
+  for (const root of [...runtime.roots]) root.command({ type: 'kill' });
+  runtime.poller.poll();
   await within(EXIT_MS, () => exited);
-  const closed = await Promise.allSettled([closeParts(core, deadline)]);
-  stage.door.shut();
-  for (const { spawner } of site.births.starting.values()) spawner.reject(systemStopped('spawn'));
-  for (const ask of stage.deadlines.pending()) {
+  const closed = await Promise.allSettled([closeSubsystems(state, deadline)]);
+  env.shutdownGate.shut();
+  for (const { spawner } of runtime.starter.starting.values())
+    spawner.reject(systemStopped('spawn'));
+  for (const ask of env.askTimeouts.pending()) {
     ask.giveUp(
       'SYSTEM_STOPPED',
       'was not answered before the system shut down. Await it before shutdown',
     );
   }
-  for (const route of [...site.directory.watched]) route.end('stopped');
-  site.pump.stop();
-  site.bulletin.close();
-  core.reporter.close();
+  for (const route of [...runtime.resolver.watched]) route.end('stopped');
+  runtime.poller.stop();
+  runtime.broadcast.close();
+  state.reporter.close();
   if (closed[0].status === 'rejected') throw closed[0].reason;
 }
 
@@ -83,9 +82,9 @@ export function systemStopped(what: string): PostlaneError {
 }
 
 /** Closes every part, last first, and then throws the first failure. */
-async function closeParts({ parts }: Core, deadline: number): Promise<void> {
+async function closeSubsystems({ subsystems }: SystemState, deadline: number): Promise<void> {
   const failures: unknown[] = [];
-  for (const part of parts.toReversed()) {
+  for (const part of subsystems.toReversed()) {
     const leftMs = Math.max(0, deadline - monotonicNow());
     await part.close(leftMs).catch((error) => failures.push(error));
   }
@@ -93,13 +92,16 @@ async function closeParts({ parts }: Core, deadline: number): Promise<void> {
 }
 
 /** Resolves when every thread has been idle, with no turn taken, through two rounds of asking. */
-async function drain({ site, workers, parts }: Core, signal: AbortSignal): Promise<void> {
+async function drain(
+  { runtime, workers, subsystems }: SystemState,
+  signal: AbortSignal,
+): Promise<void> {
   let previous = '';
   for (let round = 0; !signal.aborted; round++) {
     const ask = (thread: number): Promise<number> =>
-      site.services.call(thread, QUIET, undefined).catch(() => -1);
-    const turns = [...(await Promise.all(workers.inService.map(ask))), await quiet(site)];
-    const isIdle = !turns.includes(-1) && parts.every((part) => part.isIdle?.() ?? true);
+      runtime.rpc.call(thread, QUIET, undefined).catch(() => -1);
+    const turns = [...(await Promise.all(workers.inService.map(ask))), await quiet(runtime)];
+    const isIdle = !turns.includes(-1) && subsystems.every((part) => part.isIdle?.() ?? true);
     if (isIdle && turns.join() === previous) return;
     previous = isIdle ? turns.join() : '';
     if (!isIdle) await sleep(Math.min(round, MAX_POLL_MS));
@@ -110,44 +112,47 @@ async function drain({ site, workers, parts }: Core, signal: AbortSignal): Promi
  * Stops the actors that have a `stopped` hook, a definition at a time, and lets the others handle
  * what those send. A step holds up the next for at most half of what is left of `orderMs`.
  */
-async function stopHooked(core: Core, orderMs: number, signal: AbortSignal): Promise<void> {
-  const { site, workers, parts } = core;
+async function stopHooked(state: SystemState, orderMs: number, signal: AbortSignal): Promise<void> {
+  const { runtime, workers, subsystems } = state;
   const end = monotonicNow() + orderMs;
-  const here = new HookedActors(site);
+  const here = new HookedActors(runtime);
   const lists = [here.list()];
   const list = async (thread: number): Promise<unknown> =>
-    lists.push(await site.services.call(thread, LIST_HOOKED, undefined));
+    lists.push(await runtime.rpc.call(thread, LIST_HOOKED, undefined));
   await within(orderMs / 2, () => Promise.allSettled(workers.inService.map(list)));
 
   const stop = (definition: string): Promise<unknown> =>
     Promise.allSettled([
       here.stop(definition),
-      ...workers.inService.map((thread) => site.services.call(thread, STOP_HOOKED, definition)),
+      ...workers.inService.map((thread) => runtime.rpc.call(thread, STOP_HOOKED, definition)),
     ]);
   // The store's actors come first: what they are sent afterwards is stored, and so not lost.
-  const unloads = parts.flatMap((part) => part.unloadHooked?.bind(part) ?? []);
+  const unloads = subsystems.flatMap((part) => part.unloadHooked?.bind(part) ?? []);
   const stops = stopOrder(lists).map((definition) => () => stop(definition));
   const steps = [...unloads, ...stops];
   const begun: Promise<unknown>[] = [];
   for (const step of steps) {
     const done = step();
     begun.push(done);
-    await within((end - monotonicNow()) / 2, (over) => done.then(() => drain(core, over)));
+    await within((end - monotonicNow()) / 2, (over) => done.then(() => drain(state, over)));
   }
   await Promise.all(begun);
-  if (steps.length > 0) await drain(core, signal);
+  if (steps.length > 0) await drain(state, signal);
 }
 
-function nameUnfinished({ site, workers, parts }: Core, timeoutMs: number): string[] {
-  const locators = workers.keeper.births().map(({ locator }) => locator);
-  const here = Array.from(site.roots, (root) => root.address);
-  const kept = parts.flatMap((part) => part.unfinished?.() ?? []);
+function nameUnfinished(
+  { runtime, workers, subsystems }: SystemState,
+  timeoutMs: number,
+): string[] {
+  const locators = workers.supervisor.announcements().map(({ locator }) => locator);
+  const here = Array.from(runtime.roots, (root) => root.address);
+  const kept = subsystems.flatMap((part) => part.unfinished?.() ?? []);
   const unfinished = [...new Set([...here, ...locators.map(({ address }) => address), ...kept])];
   const running = workers.started.flatMap((thread) => {
-    const [id] = runningOf(site.port.fabric, thread);
+    const [id] = runningOf(runtime.port.sharedMemory, thread);
     return id === 0 ? [] : [locators.find((locator) => locator.id === id)?.address ?? `#${id}`];
   });
-  site.stage.world.logger.warn(
+  runtime.env.hooks.logger.warn(
     { timeoutMs, count: unfinished.length, unfinished: unfinished.slice(0, 100), running },
     'Shutdown reached its deadline, and ended the actors that were left',
   );

@@ -1,6 +1,6 @@
 import { runningOf } from '../../transports/threads/shared-memory.ts';
-import type { Folio } from '../persistence/coordinator/actor-entry.ts';
-import { Census, type Findings, Ranking } from '../telemetry/stats-collector.ts';
+import type { ActorEntry } from '../persistence/coordinator/actor-entry.ts';
+import { type Findings, Ranking, StatsCollector } from '../telemetry/stats-collector.ts';
 import type {
   ActorStats,
   StoreStats,
@@ -8,46 +8,46 @@ import type {
   ThreadStats,
   WorkerStats,
 } from '../telemetry/stats-types.ts';
-import { foliosOf } from '../telemetry/stored-source.ts';
-import { COUNT, Observer, type ThreadReport } from '../telemetry/thread-monitor.ts';
-import { Inquiry } from '../telemetry/worker-query.ts';
-import type { Core } from './system-state.ts';
+import { storedSourceOf } from '../telemetry/stored-source.ts';
+import { COUNT, ThreadMonitor, type ThreadReport } from '../telemetry/thread-monitor.ts';
+import { WorkerQuery } from '../telemetry/worker-query.ts';
+import type { SystemState } from './system-state.ts';
 
 /** The main thread's ways to its own actors, the store's and the workers'. */
-interface Lookouts {
-  readonly main: Observer;
-  readonly store: Census<Folio> | undefined;
-  readonly inquiry: Inquiry;
+interface StatsSources {
+  readonly main: ThreadMonitor;
+  readonly store: StatsCollector<ActorEntry> | undefined;
+  readonly query: WorkerQuery;
 }
 
-const lookouts = new WeakMap<Core, Lookouts>();
+const statsSources = new WeakMap<SystemState, StatsSources>();
 
 /** Rates and ages count from the first call, which comes once the store has opened. */
-export function lookoutsOf(core: Core): Lookouts {
-  const { site, recovery } = core;
-  const known = lookouts.get(core);
+export function statsSourcesOf(state: SystemState): StatsSources {
+  const { runtime, persistence } = state;
+  const known = statsSources.get(state);
   if (known) return known;
-  const main = new Observer(site);
-  const store = recovery && new Census(foliosOf(recovery), site.stage, true);
-  const made = { main, store, inquiry: new Inquiry(site.services) };
-  lookouts.set(core, made);
-  core.parts.push({
+  const main = new ThreadMonitor(runtime);
+  const store = persistence && new StatsCollector(storedSourceOf(persistence), runtime.env, true);
+  const made = { main, store, query: new WorkerQuery(runtime.rpc) };
+  statsSources.set(state, made);
+  state.subsystems.push({
     async close() {
-      main.census.close();
+      main.collector.close();
       store?.close();
     },
   });
   return made;
 }
 
-export async function gatherStats(core: Core): Promise<SystemStats> {
-  const { workers, reporter, neighbours } = core;
-  const { main, store, inquiry } = lookoutsOf(core);
+export async function gatherStats(state: SystemState): Promise<SystemStats> {
+  const { workers, reporter, remoting } = state;
+  const { main, store, query } = statsSourcesOf(state);
   const threads = workers.started.toSorted((a, b) => a - b);
   const [here, stored, ...answers] = await Promise.all([
     main.count(),
     store?.take(),
-    ...threads.map((thread) => inquiry.ask(thread, COUNT, undefined)),
+    ...threads.map((thread) => query.ask(thread, COUNT, undefined)),
   ]);
   const reports = [here, ...answers.filter((answer) => answer !== undefined)];
   const findings: Findings[] = stored ? [...reports, stored] : reports;
@@ -61,11 +61,11 @@ export async function gatherStats(core: Core): Promise<SystemStats> {
     restarts: reporter.counts.get('restart') ?? 0,
     workerDeaths: reporter.counts.get('worker-died') ?? 0,
     main: figuresOf(here),
-    workers: threads.map((thread, index) => workerStats(core, thread, answers[index])),
+    workers: threads.map((thread, index) => workerStats(state, thread, answers[index])),
     busiest: rank(findings, 'busiest', 'turnsPerSecond'),
     deepest: rank(findings, 'deepest', 'depth'),
-    peers: neighbours?.peers() ?? [],
-    ...(stored && { store: storeStats(core, stored) }),
+    peers: remoting?.peers() ?? [],
+    ...(stored && { store: storeStats(state, stored) }),
   };
 }
 
@@ -84,17 +84,21 @@ function rank(
   return ranking.items;
 }
 
-function workerStats(core: Core, thread: number, report: ThreadReport | undefined): WorkerStats {
+function workerStats(
+  state: SystemState,
+  thread: number,
+  report: ThreadReport | undefined,
+): WorkerStats {
   const worker = thread - 1;
   if (report) return { worker, ...figuresOf(report) };
-  const [id] = runningOf(core.site.port.fabric, thread);
-  if (id === 0 || !core.workers.listening.includes(thread)) return { worker };
-  const birth = core.workers.keeper.births().find(({ locator }) => locator.id === id);
+  const [id] = runningOf(state.runtime.port.sharedMemory, thread);
+  if (id === 0 || !state.workers.listening.includes(thread)) return { worker };
+  const birth = state.workers.supervisor.announcements().find(({ locator }) => locator.id === id);
   return { worker, blockedBy: birth?.locator.address ?? `#${id}` };
 }
 
-function storeStats({ recovery }: Core, { depth, oldestMs }: Findings): StoreStats {
-  const { latency } = (recovery as NonNullable<typeof recovery>).ledger.books.writer;
+function storeStats({ persistence }: SystemState, { depth, oldestMs }: Findings): StoreStats {
+  const { latency } = (persistence as NonNullable<typeof persistence>).coordinator.context.writer;
   const ms = (micros: number): number => (latency.count === 0 ? 0 : micros / 1_000);
   const commitMs = {
     mean: ms(latency.mean),

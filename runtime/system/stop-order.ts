@@ -1,8 +1,8 @@
 import { yieldToLoop } from '../../mailboxes/timers.ts';
 import type { Cell } from '../actor/cell.ts';
 import { LocalMailbox } from '../mailboxes/in-memory.ts';
-import { Cells } from '../telemetry/cell-source.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import { CellSource } from '../telemetry/cell-source.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 
 // A `stopped` hook may send what its actor has gathered to the next stage, which must still be
 // there. An actor is usually spawned after those it sends to, so shutdown goes from last to first.
@@ -12,17 +12,17 @@ export type FirstActors = Map<string, number>;
 
 /** One thread's actors that have a `stopped` hook. */
 export class HookedActors {
-  private readonly site: Site;
+  private readonly runtime: ThreadRuntime;
   private readonly byDefinition = new Map<string, Cell[]>();
 
-  constructor(site: Site) {
-    this.site = site;
+  constructor(runtime: ThreadRuntime) {
+    this.runtime = runtime;
   }
 
   /** Begins the stopping, so no more `terminated` hooks run. */
   list(): FirstActors {
-    this.site.stage.stopping = true;
-    for (const cell of new Cells(this.site).members()) {
+    this.runtime.env.stopping = true;
+    for (const cell of new CellSource(this.runtime).members()) {
       const { name, stopped } = cell.behavior;
       if (stopped && !this.byDefinition.get(name)?.push(cell)) this.byDefinition.set(name, [cell]);
     }
@@ -41,7 +41,7 @@ export class HookedActors {
       stops.push(cell.route.halt(Infinity).catch(() => {}));
       // The scheduler's microtask comes before this one.
       await undefined;
-      const hasBegun = cell.route instanceof LocalMailbox && this.site.stage.scheduler.isIdle;
+      const hasBegun = cell.route instanceof LocalMailbox && this.runtime.env.scheduler.isIdle;
       if (!hasBegun) await yieldToLoop();
     }
     await Promise.all(stops);

@@ -1,10 +1,10 @@
 import type { Behavior } from '../actor/definition.ts';
 import type { Route } from '../actor/route.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import type { Workers } from '../threads/workers.ts';
 
 /** Something optional that lives on the main thread beside the actors: a store, a node. */
-export interface Part {
+export interface Subsystem {
   /** Finds a named actor that the part keeps, rather than a thread. */
   lookup?(behavior: Behavior, name: string): Promise<Route | undefined>;
   /** Shutdown has begun: take no new work from outside. */
@@ -22,11 +22,11 @@ export interface Part {
 }
 
 /** What a part is built on. */
-export interface Base {
-  readonly site: Site;
+export interface SubsystemHost {
+  readonly runtime: ThreadRuntime;
   readonly workers: Workers;
   /** The definitions of the `actors` option, by name. */
   readonly listed: ReadonlyMap<string, Behavior>;
   /** In the order they were opened. */
-  readonly parts: Part[];
+  readonly subsystems: Subsystem[];
 }

@@ -1,13 +1,13 @@
 import type { Behavior, SpawnOptions } from '../actor/definition.ts';
 import type { Route } from '../actor/route.ts';
-import type { Recovery } from '../persistence/persistence.ts';
+import type { Persistence } from '../persistence/persistence.ts';
 import type { PeerStats } from '../telemetry/stats-types.ts';
-import type { Reporter } from './event-reporter.ts';
-import type { Names } from './name-registry.ts';
-import type { Base } from './subsystem.ts';
+import type { EventReporter } from './event-reporter.ts';
+import type { NameRegistry } from './name-registry.ts';
+import type { SubsystemHost } from './subsystem.ts';
 
 /** What a system with the `node` option does with other nodes. */
-export interface Neighbours {
+export interface Remoting {
   readonly url: string | undefined;
   peers(): PeerStats[];
   connect(url: string, options: { readonly timeoutMs?: number } | undefined): Promise<string>;
@@ -23,22 +23,22 @@ export interface ShutdownReport {
 }
 
 /** The main thread's share of a system. */
-export interface Core extends Base {
-  readonly names: Names;
-  readonly reporter: Reporter;
-  neighbours?: Neighbours;
-  recovery?: Recovery;
+export interface SystemState extends SubsystemHost {
+  readonly names: NameRegistry;
+  readonly reporter: EventReporter;
+  remoting?: Remoting;
+  persistence?: Persistence;
   /** Set once the system has begun to end. */
   ending?: Promise<ShutdownReport>;
 }
 
 /** The actor of this node that was spawned with `name`. */
 export async function lookUp(
-  { names, parts }: Core,
+  { names, subsystems }: SystemState,
   behavior: Behavior,
   name: string,
 ): Promise<Route | undefined> {
   let route = await names.lookup(`${behavior.name}/${name}`);
-  for (const part of parts) route ??= await part.lookup?.(behavior, name);
+  for (const part of subsystems) route ??= await part.lookup?.(behavior, name);
   return route;
 }

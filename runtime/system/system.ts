@@ -15,11 +15,11 @@ import { withCallerStack } from '../messaging/caller-stack.ts';
 import type { ActorRef } from '../messaging/ref-types.ts';
 import { createPool, type Pool, type PoolArguments } from '../patterns/pool.ts';
 import type { KeptFailure } from '../persistence/kept-failures.ts';
-import type { Recovery } from '../persistence/persistence.ts';
+import type { Persistence } from '../persistence/persistence.ts';
 import type { SystemStats } from '../telemetry/stats-types.ts';
 import { shutDown, systemStopped } from './shutdown.ts';
 import { gatherStats } from './stats.ts';
-import { type Core, lookUp, type Neighbours, type ShutdownReport } from './system-state.ts';
+import { lookUp, type Remoting, type ShutdownReport, type SystemState } from './system-state.ts';
 
 /** A set of actors with their threads, from `createSystem`. */
 export interface System extends AsyncDisposable {
@@ -73,19 +73,19 @@ const typed = <P>(route: Route): ActorRef<P> => route.ref as unknown as ActorRef
 /** Checks each call's arguments, and hands it to the part of the runtime that does the work. */
 export class ActorSystem implements System {
   readonly url: string | undefined;
-  readonly #core: Core;
+  readonly #state: SystemState;
 
-  constructor(core: Core) {
-    this.#core = core;
-    this.url = core.neighbours?.url;
+  constructor(state: SystemState) {
+    this.#state = state;
+    this.url = state.remoting?.url;
   }
 
   get events(): Observable<SystemEvent> {
-    return this.#core.reporter.events;
+    return this.#state.reporter.events;
   }
 
-  static coreOf(system: object): Core | undefined {
-    return #core in system ? system.#core : undefined;
+  static stateOf(system: object): SystemState | undefined {
+    return #state in system ? system.#state : undefined;
   }
 
   async spawn<P, A>(
@@ -93,9 +93,9 @@ export class ActorSystem implements System {
     ...[options]: SpawnArguments<A>
   ): Promise<ActorRef<P>> {
     this.#checkOpen('spawn');
-    const { names, neighbours } = this.#core;
+    const { names, remoting } = this.#state;
     try {
-      return typed(await (neighbours ?? names).spawn(definition, options as SpawnOptions<unknown>));
+      return typed(await (remoting ?? names).spawn(definition, options as SpawnOptions<unknown>));
     } catch (error) {
       throw withCallerStack(error, 'spawn');
     }
@@ -107,11 +107,11 @@ export class ActorSystem implements System {
   ): Promise<Pool<P>> {
     this.#checkOpen('pool');
     behaviorOf('pool', definition);
-    const { names, neighbours, site } = this.#core;
+    const { names, remoting, runtime } = this.#state;
     return createPool(definition, options, {
-      workers: site.port.fabric.threads - 1,
-      clock: site.stage.clock,
-      spawn: async (member, placed) => typed(await (neighbours ?? names).spawn(member, placed)),
+      workers: runtime.port.sharedMemory.threads - 1,
+      clock: runtime.env.clock,
+      spawn: async (member, placed) => typed(await (remoting ?? names).spawn(member, placed)),
     });
   }
 
@@ -124,8 +124,8 @@ export class ActorSystem implements System {
     is.checkValue('lookup', 'name', name, is.text);
     is.checkOptions('lookup', options, { node: is.text });
     const route = await (options?.node === undefined
-      ? lookUp(this.#core, behavior, name)
-      : this.#neighbours('lookup on a node').lookupOn(behavior, name, options.node));
+      ? lookUp(this.#state, behavior, name)
+      : this.#remoting('lookup on a node').lookupOn(behavior, name, options.node));
     return route && typed(route);
   }
 
@@ -134,65 +134,65 @@ export class ActorSystem implements System {
     options?: { readonly timeoutMs?: number | undefined },
   ): Promise<string> {
     this.#checkOpen('connect');
-    return this.#neighbours('connect').connect(url, options);
+    return this.#remoting('connect').connect(url, options);
   }
 
   entity<P>(definition: ActorDefinition<P>, key: string): ActorRef<P> {
     const behavior = behaviorOf('entity', definition);
     is.checkValue('entity', 'key', key, is.text);
-    return typed(this.#recovery('entity').entity(behavior, key));
+    return typed(this.#persistence('entity').entity(behavior, key));
   }
 
   async sync(): Promise<void> {
-    await this.#core.recovery?.sync();
+    await this.#state.persistence?.sync();
   }
 
   failures(ref?: ActorRef): AsyncIterable<KeptFailure> {
     this.#checkOpen('failures');
-    return this.#recovery('failures').failures(
+    return this.#persistence('failures').failures(
       ref === undefined ? undefined : routeOf('failures', ref),
     );
   }
 
   async stats(): Promise<SystemStats> {
-    return gatherStats(this.#core);
+    return gatherStats(this.#state);
   }
 
   async shutdown(options?: { readonly timeoutMs?: number | undefined }): Promise<ShutdownReport> {
     is.checkOptions('shutdown', options, { timeoutMs: is.timeout });
-    this.#core.ending ??= shutDown(this.#core, options?.timeoutMs ?? DEFAULT_SHUTDOWN_MS);
-    return this.#core.ending;
+    this.#state.ending ??= shutDown(this.#state, options?.timeoutMs ?? DEFAULT_SHUTDOWN_MS);
+    return this.#state.ending;
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
     await this.shutdown();
   }
 
-  #neighbours(what: string): Neighbours {
-    if (this.#core.neighbours) return this.#core.neighbours;
+  #remoting(what: string): Remoting {
+    if (this.#state.remoting) return this.#state.remoting;
     const text = `${what} needs this system to be a node. Give createSystem the \`node\` option.`;
     throw new PostlaneError('BAD_OPTION', text);
   }
 
-  #recovery(what: string): Recovery {
-    if (this.#core.recovery) return this.#core.recovery;
+  #persistence(what: string): Persistence {
+    if (this.#state.persistence) return this.#state.persistence;
     const text = `${what} needs a store. Give createSystem \`store: fileStore('./data')\`, or createTestSystem \`store: memoryStore()\`.`;
     throw new PostlaneError('BAD_OPTION', text);
   }
 
   #checkOpen(what: string): void {
-    if (this.#core.ending) throw systemStopped(what);
+    if (this.#state.ending) throw systemStopped(what);
   }
 }
 markInstances(ActorSystem);
 
 const aSystem = is.rule(
   'what createSystem resolved to',
-  (value) => is.record.accepts(value) && ActorSystem.coreOf(value as object) !== undefined,
+  (value) => is.record.accepts(value) && ActorSystem.stateOf(value as object) !== undefined,
 );
 
 /** The core behind what a user passed to `where` as a system. */
-export function coreOf(where: string, system: unknown): Core {
+export function stateOf(where: string, system: unknown): SystemState {
   is.checkValue(where, 'system', system, aSystem);
-  return ActorSystem.coreOf(system as object) as Core;
+  return ActorSystem.stateOf(system as object) as SystemState;
 }

@@ -1,39 +1,39 @@
 import { once } from 'node:events';
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
-import { Bulletin } from '../../transports/threads/broadcast.ts';
+import { Broadcast } from '../../transports/threads/broadcast.ts';
 import { realClock } from '../messaging/clock.ts';
-import type { Notice } from '../threads/announcements.ts';
-import { bulletinName, Site } from '../threads/thread-runtime.ts';
-import { type Briefing, LISTENING, type WorkerSetup } from '../threads/workers.ts';
-import { WorkerReporter } from './event-forwarder.ts';
-import { serveDuties } from './shutdown-rpc.ts';
+import type { Announcement } from '../threads/announcements.ts';
+import { broadcastName, ThreadRuntime } from '../threads/thread-runtime.ts';
+import { LISTENING, type StartMessage, type WorkerSetup } from '../threads/workers.ts';
+import { EventForwarder } from './event-forwarder.ts';
+import { serveShutdown } from './shutdown-rpc.ts';
 
 /** Where a worker begins. */
 export async function main(): Promise<void> {
-  const { charter, thread, logSettings, attachments } = workerData.setup as WorkerSetup;
+  const { config, thread, logSettings, attachments } = workerData.setup as WorkerSetup;
   const main = parentPort as MessagePort;
   const modules = await Promise.all(attachments.map(({ module }) => import(module)));
 
   // Listening comes before the briefing, so that no notice falls between the two.
-  const bulletin = new Bulletin<Notice>(bulletinName(charter));
+  const broadcast = new Broadcast<Announcement>(broadcastName(config));
   main.postMessage(LISTENING);
-  const [{ generations, births }] = (await once(main, 'message')) as [Briefing];
+  const [{ generations, announcements }] = (await once(main, 'message')) as [StartMessage];
   // Waiting on shared memory does not keep a thread alive. This does, until it is terminated.
   main.on('message', () => {});
 
-  const reporter = new WorkerReporter(logSettings);
+  const reporter = new EventForwarder(logSettings);
   const { logger, report } = reporter;
-  const site = new Site(charter, {
+  const runtime = new ThreadRuntime(config, {
     thread,
     generations,
-    bulletin,
+    broadcast,
     logger,
     report,
     clock: realClock,
   });
-  reporter.connect(site);
-  serveDuties(site);
-  for (const [index, { attach }] of modules.entries()) attach(site, attachments[index].options);
-  site.births.listen(births);
-  site.pump.start();
+  reporter.connect(runtime);
+  serveShutdown(runtime);
+  for (const [index, { attach }] of modules.entries()) attach(runtime, attachments[index].options);
+  runtime.starter.listen(announcements);
+  runtime.poller.start();
 }

@@ -7,7 +7,7 @@ export interface Counter {
 }
 
 /** Actors that can be gone through one by one: those of a thread, or those of a store. */
-export interface Population<Actor extends object> {
+export interface ActorSource<Actor extends object> {
   /** Each actor once, except that those which come or go meanwhile may be missed. */
   members(): Iterable<Actor>;
   counterOf(actor: Actor): Counter;

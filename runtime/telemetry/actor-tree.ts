@@ -1,10 +1,10 @@
 import type { Cell } from '../actor/cell.ts';
 import { LocalMailbox } from '../mailboxes/in-memory.ts';
-import type { Folio } from '../persistence/coordinator/actor-entry.ts';
+import type { ActorEntry } from '../persistence/coordinator/actor-entry.ts';
 import type { ThreadLocator } from '../threads/announcements.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { Shortlist, visitAll } from './actor-source.ts';
-import type { Census } from './stats-collector.ts';
+import type { StatsCollector } from './stats-collector.ts';
 import type { Branch, Key, Page, Row } from './stats-types.ts';
 
 export const PAGE_ROWS = 20;
@@ -17,26 +17,33 @@ export const shortened = (text: string): string =>
   text.length > MAX_TEXT ? `${text.slice(0, MAX_TEXT)}…` : text;
 
 /** How the actors of one population hang together. */
-interface Kinship<Actor> {
+interface TreeShape<Actor> {
   keyOf(actor: Actor): Key;
   parentOf(actor: Actor): number | undefined;
   childrenOf(actor: Actor): number;
 }
 
-export function listCells(site: Site, census: Census<Cell>, branches: Branch[]): Promise<Page[]> {
-  return list(census, branches, {
+export function listCells(
+  runtime: ThreadRuntime,
+  collector: StatsCollector<Cell>,
+  branches: Branch[],
+): Promise<Page[]> {
+  return list(collector, branches, {
     keyOf: ({ id }) => id,
     childrenOf: ({ children }) => children?.size ?? 0,
     parentOf({ parent }) {
       if (parent instanceof LocalMailbox) return parent.cell.id;
       const { id, home } = (parent?.locate() ?? {}) as Partial<ThreadLocator>;
-      return home?.system === site.home.system ? id : rootsOf(site.thread);
+      return home?.system === runtime.home.system ? id : rootsOf(runtime.thread);
     },
   });
 }
 
-export function listFolios(census: Census<Folio>, branches: Branch[]): Promise<Page[]> {
-  return list(census, branches, {
+export function listEntries(
+  collector: StatsCollector<ActorEntry>,
+  branches: Branch[],
+): Promise<Page[]> {
+  return list(collector, branches, {
     keyOf: ({ address }) => shortened(address),
     childrenOf: () => 0,
     parentOf: () => undefined,
@@ -44,10 +51,10 @@ export function listFolios(census: Census<Folio>, branches: Branch[]): Promise<P
 }
 
 /** Fills all the pages in one walk. */
-async function list<Actor extends Cell | Folio>(
-  census: Census<Actor>,
+async function list<Actor extends Cell | ActorEntry>(
+  collector: StatsCollector<Actor>,
   branches: Branch[],
-  { keyOf, parentOf, childrenOf }: Kinship<Actor>,
+  { keyOf, parentOf, childrenOf }: TreeShape<Actor>,
 ): Promise<Page[]> {
   if (branches.length === 0) return [];
   const pages = branches.map(({ of, after }) => ({
@@ -57,7 +64,7 @@ async function list<Actor extends Cell | Folio>(
     first: new Shortlist<Actor>(PAGE_ROWS + 1, (a, b) => compareKeys(keyOf(a), keyOf(b))),
   }));
   const isSearch = branches.some(({ of }) => typeof of === 'string' && of !== '');
-  await visitAll(census.population.members(), (actor) => {
+  await visitAll(collector.source.members(), (actor) => {
     const parent = parentOf(actor);
     const address = isSearch ? actor.address.toLowerCase() : '';
     for (const page of pages) {
@@ -67,7 +74,7 @@ async function list<Actor extends Cell | Folio>(
     }
   });
   const rowOf = (actor: Actor): Row => ({
-    ...census.statsOf(actor),
+    ...collector.statsOf(actor),
     address: shortened(actor.address),
     key: keyOf(actor),
     children: childrenOf(actor),

@@ -1,5 +1,5 @@
 import { type Service, service } from '../threads/rpc.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import type { SdkGuard } from './sdk-guard.ts';
 
 // OpenTelemetry's API is synchronous, and the user's sampler and propagator are on the main thread.
@@ -33,20 +33,20 @@ function slotOf(slots: SharedArrayBuffer, thread: number): { header: Int32Array;
 
 /** One thread's end of the calls. */
 export class BlockingCalls {
-  private readonly site: Site;
+  private readonly runtime: ThreadRuntime;
   private readonly slots: SharedArrayBuffer;
   private hasWarned = false;
 
-  constructor(site: Site, slots: SharedArrayBuffer) {
-    this.site = site;
+  constructor(runtime: ThreadRuntime, slots: SharedArrayBuffer) {
+    this.runtime = runtime;
     this.slots = slots;
     // This worker's predecessor may have died in a call.
-    Atomics.store(slotOf(slots, site.thread).header, IS_AWAITED, 0);
+    Atomics.store(slotOf(slots, runtime.thread).header, IS_AWAITED, 0);
   }
 
   /** Main thread only. */
   provide<A, R>(kind: BlockingService<A, R>, guard: SdkGuard, answer: (argument: A) => R): void {
-    this.site.services.provide(kind as Service<A, unknown>, (argument, from) => {
+    this.runtime.rpc.provide(kind as Service<A, unknown>, (argument, from) => {
       const { header, body } = slotOf(this.slots, from);
       const json = guard(() => JSON.stringify(answer(argument))) ?? '';
       header[LENGTH] = Buffer.byteLength(json) > body.length ? 0 : body.write(json);
@@ -60,19 +60,19 @@ export class BlockingCalls {
    * calls give up at once: a blocked main thread costs one wait.
    */
   call<A, R>(kind: BlockingService<A, R>, argument: A): R | undefined {
-    const { services, port, stage, thread, values } = this.site;
+    const { rpc, port, env, thread, serializer } = this.runtime;
     const { header, body } = slotOf(this.slots, thread);
-    if (Atomics.load(header, IS_AWAITED) === 1 || !values.canCopy(argument)) return undefined;
+    if (Atomics.load(header, IS_AWAITED) === 1 || !serializer.canCopy(argument)) return undefined;
     Atomics.store(header, IS_AWAITED, 1);
-    services.notify(0, kind, argument);
-    const outlet = port.outletTo(0);
+    rpc.notify(0, kind, argument);
+    const writer = port.writerTo(0);
     for (let waitedMs = 0; waitedMs < MAX_WAIT_MS; waitedMs += WAIT_STEP_MS) {
-      if (outlet.isSpilling) outlet.flush();
+      if (writer.isSpilling) writer.flush();
       Atomics.wait(header, IS_AWAITED, 1, WAIT_STEP_MS);
       if (Atomics.load(header, IS_AWAITED) === 1) continue;
       return header[LENGTH] > 0 ? JSON.parse(body.toString('utf8', 0, header[LENGTH])) : undefined;
     }
-    stage.world.logger[this.hasWarned ? 'debug' : 'warn'](
+    env.hooks.logger[this.hasWarned ? 'debug' : 'warn'](
       'The main thread is blocked, so a worker does without its sampler and propagator for now',
     );
     this.hasWarned = true;

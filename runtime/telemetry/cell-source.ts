@@ -7,28 +7,28 @@ import { STOPPED } from '../actor/phase.ts';
 import type { Route } from '../actor/route.ts';
 import { LocalMailbox } from '../mailboxes/in-memory.ts';
 import { WaitFreeMailbox } from '../mailboxes/wait-free/mailbox.ts';
-import type { Site } from '../threads/thread-runtime.ts';
-import { type Population, presentIn } from './actor-source.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
+import { type ActorSource, presentIn } from './actor-source.ts';
 
 /** The actors of one thread, but for the recoverable ones, whose mail is with the store. */
-export class Cells implements Population<Cell> {
-  private readonly site: Site;
+export class CellSource implements ActorSource<Cell> {
+  private readonly runtime: ThreadRuntime;
 
-  constructor(site: Site) {
-    this.site = site;
+  constructor(runtime: ThreadRuntime) {
+    this.runtime = runtime;
   }
 
   /** A thread keeps no list of its actors. Those that nobody else knows hang from those that are. */
   *members(): Generator<Cell> {
-    const { residents, roots } = this.site;
-    const known = [presentIn(residents.lodgers), cellsOf(presentIn(residents.all))];
+    const { registry, roots } = this.runtime;
+    const known = [presentIn(registry.unlisted), cellsOf(presentIn(registry.all))];
     const families: Iterator<Route>[] = [presentIn(roots)];
     for (;;) {
       let cell: Cell | undefined;
       if (families.length > 0) {
         const { done, value } = families[families.length - 1].next();
         if (done) families.pop();
-        else if (value instanceof LocalMailbox && !residents.has(value.cell.id)) cell = value.cell;
+        else if (value instanceof LocalMailbox && !registry.has(value.cell.id)) cell = value.cell;
       } else if (known.length === 0) return;
       else {
         cell = known[known.length - 1].next().value;
@@ -48,12 +48,12 @@ export class Cells implements Population<Cell> {
     if (phase === STOPPED) return 0;
     const { depth } = mailbox;
     if (depth !== undefined) return depth;
-    const shared = this.site.directory.sharedMailboxes.get(id);
+    const shared = this.runtime.resolver.sharedMailboxes.get(id);
     return shared ? recordsIn(shared.queue) : 0;
   }
 
   describe(cell: Cell): { address: string; mailbox: string; thread: number } {
-    const { thread } = this.site;
+    const { thread } = this.runtime;
     const other = cell.mailbox instanceof WaitFreeMailbox ? 'waitFree' : 'distributed';
     const mailbox = cell.mailbox instanceof LocalMailbox ? 'inMemory' : other;
     return { address: cell.address, mailbox, thread };

@@ -12,7 +12,7 @@ const MAX_BACKLOGS = 10_000;
  * leaves a mark; the oldest mark that the actor has not worked past gives the age. A mark is later
  * than its messages, and hooks count as turns too, so the age is never too high.
  */
-export class Ages<Actor extends object> {
+export class MailboxAges<Actor extends object> {
   private readonly marks = new Map<Actor, Mark[]>();
 
   get isEmpty(): boolean {

@@ -5,11 +5,11 @@ import type {
   Observable,
   ObservableResult,
 } from '@opentelemetry/api';
-import type { Core } from '../system/system-state.ts';
+import type { SystemState } from '../system/system-state.ts';
 import { service } from '../threads/rpc.ts';
 import type { Api } from './api.ts';
 import type { SdkGuard } from './sdk-guard.ts';
-import { Inquiry } from './worker-query.ts';
+import { WorkerQuery } from './worker-query.ts';
 
 export type SynchronousKind = 'Counter' | 'UpDownCounter' | 'Histogram' | 'Gauge';
 export type ObservableKind = 'ObservableCounter' | 'ObservableUpDownCounter' | 'ObservableGauge';
@@ -47,29 +47,29 @@ interface Merged {
 }
 
 /** On the main thread: gives the workers' measurements to the SDK, as if they were made here. */
-export class MetricReplay {
+export class MetricImport {
   private readonly api: Api;
-  private readonly core: Core;
+  private readonly state: SystemState;
   private readonly guard: SdkGuard;
-  private readonly inquiry: Inquiry;
+  private readonly query: WorkerQuery;
   /** By thread and id. A worker's successor declares each id anew before it uses it. */
   private readonly sinks = new Map<number, Sink[]>();
   private readonly merged = new Map<string, Merged>();
   private readonly observers = new Set<number>();
   private round: Promise<void> | undefined = undefined;
 
-  constructor(api: Api, core: Core, guard: SdkGuard) {
+  constructor(api: Api, state: SystemState, guard: SdkGuard) {
     this.api = api;
-    this.core = core;
+    this.state = state;
     this.guard = guard;
-    const { services } = core.site;
-    this.inquiry = new Inquiry(services);
-    services.provide(DECLARE, (declaration, from) => {
+    const { rpc } = state.runtime;
+    this.query = new WorkerQuery(rpc);
+    rpc.provide(DECLARE, (declaration, from) => {
       const sinks = this.sinks.get(from) ?? [];
       sinks[declaration.id] = guard(() => this.sinkFor(declaration, from)) ?? (() => {});
       this.sinks.set(from, sinks);
     });
-    services.provide(MEASURE, (measurements, from) => this.record(measurements, from));
+    rpc.provide(MEASURE, (measurements, from) => this.record(measurements, from));
   }
 
   async close(): Promise<void> {
@@ -123,9 +123,9 @@ export class MetricReplay {
   }
 
   private async observe(): Promise<void> {
-    const threads = this.core.workers.listening.filter((thread) => this.observers.has(thread));
+    const threads = this.state.workers.listening.filter((thread) => this.observers.has(thread));
     const answers = await Promise.all(
-      threads.map((thread) => this.inquiry.ask(thread, OBSERVE, undefined)),
+      threads.map((thread) => this.query.ask(thread, OBSERVE, undefined)),
     );
     for (const { points } of this.merged.values()) points.clear();
     for (const [index, thread] of threads.entries()) this.record(answers[index] ?? [], thread);

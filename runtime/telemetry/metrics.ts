@@ -1,6 +1,6 @@
 import type { Attributes, BatchObservableResult, Observable } from '@opentelemetry/api';
 import { gatherStats } from '../system/stats.ts';
-import type { Core } from '../system/system-state.ts';
+import type { SystemState } from '../system/system-state.ts';
 import { type Api, SCOPE } from './api.ts';
 import type { SdkGuard } from './sdk-guard.ts';
 import type { SystemStats, ThreadStats } from './stats-types.ts';
@@ -125,16 +125,16 @@ const METRICS: readonly Metric[] = [
 ];
 
 /** Has the global meter provider read `stats()` each time it collects, until shutdown. */
-export function offerMetrics(api: Api, core: Core, guard: SdkGuard): void {
+export function offerMetrics(api: Api, state: SystemState, guard: SdkGuard): void {
   const meter = api.metrics.getMeter(SCOPE);
-  const { node } = core.site.home;
+  const { node } = state.runtime.home;
   const common = node === undefined ? {} : { 'postlane.node': node };
   const instruments = METRICS.map(({ name, unit, description, isCounter }): Observable => {
     const create = isCounter ? 'createObservableCounter' : 'createObservableGauge';
     return meter[create](`${SCOPE}.${name}`, { unit, description });
   });
   const collect = async (result: BatchObservableResult): Promise<void> => {
-    const stats = await gatherStats(core);
+    const stats = await gatherStats(state);
     for (const [index, { read }] of METRICS.entries()) {
       for (const [value, attributes] of read(stats)) {
         if (value === undefined) continue;
@@ -143,7 +143,7 @@ export function offerMetrics(api: Api, core: Core, guard: SdkGuard): void {
     }
   };
   meter.addBatchObservableCallback(collect, instruments);
-  core.parts.push({
+  state.subsystems.push({
     close: async () => guard(() => meter.removeBatchObservableCallback(collect, instruments)),
   });
 }

@@ -1,6 +1,6 @@
 import type { Attributes, Span, SpanKind, SpanStatus } from '@opentelemetry/api';
 import { service } from '../threads/rpc.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import type { Api } from './api.ts';
 import { type BlockingCalls, blockingService } from './blocking-calls.ts';
 import {
@@ -41,9 +41,9 @@ export const START_ROOT = blockingService<
 const MAX_OPEN_ROOTS = 10_000;
 
 /** On the main thread: gives the spans of workers to the SDK, as if they had been made here. */
-export function replaySpans(
+export function importSpans(
   api: Api,
-  { services, stage }: Site,
+  { rpc, env }: ThreadRuntime,
   calls: BlockingCalls,
   guard: SdkGuard,
 ): void {
@@ -82,7 +82,7 @@ export function replaySpans(
     Reflect.set(span.spanContext(), 'spanId', spanId);
     if (span.spanContext().spanId !== spanId && !hasWarned) {
       hasWarned = true;
-      stage.world.logger.warn(
+      env.hooks.logger.warn(
         "This OpenTelemetry SDK does not let a worker's span keep its id, so that span's children will lack their parent",
       );
     }
@@ -91,7 +91,7 @@ export function replaySpans(
     span.end(record.end);
   };
 
-  services.provide(SPANS, (records) => {
+  rpc.provide(SPANS, (records) => {
     for (const record of records) guard(() => replay(record));
   });
   calls.provide(START_ROOT, guard, (record) => {

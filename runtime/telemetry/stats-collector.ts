@@ -1,7 +1,7 @@
 import { clearTimeout, monotonicNow, setTimeout } from '../../mailboxes/timers.ts';
-import type { Stage } from '../actor/environment.ts';
-import { type Population, Shortlist, visitAll, visitFor } from './actor-source.ts';
-import { Ages } from './mailbox-ages.ts';
+import type { ActorEnvironment } from '../actor/environment.ts';
+import { type ActorSource, Shortlist, visitAll, visitFor } from './actor-source.ts';
+import { MailboxAges } from './mailbox-ages.ts';
 import type { ActorStats } from './stats-types.ts';
 
 /** What one walk over a population found. */
@@ -13,9 +13,9 @@ export interface Findings {
 }
 
 const TOP_ACTORS = 10;
-/** In the background, this often, actors with mail are looked for during at most `PATROL_MS`. */
-const PATROL_EVERY_MS = 250;
-const PATROL_MS = 1;
+/** In the background, this often, actors with mail are looked for during at most `SAMPLE_MS`. */
+const SAMPLE_EVERY_MS = 250;
+const SAMPLE_MS = 1;
 /** What came before the previous reading weighs as much as this long a time. */
 const MEMORY_MS = 1_000;
 
@@ -37,10 +37,10 @@ export class RateWindow {
 }
 
 /** Counts and ranks a population on demand, and keeps track of how long its mail has waited. */
-export class Census<Actor extends object> {
-  readonly population: Population<Actor>;
-  private readonly stage: Stage;
-  private readonly ages = new Ages<Actor>();
+export class StatsCollector<Actor extends object> {
+  readonly source: ActorSource<Actor>;
+  private readonly env: ActorEnvironment;
+  private readonly ages = new MailboxAges<Actor>();
   private readonly window = new RateWindow();
   private readonly timer: NodeJS.Timeout;
   private pending: Promise<Findings> | undefined = undefined;
@@ -49,11 +49,11 @@ export class Census<Actor extends object> {
   private readonly isElsewhere: boolean;
 
   /** `isElsewhere`: the actors may run on other threads, so this one's being idle says nothing. */
-  constructor(population: Population<Actor>, stage: Stage, isElsewhere: boolean) {
-    this.population = population;
-    this.stage = stage;
+  constructor(source: ActorSource<Actor>, env: ActorEnvironment, isElsewhere: boolean) {
+    this.source = source;
+    this.env = env;
     this.isElsewhere = isElsewhere;
-    this.timer = setTimeout(() => this.patrol(), PATROL_EVERY_MS).unref();
+    this.timer = setTimeout(() => this.sampleAges(), SAMPLE_EVERY_MS).unref();
   }
 
   /** Walks take turns: each moves the counts from which the next measures. */
@@ -66,9 +66,9 @@ export class Census<Actor extends object> {
   }
 
   statsOf(actor: Actor, seconds: number = this.window.seconds): ActorStats {
-    const { thread, ...identity } = this.population.describe(actor);
-    const { turns, turnsBefore } = this.population.counterOf(actor);
-    const depth = this.population.depthOf(actor);
+    const { thread, ...identity } = this.source.describe(actor);
+    const { turns, turnsBefore } = this.source.counterOf(actor);
+    const depth = this.source.depthOf(actor);
     return {
       ...identity,
       ...(thread > 0 && { worker: thread - 1 }),
@@ -84,16 +84,16 @@ export class Census<Actor extends object> {
   }
 
   private async walk(): Promise<Findings> {
-    const { population, ages } = this;
+    const { source, ages } = this;
     const { seconds } = this.window;
     const share = this.window.shorten();
     const busiest = new Ranking((stats) => stats.turnsPerSecond);
     const deepest = new Ranking((stats) => stats.depth);
     let depth = 0;
     let oldestMs = 0;
-    await visitAll(population.members(), (actor) => {
-      const counter = population.counterOf(actor);
-      const waiting = population.depthOf(actor);
+    await visitAll(source.members(), (actor) => {
+      const counter = source.counterOf(actor);
+      const waiting = source.depthOf(actor);
       const recent = (counter.turns - counter.turnsBefore) >>> 0;
       if (recent / seconds > busiest.bar) busiest.offer(this.statsOf(actor, seconds));
       if (waiting > deepest.bar) deepest.offer(this.statsOf(actor, seconds));
@@ -107,22 +107,22 @@ export class Census<Actor extends object> {
     return { depth, oldestMs, busiest: busiest.items, deepest: deepest.items };
   }
 
-  private patrol(): void {
-    const { stage, ages, population } = this;
+  private sampleAges(): void {
+    const { env, ages, source } = this;
     if (this.round === undefined) {
-      const { turns } = stage.scheduler;
-      const isAtRest = turns === this.turnsAtRound && stage.unfinished === 0 && ages.isEmpty;
+      const { turns } = env.scheduler;
+      const isAtRest = turns === this.turnsAtRound && env.unfinished === 0 && ages.isEmpty;
       if (isAtRest && !this.isElsewhere) {
         // Waking a thread costs more than the patrol, so an idle one is left asleep.
-        stage.scheduler.onStir.push(() => this.timer.refresh());
+        env.scheduler.onBusy.push(() => this.timer.refresh());
         return;
       }
       this.turnsAtRound = turns;
       this.round = this.everyone();
     }
-    const isOver = visitFor(PATROL_MS, this.round, (actor) => {
-      const depth = population.depthOf(actor);
-      ages.observe(actor, population.counterOf(actor).turns, depth, depth && monotonicNow());
+    const isOver = visitFor(SAMPLE_MS, this.round, (actor) => {
+      const depth = source.depthOf(actor);
+      ages.observe(actor, source.counterOf(actor).turns, depth, depth && monotonicNow());
     });
     if (isOver) this.round = undefined;
     this.timer.refresh();
@@ -131,7 +131,7 @@ export class Census<Actor extends object> {
   /** Those with marks come again, so that one that has stopped meanwhile is let go of. */
   private *everyone(): Generator<Actor> {
     yield* this.ages.backlogged();
-    yield* this.population.members();
+    yield* this.source.members();
   }
 }
 

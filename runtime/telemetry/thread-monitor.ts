@@ -1,9 +1,9 @@
 import type { Cell } from '../actor/cell.ts';
 import { service } from '../threads/rpc.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { listCells } from './actor-tree.ts';
-import { Cells } from './cell-source.ts';
-import { Census, type Findings, RateWindow } from './stats-collector.ts';
+import { CellSource } from './cell-source.ts';
+import { type Findings, RateWindow, StatsCollector } from './stats-collector.ts';
 import type { Branch, Page } from './stats-types.ts';
 
 /** A thread's counters, and what a walk over its actors found. */
@@ -32,28 +32,28 @@ class Rate {
 }
 
 /** Answers the main thread's questions about the actors of one thread. */
-export class Observer {
-  private readonly site: Site;
-  readonly census: Census<Cell>;
+export class ThreadMonitor {
+  private readonly runtime: ThreadRuntime;
+  readonly collector: StatsCollector<Cell>;
   private readonly rate = new Rate();
 
-  constructor(site: Site) {
-    const { services, stage } = site;
-    this.site = site;
-    this.census = new Census(new Cells(site), stage, false);
-    services.provide(PING, () => {});
-    services.provide(COUNT, () => this.count());
-    services.provide(LIST, (branches) => this.list(branches));
+  constructor(runtime: ThreadRuntime) {
+    const { rpc, env } = runtime;
+    this.runtime = runtime;
+    this.collector = new StatsCollector(new CellSource(runtime), env, false);
+    rpc.provide(PING, () => {});
+    rpc.provide(COUNT, () => this.count());
+    rpc.provide(LIST, (branches) => this.list(branches));
   }
 
   async count(): Promise<ThreadReport> {
-    const { actors, scheduler } = this.site.stage;
+    const { actors, scheduler } = this.runtime.env;
     const { turns } = scheduler;
     const turnsPerSecond = this.rate.perSecond(turns);
-    return { actors, turns, turnsPerSecond, ...(await this.census.take()) };
+    return { actors, turns, turnsPerSecond, ...(await this.collector.take()) };
   }
 
   list(branches: Branch[]): Promise<Page[]> {
-    return listCells(this.site, this.census, branches);
+    return listCells(this.runtime, this.collector, branches);
   }
 }

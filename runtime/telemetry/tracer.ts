@@ -1,11 +1,11 @@
 import type { Attributes, Context, Span, Tracer } from '@opentelemetry/api';
-import { Aside, isThenable } from '../actor/deferred-result.ts';
+import { DeferredResult, isThenable } from '../actor/deferred-result.ts';
 import type { Handler } from '../actor/definition.ts';
 import { LocalMailbox } from '../mailboxes/in-memory.ts';
-import type { Addressee } from '../messaging/ask.ts';
-import { tagged, tagOf, untagged } from '../messaging/headers.ts';
-import { RemoteRoute } from '../threads/cross-thread-route.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { AskRoute } from '../messaging/ask.ts';
+import { bareName, headersOf, nameWithHeaders } from '../messaging/headers.ts';
+import { CrossThreadRoute } from '../threads/cross-thread-route.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import type { Api } from './api.ts';
 import { plainContext, reviveInto, traceparentOf } from './plain-context.ts';
 import type { SdkGuard } from './sdk-guard.ts';
@@ -15,7 +15,7 @@ const MAX_BAGGAGE_LENGTH = 16_384;
 
 /** The context that the tag of `name` gives, if it has one. */
 export function senderOf(api: Api, name: string): Context | undefined {
-  const found = tagOf(name);
+  const found = headersOf(name);
   if (found === undefined) return undefined;
   const [, traceId, spanId, flags] = found.traceparent.split('-');
   const { tracestate } = found;
@@ -36,25 +36,30 @@ export function senderOf(api: Api, name: string): Context | undefined {
 /** Has a thread's messages carry their sender's trace, and makes a span of each turn in one. */
 export function traceTurns(
   api: Api,
-  { stage, thread }: Site,
+  { env, thread }: ThreadRuntime,
   tracer: Tracer,
   guard: SdkGuard,
 ): void {
   const { context, trace, ROOT_CONTEXT } = api;
 
-  const tag = (name: string, to?: Addressee): string => {
+  const addHeaders = (name: string, to?: AskRoute): string => {
     const active = context.active();
     if (active === ROOT_CONTEXT) return name;
     const { span, baggage: entries } = plainContext(api, active);
     // The formats of links and stores have no place for baggage.
-    const mayCarry = to === undefined || to instanceof LocalMailbox || to instanceof RemoteRoute;
+    const mayCarry =
+      to === undefined || to instanceof LocalMailbox || to instanceof CrossThreadRoute;
     const json = mayCarry && entries?.length ? JSON.stringify(entries) : '';
     const baggage = json.length > MAX_BAGGAGE_LENGTH ? '' : json;
     // One that is tagged already is being passed on for another node.
-    if ((span === undefined && baggage === '') || tagOf(name)) return name;
+    if ((span === undefined && baggage === '') || headersOf(name)) return name;
     const state = span?.tracestate ?? '';
     const traceparent = traceparentOf(span ?? api.INVALID_SPAN_CONTEXT);
-    return tagged(name, { traceparent, tracestate: TRACESTATE.test(state) ? state : '', baggage });
+    return nameWithHeaders(name, {
+      traceparent,
+      tracestate: TRACESTATE.test(state) ? state : '',
+      baggage,
+    });
   };
 
   const end = (span: Span): void => guard(() => span.end());
@@ -80,7 +85,7 @@ export function traceTurns(
         },
       );
     }
-    if (result instanceof Aside && result.promise) {
+    if (result instanceof DeferredResult && result.promise) {
       result.promise.then(
         () => end(span),
         (error) => fail(span, error),
@@ -92,7 +97,7 @@ export function traceTurns(
   const around = (handler: Handler, name: string, definition: string, address: string): Handler => {
     const sender = guard(() => senderOf(api, name));
     if (sender === undefined) return handler;
-    const message = untagged(name);
+    const message = bareName(name);
     const attributes: Attributes = {
       'messaging.system': 'postlane',
       'messaging.operation.type': 'process',
@@ -115,7 +120,7 @@ export function traceTurns(
     };
   };
 
-  stage.traceWith({ tag, around });
+  env.traceWith({ addHeaders, around });
   // A sender may wake the scheduler, whose other turns must not inherit its trace.
-  stage.scheduler.detachWith((work) => context.with(ROOT_CONTEXT, work));
+  env.scheduler.detachWith((work) => context.with(ROOT_CONTEXT, work));
 }

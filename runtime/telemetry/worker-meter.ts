@@ -8,7 +8,7 @@ import type {
   ObservableCallback,
 } from '@opentelemetry/api';
 import { setImmediate, setTimeout } from '../../mailboxes/timers.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { Uplink } from '../threads/uplink.ts';
 import {
   DECLARE,
@@ -30,7 +30,7 @@ const NONE = -1;
 
 /** A worker's stand-in for the main thread's meter provider. */
 export class WorkerMeterProvider implements MeterProvider {
-  private readonly site: Site;
+  private readonly runtime: ThreadRuntime;
   private readonly uplink: Uplink;
   private readonly ids = new Map<string, number>();
   private readonly observables = new WeakMap<Observable, number>();
@@ -39,10 +39,10 @@ export class WorkerMeterProvider implements MeterProvider {
   /** While the main thread is behind, measurements are merged here. */
   private readonly waiting = new Map<string, Measurement>();
 
-  constructor(site: Site) {
-    this.site = site;
-    this.uplink = new Uplink(site, MAX_BACKLOG_BYTES, 'A worker dropped measurements');
-    site.services.provide(OBSERVE, () => this.observe());
+  constructor(runtime: ThreadRuntime) {
+    this.runtime = runtime;
+    this.uplink = new Uplink(runtime, MAX_BACKLOG_BYTES, 'A worker dropped measurements');
+    runtime.rpc.provide(OBSERVE, () => this.observe());
   }
 
   getMeter(name: string, version?: string, options?: { schemaUrl?: string }): Meter {
@@ -91,7 +91,7 @@ export class WorkerMeterProvider implements MeterProvider {
     const known = this.ids.get(key);
     const id = known ?? this.ids.size;
     if (id >= MAX_INSTRUMENTS) return NONE;
-    if (known === undefined) this.site.services.notify(0, DECLARE, { ...JSON.parse(key), id });
+    if (known === undefined) this.runtime.rpc.notify(0, DECLARE, { ...JSON.parse(key), id });
     this.ids.set(key, id);
     return id;
   }
@@ -102,7 +102,7 @@ export class WorkerMeterProvider implements MeterProvider {
     // The SDK passes over these too.
     if (typeof value !== 'number' || (kind === 'Counter' && value < 0)) return;
     if (id === NONE) uplink.drop(1);
-    else if (waiting.size === 0 && !this.site.port.outletTo(0).isSpilling) {
+    else if (waiting.size === 0 && !this.runtime.port.writerTo(0).isSpilling) {
       uplink.send(MEASURE, [measurement]);
     } else {
       if (waiting.size === 0) setImmediate(this.flush);
@@ -155,7 +155,7 @@ export class WorkerMeterProvider implements MeterProvider {
     );
     for (const result of await Promise.allSettled([...singles, ...batches])) {
       if (result.status === 'fulfilled') continue;
-      this.site.stage.world.logger.warn({ err: result.reason }, "A metric's callback threw");
+      this.runtime.env.hooks.logger.warn({ err: result.reason }, "A metric's callback threw");
     }
     return [...found.values()];
   }

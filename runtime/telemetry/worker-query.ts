@@ -1,5 +1,5 @@
 import { clearTimeout, monotonicNow, setImmediate, setTimeout } from '../../mailboxes/timers.ts';
-import type { Service, Services } from '../threads/rpc.ts';
+import type { Service, ThreadRpc } from '../threads/rpc.ts';
 import { PING } from './thread-monitor.ts';
 
 /** How long a worker may be silent, and how long it may take to go through its actors. */
@@ -8,12 +8,12 @@ const ANSWER_MS = 10_000;
 const PING_EVERY_MS = 100;
 
 /** On the main thread: puts questions to workers, and does not wait for one that is blocked. */
-export class Inquiry {
-  private readonly services: Services;
+export class WorkerQuery {
+  private readonly services: ThreadRpc;
   /** By thread, the one ping that is out. So nothing piles up for a blocked worker. */
   private readonly pings = new Map<number, Promise<boolean | undefined>>();
 
-  constructor(services: Services) {
+  constructor(services: ThreadRpc) {
     this.services = services;
   }
 

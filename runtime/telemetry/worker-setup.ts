@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import type { Context, ContextManager, Span, SpanOptions, Tracer } from '@opentelemetry/api';
 import * as api from '@opentelemetry/api';
 import { setImmediate } from '../../mailboxes/timers.ts';
-import type { Site } from '../threads/thread-runtime.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { Uplink } from '../threads/uplink.ts';
 import { SCOPE } from './api.ts';
 import { BlockingCalls } from './blocking-calls.ts';
@@ -34,17 +34,20 @@ const ID_DIGITS = 16;
  * A worker has no SDK, so it gets stand-ins for the parts of the main thread's. Each is refused if
  * the worker has preloaded an SDK, which then keeps the user's own spans and metrics.
  */
-export function attach(site: Site, { traces, metrics, slots, propagator }: WorkerTelemetry): void {
-  const calls = new BlockingCalls(site, slots);
+export function attach(
+  runtime: ThreadRuntime,
+  { traces, metrics, slots, propagator }: WorkerTelemetry,
+): void {
+  const calls = new BlockingCalls(runtime, slots);
   api.context.setGlobalContextManager(contextManager());
   api.propagation.setGlobalPropagator(workerPropagator(api, calls, propagator));
-  if (metrics) api.metrics.setGlobalMeterProvider(new WorkerMeterProvider(site));
+  if (metrics) api.metrics.setGlobalMeterProvider(new WorkerMeterProvider(runtime));
   if (!traces) return;
-  const outbox = new SpanOutbox(site);
+  const outbox = new SpanOutbox(runtime);
   const getTracer = (scope: string, version?: string, options?: api.TracerOptions): Tracer =>
     new WorkerTracer(outbox, calls, { scope, version, schemaUrl: options?.schemaUrl });
   api.trace.setGlobalTracerProvider({ getTracer });
-  traceTurns(api, site, getTracer(SCOPE), sdkGuard(site.stage));
+  traceTurns(api, runtime, getTracer(SCOPE), sdkGuard(runtime.env));
 }
 
 function contextManager(): ContextManager {
@@ -73,8 +76,8 @@ class SpanOutbox {
   private batch: SpanRecord[] = [];
   private digits = '';
 
-  constructor(site: Site) {
-    this.uplink = new Uplink(site, MAX_BACKLOG_BYTES, 'A worker dropped spans');
+  constructor(runtime: ThreadRuntime) {
+    this.uplink = new Uplink(runtime, MAX_BACKLOG_BYTES, 'A worker dropped spans');
   }
 
   newId(): string {

@@ -8,7 +8,7 @@ function compareKeys(a: Key, b: Key): number {
 }
 
 /** What a memory store has made durable. It outlives every system that opens it. */
-export class Contents {
+export class MemoryStoreData {
   /** By space, then by owner. No inner map is empty. */
   private readonly spaces = Array.from(
     { length: SPACES },

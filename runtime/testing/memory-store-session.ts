@@ -9,18 +9,18 @@ import {
   type StoreCounters,
   zeroCounters,
 } from '../../mailboxes/recoverable/store.ts';
-import type { Contents } from './memory-store-data.ts';
+import type { MemoryStoreData } from './memory-store-data.ts';
 
 /** One opening of a memory store. It does all its work in microtasks, so it is deterministic. */
-export class Session implements Store {
+export class MemoryStoreSession implements Store {
   readonly counters: StoreCounters = zeroCounters();
   /** Why it takes no more work. */
   refusal: PostlaneError | undefined = undefined;
-  private readonly contents: Contents;
+  private readonly contents: MemoryStoreData;
   private readonly write: (batch: Batch) => void;
 
   /** `write` applies a batch, unless it crashes the store first. It may also crash it afterwards. */
-  constructor(contents: Contents, write: (batch: Batch) => void) {
+  constructor(contents: MemoryStoreData, write: (batch: Batch) => void) {
     this.contents = contents;
     this.write = write;
   }

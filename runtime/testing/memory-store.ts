@@ -5,9 +5,9 @@ import * as is from '../../mailboxes/validation.ts';
 import type { OpenedStore } from '../persistence/opened-store.ts';
 import { STORE_RULES, type StoreOptions, type StoreSpec } from '../persistence/options.ts';
 import { tearDown } from '../system/shutdown.ts';
-import type { Core } from '../system/system-state.ts';
-import { Contents } from './memory-store-data.ts';
-import { Session } from './memory-store-session.ts';
+import type { SystemState } from '../system/system-state.ts';
+import { MemoryStoreData } from './memory-store-data.ts';
+import { MemoryStoreSession } from './memory-store-session.ts';
 
 /** When a memory store is to crash. */
 export interface CrashPlan {
@@ -38,8 +38,10 @@ export class CrashableStore implements MemoryStore {
   readonly options: StoreOptions;
   commits = 0;
   crashes = 0;
-  private readonly contents = new Contents();
-  private user: { readonly session: Session; readonly core: Core | undefined } | undefined;
+  private readonly contents = new MemoryStoreData();
+  private user:
+    | { readonly session: MemoryStoreSession; readonly state: SystemState | undefined }
+    | undefined;
   /** Its `commit` counts from the store's first. */
   private plan: CrashPlan | undefined;
 
@@ -47,13 +49,16 @@ export class CrashableStore implements MemoryStore {
     this.options = options;
   }
 
-  async open(core?: Core): Promise<OpenedStore> {
+  async open(state?: SystemState): Promise<OpenedStore> {
     if (this.user && !this.user.session.refusal) {
       const text =
         'The memory store is open in another system. Shut that one down, or call `store.crash()`.';
       throw new PostlaneError('STORE_LOCKED', text);
     }
-    this.user = { session: new Session(this.contents, (batch) => this.write(batch)), core };
+    this.user = {
+      session: new MemoryStoreSession(this.contents, (batch) => this.write(batch)),
+      state,
+    };
     return { store: this.user.session };
   }
 
@@ -63,7 +68,7 @@ export class CrashableStore implements MemoryStore {
     const text = 'The memory store has crashed, and its system with it. Start a new system on it.';
     user.session.refusal = new PostlaneError('STORE_FAILED', text);
     this.crashes++;
-    if (user.core) kill(user.core, user.session.refusal);
+    if (user.state) kill(user.state, user.session.refusal);
   }
 
   crashAt(plan: CrashPlan | undefined): void {
@@ -85,20 +90,20 @@ export class CrashableStore implements MemoryStore {
 markInstances(CrashableStore);
 
 /** By the time this returns, no actor of the main thread takes another turn or gives an answer. */
-function kill(core: Core, error: PostlaneError): void {
-  const { stage } = core.site;
-  stage.refuseOutsiders();
-  stage.door.shut();
-  stage.draining = true;
-  for (const ask of stage.deadlines.pending()) {
+function kill(state: SystemState, error: PostlaneError): void {
+  const { env } = state.runtime;
+  env.refuseOutsiders();
+  env.shutdownGate.shut();
+  env.draining = true;
+  for (const ask of env.askTimeouts.pending()) {
     ask.giveUp('STORE_FAILED', 'was not answered, because the store and its system crashed', error);
   }
   // Ended first, so that the failure is not reported: a dead process reports nothing.
-  core.recovery?.ledger.end(error);
-  core.recovery?.ledger.fail(error);
-  const gone = tearDown(core).then(() => ({ unfinished: [] }));
+  state.persistence?.coordinator.end(error);
+  state.persistence?.coordinator.fail(error);
+  const gone = tearDown(state).then(() => ({ unfinished: [] }));
   gone.catch(() => {});
-  core.ending ??= gone;
+  state.ending ??= gone;
 }
 
 /** A store for tests, which takes the options of `fileStore`. Any system can use it. */

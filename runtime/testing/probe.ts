@@ -7,11 +7,11 @@ import { behaviorOf, defineActor } from '../actor/definition.ts';
 import { aName } from '../actor/ref.ts';
 import { LocalMailbox } from '../mailboxes/in-memory.ts';
 import { DEFAULT_CAPACITY, type Reply } from '../mailboxes/mailbox.ts';
-import { untagged } from '../messaging/headers.ts';
+import { bareName } from '../messaging/headers.ts';
 import { quote } from '../messaging/quote.ts';
 import type { ActorRef, NameOf, PayloadOf, ReplyOf } from '../messaging/ref-types.ts';
 import { systemStopped } from '../system/shutdown.ts';
-import { coreOf, type System } from '../system/system.ts';
+import { type System, stateOf } from '../system/system.ts';
 import type { TestSystem } from './test-system.ts';
 
 /** A message that a probe has received. Checking its `name` narrows the rest. */
@@ -68,7 +68,7 @@ class Recorder extends Cell {
   readonly waiters = new Set<(letter: Letter | undefined) => void>();
 
   override handle(tagged: string, payload: unknown, reply: Reply | undefined): void {
-    const letter = { name: untagged(tagged), payload, reply };
+    const letter = { name: bareName(tagged), payload, reply };
     const [waiter] = this.waiters;
     if (waiter) waiter(letter);
     else if (this.letters.push(letter) >= DEFAULT_CAPACITY) this.hold();
@@ -94,14 +94,14 @@ class Recorder extends Cell {
 export function createProbe<P = AnyProtocol>(system: System): Probe<P> {
   const other = counterpart(createProbe, 'postlane/testing', system);
   if (other) return other(system);
-  const { site, ending } = coreOf('createProbe', system);
+  const { runtime, ending } = stateOf('createProbe', system);
   if (ending) throw systemStopped('createProbe');
   const { settle } = system as Partial<TestSystem>;
-  const mailbox = new LocalMailbox(site.stage, DEFAULT_CAPACITY);
-  const recorder = new Recorder(site.spawner.nextId(), BEHAVIOR, undefined, mailbox, mailbox);
+  const mailbox = new LocalMailbox(runtime.env, DEFAULT_CAPACITY);
+  const recorder = new Recorder(runtime.spawner.nextId(), BEHAVIOR, undefined, mailbox, mailbox);
   const probe = quote(recorder.address);
   mailbox.cell = recorder;
-  site.births.enrol(recorder, undefined, undefined);
+  runtime.starter.register(recorder, undefined, undefined);
   recorder.watch(() => {
     for (const waiter of recorder.waiters) waiter(undefined);
   });

@@ -7,10 +7,10 @@ import type { Route } from '../actor/route.ts';
 import { inMemory } from '../mailboxes/mailbox.ts';
 import { quote } from '../messaging/quote.ts';
 import { createPool, type Pool, type PoolArguments } from '../patterns/pool.ts';
-import { openCore } from '../system/create.ts';
+import { openState } from '../system/create.ts';
 import type { SystemOptions } from '../system/options.ts';
 import { ActorSystem, type System } from '../system/system.ts';
-import type { Core, ShutdownReport } from '../system/system-state.ts';
+import type { ShutdownReport, SystemState } from '../system/system-state.ts';
 import { sourceOf } from '../threads/load-definition.ts';
 import type { SpawnRequest } from '../threads/spawner.ts';
 import { type ManualClock, Timeline } from './manual-clock.ts';
@@ -70,15 +70,15 @@ export async function createTestSystem(options: TestSystemOptions = {}): Promise
   const clock = (options.clock ?? (store && clocks.get(store)) ?? new Timeline()) as Timeline;
   const scheduler = new SeededScheduler(seed);
   const settings = { actors, logger, store, copyMessages, workers: 0 };
-  const core = await openCore(settings, clock, scheduler);
+  const state = await openState(settings, clock, scheduler);
   if (store) clocks.set(store, clock);
   // Left alone, an ask's deadline would reach the clock at a moment that real time decides.
-  scheduler.beforeTurn = core.site.stage.deadlines.arm;
-  core.site.spawner.placers.unshift((request) => placeHere(core, request, workers));
-  const settler = (): Promise<void> => settle(core);
+  scheduler.beforeTurn = state.runtime.env.askTimeouts.arm;
+  state.runtime.spawner.placers.unshift((request) => placeHere(state, request, workers));
+  const settler = (): Promise<void> => settle(state);
   clock.settlers.add(settler);
-  core.parts.push({ close: async () => void clock.settlers.delete(settler) });
-  return new SteppedSystem(core, seed, clock, workers);
+  state.subsystems.push({ close: async () => void clock.settlers.delete(settler) });
+  return new SteppedSystem(state, seed, clock, workers);
 }
 
 class SteppedSystem extends ActorSystem implements TestSystem {
@@ -86,8 +86,8 @@ class SteppedSystem extends ActorSystem implements TestSystem {
   readonly clock: Timeline;
   readonly #workers: number;
 
-  constructor(core: Core, seed: number, clock: Timeline, workers: number) {
-    super(core);
+  constructor(state: SystemState, seed: number, clock: Timeline, workers: number) {
+    super(state);
     this.seed = seed;
     this.clock = clock;
     this.#workers = workers;
@@ -118,7 +118,11 @@ class SteppedSystem extends ActorSystem implements TestSystem {
 }
 
 /** Refuses what a real worker would refuse, and starts the actor on this thread instead. */
-function placeHere({ site }: Core, request: SpawnRequest, workers: number): Route | undefined {
+function placeHere(
+  { runtime }: SystemState,
+  request: SpawnRequest,
+  workers: number,
+): Route | undefined {
   const { place, behavior } = request;
   const mailbox = request.mailbox.kind === 'waitFree' ? inMemory() : request.mailbox;
   if (place === 'here' && mailbox === request.mailbox) return undefined;
@@ -131,13 +135,13 @@ function placeHere({ site }: Core, request: SpawnRequest, workers: number): Rout
     }
     sourceOf(behavior);
   }
-  return site.spawner.spawn({ ...request, place: 'here', mailbox });
+  return runtime.spawner.spawn({ ...request, place: 'here', mailbox });
 }
 
-async function settle({ site, recovery }: Core): Promise<void> {
-  const { scheduler, deadlines } = site.stage;
+async function settle({ runtime, persistence }: SystemState): Promise<void> {
+  const { scheduler, askTimeouts } = runtime.env;
   const isWriting = (): boolean => {
-    const writer = recovery?.ledger.books.writer;
+    const writer = persistence?.coordinator.context.writer;
     return writer !== undefined && !writer.failure && writer.written > writer.durable;
   };
   const limit = scheduler.turns + MAX_TURNS_TO_SETTLE;
@@ -147,5 +151,5 @@ async function settle({ site, recovery }: Core): Promise<void> {
     const text = `The actors have taken ${MAX_TURNS_TO_SETTLE} turns and not settled. Look for messages that go round in a circle.`;
     throw new PostlaneError('NOT_ALLOWED', text);
   } while (!scheduler.isIdle || isWriting());
-  deadlines.arm();
+  askTimeouts.arm();
 }

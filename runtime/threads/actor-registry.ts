@@ -2,94 +2,98 @@ import type { Cell } from '../actor/cell.ts';
 import { STOPPED } from '../actor/phase.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 import type { ThreadLocator } from './announcements.ts';
-import { COMMAND, ENDED, RemoteRoute, WATCH } from './cross-thread-route.ts';
-import type { Account } from './inbound-credit.ts';
-import type { DirectorySite } from './ref-resolver.ts';
+import { COMMAND, CrossThreadRoute, ENDED, WATCH } from './cross-thread-route.ts';
+import type { InboundCredit } from './inbound-credit.ts';
+import type { DirectoryRuntime } from './ref-resolver.ts';
 
 /** An actor on this thread that other threads can name. */
-export interface Resident {
+export interface RegisteredActor {
   readonly cell: Cell;
   readonly locator: ThreadLocator;
   /** By sending thread. */
-  readonly accounts: (Account | undefined)[];
+  readonly credits: (InboundCredit | undefined)[];
   /** The threads that watch it. */
-  readonly observers: Set<number>;
+  readonly watchingThreads: Set<number>;
 }
 
-export interface ResidentsSite extends DirectorySite {
-  readonly residents: Residents;
+export interface ResidentsRuntime extends DirectoryRuntime {
+  readonly registry: ActorRegistry;
 }
 
 /** This thread's actors by number. An actor is listed only once its ref has left the thread. */
-export class Residents {
+export class ActorRegistry {
   /** Actors here that have a mailbox of another kind, and are reached only through that. */
-  readonly lodgers = new Set<Cell>();
-  private readonly site: DirectorySite;
-  private readonly residents = new Map<number, Resident>();
+  readonly unlisted = new Set<Cell>();
+  private readonly runtime: DirectoryRuntime;
+  private readonly actors = new Map<number, RegisteredActor>();
 
-  constructor(site: DirectorySite) {
-    const { services, directory } = site;
-    this.site = site;
-    services.provide(COMMAND, ({ id, command }) => this.find(id)?.cell.command(command));
-    services.provide(WATCH, (id, from) => {
-      if (this.find(id)?.observers.add(from)) return;
-      services.notify(from, ENDED, { id, reason: directory.graves.get(id)?.reason ?? 'stopped' });
+  constructor(runtime: DirectoryRuntime) {
+    const { rpc, resolver } = runtime;
+    this.runtime = runtime;
+    rpc.provide(COMMAND, ({ id, command }) => this.find(id)?.cell.command(command));
+    rpc.provide(WATCH, (id, from) => {
+      if (this.find(id)?.watchingThreads.add(from)) return;
+      rpc.notify(from, ENDED, { id, reason: resolver.tombstones.get(id)?.reason ?? 'stopped' });
     });
-    services.provide(ENDED, ({ id, reason }) => {
-      const route = directory.routes.get(id);
+    rpc.provide(ENDED, ({ id, reason }) => {
+      const route = resolver.routes.get(id);
       // A worker's successor does not know why an actor ended before its time.
-      if (route instanceof RemoteRoute) route.end(directory.graves.get(id)?.reason ?? reason);
+      if (route instanceof CrossThreadRoute)
+        route.end(resolver.tombstones.get(id)?.reason ?? reason);
     });
   }
 
-  get all(): ReadonlyMap<number, Resident> {
-    return this.residents;
+  get all(): ReadonlyMap<number, RegisteredActor> {
+    return this.actors;
   }
 
   has(id: number): boolean {
-    return this.residents.has(id);
+    return this.actors.has(id);
   }
 
-  /** A message can overtake the notice of its actor's birth, so a miss reads the bulletin. */
-  find(id: number): Resident | undefined {
-    if (!this.has(id) && !this.site.directory.graves.has(id)) this.site.bulletin.catchUp();
-    return this.residents.get(id);
+  /** A message can overtake the announcement of its actor's birth, so a miss reads the broadcast channel. */
+  find(id: number): RegisteredActor | undefined {
+    if (!this.has(id) && !this.runtime.resolver.tombstones.has(id))
+      this.runtime.broadcast.catchUp();
+    return this.actors.get(id);
   }
 
   addressOf(id: number): string {
-    return this.find(id)?.cell.address ?? this.site.directory.graves.get(id)?.address ?? `#${id}`;
+    return (
+      this.find(id)?.cell.address ?? this.runtime.resolver.tombstones.get(id)?.address ?? `#${id}`
+    );
   }
 
   /** The locator of an `inMemory` actor, which is listed if it was not. */
   publish(cell: Cell, capacity: number): ThreadLocator {
     const { id, address } = cell;
-    const known = this.residents.get(id);
+    const known = this.actors.get(id);
     if (known) return known.locator;
-    const { home, thread } = this.site;
+    const { home, thread } = this.runtime;
     const locator: ThreadLocator = { kind: 'inMemory', address, home, thread, id, capacity };
     if (cell.phase === STOPPED) {
-      this.site.directory.markGrave(id, address, cell.extras?.endReason ?? 'stopped');
+      this.runtime.resolver.markTombstone(id, address, cell.lazyState?.endReason ?? 'stopped');
     } else this.admit(cell, locator, false);
     return locator;
   }
 
   admit(cell: Cell, locator: ThreadLocator, wasAnnounced: boolean): void {
-    const resident: Resident = { cell, locator, accounts: [], observers: new Set() };
-    this.residents.set(cell.id, resident);
-    this.site.directory.routes.set(cell.id, cell.route);
-    cell.watch((reason) => this.release(resident, reason, wasAnnounced));
+    const registered: RegisteredActor = { cell, locator, credits: [], watchingThreads: new Set() };
+    this.actors.set(cell.id, registered);
+    this.runtime.resolver.routes.set(cell.id, cell.route);
+    cell.watch((reason) => this.release(registered, reason, wasAnnounced));
   }
 
   private release(
-    { locator, observers }: Resident,
+    { locator, watchingThreads }: RegisteredActor,
     reason: EndReason,
     wasAnnounced: boolean,
   ): void {
-    const { directory, bulletin, services } = this.site;
+    const { resolver, broadcast, rpc } = this.runtime;
     const { id, address } = locator;
-    this.residents.delete(id);
-    if (wasAnnounced) bulletin.post({ type: 'gone', id, address, reason, withWorker: false });
-    else directory.markGrave(id, address, reason);
-    for (const thread of observers) services.notify(thread, ENDED, { id, reason });
+    this.actors.delete(id);
+    if (wasAnnounced) broadcast.post({ type: 'gone', id, address, reason, withWorker: false });
+    else resolver.markTombstone(id, address, reason);
+    for (const thread of watchingThreads) rpc.notify(thread, ENDED, { id, reason });
   }
 }

@@ -4,7 +4,7 @@ import type { SharedMailbox } from '../mailboxes/wait-free/format.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 
 /** Which system an actor lives in, and how another node gets there. */
-export interface Home {
+export interface SystemAddress {
   /** Random, and new for each `createSystem`. */
   readonly system: string;
   readonly node?: string;
@@ -14,7 +14,7 @@ export interface Home {
 /** Finds an actor that lives on one thread of one system. */
 export interface ThreadLocator extends Locator {
   readonly kind: 'inMemory' | 'waitFree';
-  readonly home: Home;
+  readonly home: SystemAddress;
   readonly thread: number;
   readonly id: number;
   /** Of an `inMemory` mailbox. */
@@ -28,7 +28,7 @@ export interface Source {
 }
 
 /** An actor that other threads must know of: it is placed on a worker, or has a shared mailbox. */
-export interface Birth {
+export interface SpawnAnnouncement {
   readonly locator: ThreadLocator;
   readonly shared: SharedMailbox | undefined;
   /** Its ref, if it has another kind of mailbox. `locator` then only takes commands and watchers. */
@@ -41,9 +41,9 @@ export interface Birth {
   readonly restartAfterMs?: number;
 }
 
-/** What goes on the bulletin. */
-export type Notice =
-  | { readonly type: 'born'; readonly birth: Birth }
+/** What goes on the broadcast channel. */
+export type Announcement =
+  | { readonly type: 'born'; readonly spawned: SpawnAnnouncement }
   | {
       readonly type: 'gone';
       readonly id: number;

@@ -17,7 +17,7 @@ const neverChanged = new Int32Array(new SharedArrayBuffer(4));
  * Holds a reader back so that its batches grow. One that outruns its sender takes the lane's cache
  * lines away for every few messages, and competes for a core that the two may share.
  */
-export class Gatherer {
+export class BatchDelay {
   /** Small batches in a row to which this thread said nothing. */
   private streak = 0;
   private streakNeeded = MIN_STREAK;

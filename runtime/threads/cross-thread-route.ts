@@ -6,22 +6,22 @@ import type { EndReason } from '../messaging/ref-types.ts';
 import type { Encoded } from '../messaging/serializer.ts';
 import type { ThreadLocator } from './announcements.ts';
 import { service } from './rpc.ts';
-import type { SiteBase } from './thread-runtime-base.ts';
+import type { ThreadRuntimeBase } from './thread-runtime-base.ts';
 
 export const COMMAND = service<{ id: number; command: Command }>('command');
 export const WATCH = service<number>('watch');
 export const ENDED = service<{ id: number; reason: EndReason }>('ended');
 
-export interface RouteSite extends SiteBase {
-  readonly directory: {
-    readonly graves: ReadonlyMap<number, unknown>;
-    readonly watched: Set<RemoteRoute>;
+export interface RouteRuntime extends ThreadRuntimeBase {
+  readonly resolver: {
+    readonly tombstones: ReadonlyMap<number, unknown>;
+    readonly watched: Set<CrossThreadRoute>;
   };
 }
 
 /** A route to an actor that is known by its thread and number. It outlives that thread's deaths. */
-export abstract class RemoteRoute extends Route {
-  readonly site: RouteSite;
+export abstract class CrossThreadRoute extends Route {
+  readonly runtime: RouteRuntime;
   readonly locator: ThreadLocator;
   readonly thread: number;
   readonly id: number;
@@ -29,11 +29,11 @@ export abstract class RemoteRoute extends Route {
   protected endReason: EndReason | undefined = undefined;
   private watchers: Set<Watcher> | undefined = undefined;
   /** A stop or kill, which is sent again if it may have died with the actor's worker. */
-  private lastWish: Command | undefined = undefined;
+  private lastCommand: Command | undefined = undefined;
 
-  constructor(site: RouteSite, locator: ThreadLocator) {
-    super(site.stage);
-    this.site = site;
+  constructor(runtime: RouteRuntime, locator: ThreadLocator) {
+    super(runtime.env);
+    this.runtime = runtime;
     this.locator = locator;
     this.thread = locator.thread;
     this.id = locator.id;
@@ -44,7 +44,7 @@ export abstract class RemoteRoute extends Route {
   }
 
   override get isGone(): boolean {
-    return this.endReason !== undefined || this.site.directory.graves.has(this.id);
+    return this.endReason !== undefined || this.runtime.resolver.tombstones.has(this.id);
   }
 
   locate(): ThreadLocator {
@@ -52,33 +52,33 @@ export abstract class RemoteRoute extends Route {
   }
 
   command(command: Command): void {
-    const { services, values } = this.site;
+    const { rpc, serializer } = this.runtime;
     if (this.endReason !== undefined) return;
-    if (!('error' in command)) this.lastWish = command;
+    if (!('error' in command)) this.lastCommand = command;
     const portable =
-      'error' in command ? { ...command, error: values.portable(command.error) } : command;
-    services.notify(this.thread, COMMAND, { id: this.id, command: portable });
+      'error' in command ? { ...command, error: serializer.portable(command.error) } : command;
+    rpc.notify(this.thread, COMMAND, { id: this.id, command: portable });
   }
 
   watch(watcher: Watcher): () => void {
-    if (this.stage.door.isShut) this.endReason ??= 'stopped';
-    const { endReason, site } = this;
+    if (this.env.shutdownGate.isShut) this.endReason ??= 'stopped';
+    const { endReason, runtime } = this;
     this.watchers ??= new Set();
     const watchers = this.watchers.add(watcher);
     if (endReason !== undefined) queueMicrotask(() => this.end(endReason));
     else if (watchers.size === 1) {
-      site.directory.watched.add(this);
-      site.services.notify(this.thread, WATCH, this.id);
+      runtime.resolver.watched.add(this);
+      runtime.rpc.notify(this.thread, WATCH, this.id);
     }
     return () => {
-      if (watchers.delete(watcher) && watchers.size === 0) site.directory.watched.delete(this);
+      if (watchers.delete(watcher) && watchers.size === 0) runtime.resolver.watched.delete(this);
     };
   }
 
   /** The actor is gone. */
   end(reason: EndReason): void {
     this.endReason ??= reason;
-    this.site.directory.watched.delete(this);
+    this.runtime.resolver.watched.delete(this);
     this.admit();
     for (const watcher of this.watchers ?? []) {
       this.watchers?.delete(watcher);
@@ -88,33 +88,33 @@ export abstract class RemoteRoute extends Route {
 
   /** Tells the successor of the actor's worker what its predecessor had been told. */
   rewatch(): void {
-    this.site.services.notify(this.thread, WATCH, this.id);
-    if (this.lastWish) this.command(this.lastWish);
+    this.runtime.rpc.notify(this.thread, WATCH, this.id);
+    if (this.lastCommand) this.command(this.lastCommand);
   }
 
   override forget(ask: Ask): void {
-    if (ask.ticket !== 0) this.site.peers.asks.delete(ask);
+    if (ask.ticket !== 0) this.runtime.channels.asks.delete(ask);
   }
 
   protected hold(name: string, payload: unknown): Encoded {
-    return this.site.values.encode(name, payload, 'payload');
+    return this.runtime.serializer.encode(name, payload, 'payload');
   }
 
   protected ticketFor(ask: Ask | undefined): number {
-    return ask === undefined ? 0 : this.site.peers.nextTicket();
+    return ask === undefined ? 0 : this.runtime.channels.nextTicket();
   }
 
   protected awaitReply(ask: Ask, ticket: number): void {
-    this.site.peers.asks.add(ask, ticket);
-    this.site.pump.expectAnswer();
+    this.runtime.channels.asks.add(ask, ticket);
+    this.runtime.poller.expectAnswer();
   }
 
-  protected bury(name: string, payload: unknown, ask: Ask | undefined): true {
-    this.stage.bury(this.address, name, payload, ask);
+  protected deadLetter(name: string, payload: unknown, ask: Ask | undefined): true {
+    this.env.deadLetter(this.address, name, payload, ask);
     return true;
   }
 
-  protected buryHeld({ value }: Encoded, name: string, ask: Ask | undefined): true {
-    return this.bury(name, this.site.values.decoder.decode(value), ask);
+  protected deadLetterHeld({ value }: Encoded, name: string, ask: Ask | undefined): true {
+    return this.deadLetter(name, this.runtime.serializer.decoder.decode(value), ask);
   }
 }

@@ -2,20 +2,20 @@ import type { Ask } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
 import type { Encoded } from '../messaging/serializer.ts';
 import type { ThreadLocator } from './announcements.ts';
-import { RemoteRoute, type RouteSite } from './cross-thread-route.ts';
-import type { Debtor, Peer } from './thread-channel.ts';
+import { CrossThreadRoute, type RouteRuntime } from './cross-thread-route.ts';
+import type { CreditListener, ThreadChannel } from './thread-channel.ts';
 
 /** What one thread may have outstanding to one actor, whatever the number of messages. */
 const MAX_OUTSTANDING_BYTES = 64 * 2 ** 20;
 
 /** The route to an `inMemory` actor on another thread: through that thread's inbox, on credit. */
-export class ThreadRoute extends RemoteRoute implements Debtor {
+export class InboxRoute extends CrossThreadRoute implements CreditListener {
   private readonly capacity: number;
   private count = 0;
   private bytes = 0;
 
-  constructor(site: RouteSite, locator: ThreadLocator) {
-    super(site, locator);
+  constructor(runtime: RouteRuntime, locator: ThreadLocator) {
+    super(runtime, locator);
     this.capacity = locator.capacity;
   }
 
@@ -26,32 +26,32 @@ export class ThreadRoute extends RemoteRoute implements Debtor {
   credit(count: number, bytes: number): void {
     this.count -= count;
     this.bytes -= bytes;
-    if (this.count === 0) this.site.peers.at(this.thread).debtors.delete(this.id);
+    if (this.count === 0) this.runtime.channels.at(this.thread).creditListeners.delete(this.id);
     if (this.waiting !== undefined) this.admit();
   }
 
-  forgive(): void {
+  resetCredit(): void {
     this.count = this.bytes = 0;
     this.admit();
   }
 
   protected offer(name: string, payload: unknown, ask: Ask | undefined): boolean {
-    if (this.endReason !== undefined) return this.bury(name, payload, ask);
+    if (this.endReason !== undefined) return this.deadLetter(name, payload, ask);
     if (!this.hasRoom()) return false;
-    const peer = this.site.peers.at(this.thread);
+    const channel = this.runtime.channels.at(this.thread);
     const ticket = this.ticketFor(ask);
-    return this.sent(peer, peer.send(this.id, ticket, name, payload), ask, ticket);
+    return this.sent(channel, channel.send(this.id, ticket, name, payload), ask, ticket);
   }
 
   protected offerHeld(held: Encoded, name: string, ask: Ask | undefined): boolean {
-    if (this.endReason !== undefined) return this.buryHeld(held, name, ask);
+    if (this.endReason !== undefined) return this.deadLetterHeld(held, name, ask);
     if (!this.hasRoom()) {
-      this.site.pump.expectAnswer();
+      this.runtime.poller.expectAnswer();
       return false;
     }
-    const peer = this.site.peers.at(this.thread);
+    const channel = this.runtime.channels.at(this.thread);
     const ticket = this.ticketFor(ask);
-    return this.sent(peer, peer.sendEncoded(this.id, ticket, held), ask, ticket);
+    return this.sent(channel, channel.sendEncoded(this.id, ticket, held), ask, ticket);
   }
 
   protected override explainFull(): string {
@@ -66,8 +66,8 @@ export class ThreadRoute extends RemoteRoute implements Debtor {
     return this.count < this.capacity && this.bytes < MAX_OUTSTANDING_BYTES;
   }
 
-  private sent(peer: Peer, bytes: number, ask: Ask | undefined, ticket: number): true {
-    if (this.count++ === 0) peer.debtors.set(this.id, this);
+  private sent(channel: ThreadChannel, bytes: number, ask: Ask | undefined, ticket: number): true {
+    if (this.count++ === 0) channel.creditListeners.set(this.id, this);
     this.bytes += bytes;
     if (ask !== undefined) this.awaitReply(ask, ticket);
     return true;

@@ -1,25 +1,25 @@
 import { monotonicNow } from '../../mailboxes/timers.ts';
 import type { Receiver } from '../../transports/threads/inbox.ts';
 import type { Port } from '../../transports/threads/port.ts';
-import type { Feed, Scheduler } from '../actor/scheduler.ts';
-import type { Values } from '../messaging/serializer.ts';
-import { Gatherer } from './batch-delay.ts';
+import type { Scheduler, WorkSource } from '../actor/scheduler.ts';
+import type { Serializer } from '../messaging/serializer.ts';
+import { BatchDelay } from './batch-delay.ts';
 
 /** Something that other threads must be told, which is cheaper told once for many messages. */
-export interface Debt {
+export interface PendingFlush {
   isListed: boolean;
-  settle(): void;
+  flush(): void;
 }
 
 /** Waits for another thread to change shared memory, and then to raise `flag` on this one. */
-export interface Lookout {
+export interface PollSource {
   readonly flag: number;
   /** True when the wait is over. Otherwise the other thread raises the flag at its next change. */
   check(): boolean;
 }
 
-/** A lookout that needs no flag while it is polled. */
-export interface WarmLookout extends Lookout {
+/** A poll source that needs no flag while it is polled. */
+export interface WarmPollSource extends PollSource {
   isReady(): boolean;
   /** Ends the wait. */
   resume(): void;
@@ -37,17 +37,17 @@ const SPIN_MS = 0.1;
 const MAX_SPINS_SKIPPED = 64;
 
 /** Feeds a thread's scheduler with what other threads send, and parks it when they send nothing. */
-export class Pump implements Feed {
+export class Poller implements WorkSource {
   private readonly port: Port;
   private readonly scheduler: Scheduler;
   private readonly receiver: Receiver;
-  private readonly debts: Debt[] = [];
-  private readonly warm: WarmLookout[] = [];
-  private readonly lookouts: Set<Lookout>[] = Array.from({ length: FLAGS }, () => new Set());
+  private readonly pendingFlushes: PendingFlush[] = [];
+  private readonly warm: WarmPollSource[] = [];
+  private readonly pollSources: Set<PollSource>[] = Array.from({ length: FLAGS }, () => new Set());
   /** Since the last nap, something has come from another thread or been asked of one. */
   private inConversation = false;
-  private readonly values: Values;
-  private readonly gatherer = new Gatherer();
+  private readonly values: Serializer;
+  private readonly batchDelay = new BatchDelay();
   private turnsAtSeek = 0;
   private writtenAtSeek = 0;
   /** Records taken in beyond what the scheduler had asked for. */
@@ -57,7 +57,7 @@ export class Pump implements Feed {
   private spinsToSkip = 0;
   private skippedLast = 0;
 
-  constructor(port: Port, scheduler: Scheduler, receiver: Receiver, values: Values) {
+  constructor(port: Port, scheduler: Scheduler, receiver: Receiver, values: Serializer) {
     this.values = values;
     this.port = port;
     this.scheduler = scheduler;
@@ -66,14 +66,14 @@ export class Pump implements Feed {
 
   /** Until this is called, the scheduler pays nothing for other threads. */
   start(): void {
-    if (this.scheduler.feed === this) return;
-    this.scheduler.feed = this;
+    if (this.scheduler.workSource === this) return;
+    this.scheduler.workSource = this;
     this.port.onWork = () => this.scheduler.expectWork();
     this.scheduler.expectWork();
   }
 
   stop(): void {
-    this.scheduler.feed = undefined;
+    this.scheduler.workSource = undefined;
     this.port.close();
   }
 
@@ -83,23 +83,23 @@ export class Pump implements Feed {
     this.scheduler.expectWork();
   }
 
-  owe(debt: Debt): void {
-    debt.isListed = true;
-    this.debts.push(debt);
+  scheduleFlush(pending: PendingFlush): void {
+    pending.isListed = true;
+    this.pendingFlushes.push(pending);
     this.scheduler.expectWork();
   }
 
-  post(lookout: Lookout): void {
-    this.lookoutsFor(lookout).add(lookout);
+  post(pollSource: PollSource): void {
+    this.pollSourcesFor(pollSource).add(pollSource);
   }
 
-  keepWarm(lookout: WarmLookout): void {
-    if (this.warm.push(lookout) > MAX_WARM) this.cool(this.warm.shift() as WarmLookout);
+  keepWarm(pollSource: WarmPollSource): void {
+    if (this.warm.push(pollSource) > MAX_WARM) this.cool(this.warm.shift() as WarmPollSource);
   }
 
-  dismiss(lookout: Lookout): void {
-    this.lookoutsFor(lookout).delete(lookout);
-    const index = this.warm.indexOf(lookout as WarmLookout);
+  dismiss(pollSource: PollSource): void {
+    this.pollSourcesFor(pollSource).delete(pollSource);
+    const index = this.warm.indexOf(pollSource as WarmPollSource);
     if (index >= 0) this.warm.splice(index, 1);
   }
 
@@ -114,14 +114,14 @@ export class Pump implements Feed {
 
   private takeIn(wanted: number): boolean {
     const { port, warm } = this;
-    this.settleDebts();
+    this.flushPending();
     const taken = port.inbox.drain(this.receiver, wanted);
     this.surplus = Math.max(0, taken - wanted);
     this.isBehind = taken >= wanted;
     let found = taken > 0;
     if (port.flush()) found = true;
     const raised = port.takeRaised();
-    if (raised !== 0) this.checkLookouts(raised);
+    if (raised !== 0) this.checkPollSources(raised);
     for (let index = warm.length - 1; index >= 0; index--) {
       if (!warm[index].isReady()) continue;
       warm[index].resume();
@@ -139,10 +139,10 @@ export class Pump implements Feed {
     this.letBatchGather();
     if (this.poll() || (this.spin() && this.poll())) return true;
     this.inConversation = false;
-    for (let lookout = this.warm.pop(); lookout !== undefined; lookout = this.warm.pop()) {
-      this.cool(lookout);
+    for (let pollSource = this.warm.pop(); pollSource !== undefined; pollSource = this.warm.pop()) {
+      this.cool(pollSource);
     }
-    return !this.scheduler.isIdle || this.debts.length > 0 || !this.port.park();
+    return !this.scheduler.isIdle || this.pendingFlushes.length > 0 || !this.port.park();
   }
 
   private letBatchGather(): void {
@@ -152,14 +152,18 @@ export class Pump implements Feed {
     this.turnsAtSeek += batch;
     this.writtenAtSeek = this.values.written;
     if (!this.inConversation) return;
-    this.settleDebts();
-    this.gatherer.after(batch, hasAnswered);
+    this.flushPending();
+    this.batchDelay.after(batch, hasAnswered);
   }
 
-  private settleDebts(): void {
-    for (let debt = this.debts.pop(); debt !== undefined; debt = this.debts.pop()) {
-      debt.isListed = false;
-      debt.settle();
+  private flushPending(): void {
+    for (
+      let pending = this.pendingFlushes.pop();
+      pending !== undefined;
+      pending = this.pendingFlushes.pop()
+    ) {
+      pending.isListed = false;
+      pending.flush();
     }
   }
 
@@ -189,19 +193,19 @@ export class Pump implements Feed {
     return this.port.hasWork();
   }
 
-  private cool(lookout: WarmLookout): void {
-    if (!lookout.check()) this.post(lookout);
+  private cool(pollSource: WarmPollSource): void {
+    if (!pollSource.check()) this.post(pollSource);
   }
 
-  private checkLookouts(raised: number): void {
+  private checkPollSources(raised: number): void {
     for (let index = 0; index < FLAGS; index++) {
       if ((raised & (1 << index)) === 0) continue;
-      const lookouts = this.lookouts[index];
-      for (const lookout of lookouts) if (lookout.check()) lookouts.delete(lookout);
+      const pollSources = this.pollSources[index];
+      for (const pollSource of pollSources) if (pollSource.check()) pollSources.delete(pollSource);
     }
   }
 
-  private lookoutsFor({ flag }: Lookout): Set<Lookout> {
-    return this.lookouts[31 - Math.clz32(flag)];
+  private pollSourcesFor({ flag }: PollSource): Set<PollSource> {
+    return this.pollSources[31 - Math.clz32(flag)];
   }
 }

@@ -10,40 +10,40 @@ import type { SharedMailbox } from '../mailboxes/wait-free/format.ts';
 import { WaitFreeRoute } from '../mailboxes/wait-free/route.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
-import { WeakTable } from '../messaging/weak-value-map.ts';
-import type { Home, ThreadLocator } from './announcements.ts';
-import type { RemoteRoute, RouteSite } from './cross-thread-route.ts';
-import { ThreadRoute } from './inbox-route.ts';
+import { WeakValueMap } from '../messaging/weak-value-map.ts';
+import type { SystemAddress, ThreadLocator } from './announcements.ts';
+import type { CrossThreadRoute, RouteRuntime } from './cross-thread-route.ts';
+import { InboxRoute } from './inbox-route.ts';
 
 /** Turns a locator into this thread's route, or leaves it to the next resolver. */
-export type Resolver = (locator: Locator) => Route | undefined;
+export type ResolveLocator = (locator: Locator) => Route | undefined;
 
-interface Grave {
+interface Tombstone {
   readonly address: string;
   readonly reason: EndReason;
 }
 
-const MAX_GRAVES = 4096;
+const MAX_TOMBSTONES = 4096;
 
-export interface DirectorySite extends RouteSite {
-  readonly directory: Directory;
+export interface DirectoryRuntime extends RouteRuntime {
+  readonly resolver: RefResolver;
 }
 
 /** Turns refs into locators and back, so that a thread has one route to each actor. */
-export class Directory implements Extension {
+export class RefResolver implements Extension {
   /** For kinds of actor, and homes, other than this system's threads. */
-  readonly resolvers: Resolver[] = [];
-  readonly routes = new WeakTable<number, Route>();
+  readonly resolvers: ResolveLocator[] = [];
+  readonly routes = new WeakValueMap<number, Route>();
   /** Routes with watchers, which must not be collected. */
-  readonly watched = new Set<RemoteRoute>();
+  readonly watched = new Set<CrossThreadRoute>();
   /** The memory of every live `waitFree` mailbox in the system, by actor. */
   readonly sharedMailboxes = new Map<number, SharedMailbox>();
   /** The actors that ended most recently. */
-  readonly graves = new Map<number, Grave>();
-  private readonly site: RouteSite;
+  readonly tombstones = new Map<number, Tombstone>();
+  private readonly runtime: RouteRuntime;
 
-  constructor(site: RouteSite) {
-    this.site = site;
+  constructor(runtime: RouteRuntime) {
+    this.runtime = runtime;
   }
 
   toWire(value: object): Locator | undefined {
@@ -51,8 +51,8 @@ export class Directory implements Extension {
     const advice = route ? '' : otherCopyAdvice(value);
     if (advice)
       throw new PostlaneError('NOT_SERIALIZABLE', `${show(value)} cannot be copied.${advice}`);
-    const locator: (Locator & { home?: Home }) | undefined = route?.locate();
-    if (route === undefined || route.stage === this.site.stage || locator?.home?.node)
+    const locator: (Locator & { home?: SystemAddress }) | undefined = route?.locate();
+    if (route === undefined || route.env === this.runtime.env || locator?.home?.node)
       return locator;
     throw new PostlaneError(
       'NOT_SERIALIZABLE',
@@ -70,34 +70,35 @@ export class Directory implements Extension {
       if (route !== undefined) return route;
     }
     const { home, id } = locator as Partial<ThreadLocator>;
-    if (home?.system !== this.site.home.system || id === undefined) {
-      return new DeadRoute(this.site.stage, locator, 'stopped');
+    if (home?.system !== this.runtime.home.system || id === undefined) {
+      return new DeadRoute(this.runtime.env, locator, 'stopped');
     }
     return this.routes.get(id) ?? this.connect(locator as ThreadLocator);
   }
 
-  markGrave(id: number, address: string, reason: EndReason): void {
-    const { graves } = this;
-    graves.set(id, { address, reason });
-    if (graves.size <= MAX_GRAVES) return;
+  markTombstone(id: number, address: string, reason: EndReason): void {
+    const { tombstones } = this;
+    tombstones.set(id, { address, reason });
+    if (tombstones.size <= MAX_TOMBSTONES) return;
     // A quarter at a time: a map's first key is slow to find after many deletions.
-    for (const oldest of [...graves.keys()].slice(0, MAX_GRAVES / 4)) graves.delete(oldest);
+    for (const oldest of [...tombstones.keys()].slice(0, MAX_TOMBSTONES / 4))
+      tombstones.delete(oldest);
   }
 
   private connect(locator: ThreadLocator): Route {
-    const { site, routes, sharedMailboxes } = this;
+    const { runtime, routes, sharedMailboxes } = this;
     const { id, kind, thread } = locator;
-    if (kind === 'inMemory' && thread !== site.thread) {
-      return routes.set(id, new ThreadRoute(site, locator));
+    if (kind === 'inMemory' && thread !== runtime.thread) {
+      return routes.set(id, new InboxRoute(runtime, locator));
     }
-    if (!sharedMailboxes.has(id)) site.bulletin.catchUp();
+    if (!sharedMailboxes.has(id)) runtime.broadcast.catchUp();
     const started = routes.get(id);
     if (started) return started;
     const shared = sharedMailboxes.get(id);
-    if (shared) return routes.set(id, new WaitFreeRoute(site, locator, shared));
+    if (shared) return routes.set(id, new WaitFreeRoute(runtime, locator, shared));
     return routes.set(
       id,
-      new DeadRoute(site.stage, locator, this.graves.get(id)?.reason ?? 'stopped'),
+      new DeadRoute(runtime.env, locator, this.tombstones.get(id)?.reason ?? 'stopped'),
     );
   }
 }

@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import type { Reply } from '../mailboxes/mailbox.ts';
 import { SERVICES } from './inbox-format.ts';
-import type { Peers } from './thread-channels.ts';
+import type { ThreadChannels } from './thread-channels.ts';
 
 /** The name and types of something that one thread's runtime does for another's. */
 export interface Service<Argument, Result = void> {
@@ -20,13 +20,13 @@ type Provider = (argument: unknown, from: number) => unknown;
  * Calls between the runtimes of two threads. They need no room, keep their order with messages to
  * `inMemory` actors, and are lost if either thread dies. A thread may call itself.
  */
-export class Services {
-  private readonly peers: Peers;
+export class ThreadRpc {
+  private readonly channels: ThreadChannels;
   private readonly logger: () => Logger;
   private readonly providers = new Map<string, Provider>();
 
-  constructor(peers: Peers, logger: () => Logger) {
-    this.peers = peers;
+  constructor(channels: ThreadChannels, logger: () => Logger) {
+    this.channels = channels;
     this.logger = logger;
   }
 
@@ -38,16 +38,16 @@ export class Services {
   }
 
   notify<A>(thread: number, { name }: Service<A, unknown>, argument: A): void {
-    this.peers.at(thread).send(SERVICES, 0, name, argument);
+    this.channels.at(thread).send(SERVICES, 0, name, argument);
   }
 
   /** Rejects with `WORKER_DIED` if the thread dies before it answers. */
   call<A, R>(thread: number, { name }: Service<A, R>, argument: A): Promise<R> {
     return new Promise((resolve, reject) => {
-      const peer = this.peers.at(thread);
-      const ticket = this.peers.nextTicket();
-      peer.send(SERVICES, ticket, name, argument);
-      peer.calls.set(ticket, { resolve, reject } as Reply);
+      const channel = this.channels.at(thread);
+      const ticket = this.channels.nextTicket();
+      channel.send(SERVICES, ticket, name, argument);
+      channel.calls.set(ticket, { resolve, reject } as Reply);
     });
   }
 

@@ -15,8 +15,8 @@ import {
 } from '../mailboxes/mailbox.ts';
 import { createSharedMailbox } from '../mailboxes/wait-free/format.ts';
 import { quote } from '../messaging/quote.ts';
-import type { BirthsSite } from './actor-starter.ts';
-import type { Birth, ThreadLocator } from './announcements.ts';
+import type { BirthsRuntime } from './actor-starter.ts';
+import type { SpawnAnnouncement, ThreadLocator } from './announcements.ts';
 import { sourceOf } from './load-definition.ts';
 
 /** A checked wish for an actor. */
@@ -69,12 +69,12 @@ const SPAWN_RULES = {
 /** Decides where a new actor goes, and starts it there. */
 export class Spawner {
   readonly placers: Placer[] = [];
-  private readonly site: BirthsSite;
+  private readonly runtime: BirthsRuntime;
   private readonly shared: Int32Array;
   private lastId = 0;
 
-  constructor(site: BirthsSite, shared: Int32Array) {
-    this.site = site;
+  constructor(runtime: BirthsRuntime, shared: Int32Array) {
+    this.runtime = runtime;
     this.shared = shared;
   }
 
@@ -110,15 +110,15 @@ export class Spawner {
   spawnChild(parent: Cell, definition: unknown, options: SpawnOptions<unknown> | undefined): Route {
     const request = this.request(definition, options, parent, undefined);
     const { label } = request;
-    if (label !== undefined && parent.more.childNames?.has(label)) throw nameTaken(label);
+    if (label !== undefined && parent.lazy.childNames?.has(label)) throw nameTaken(label);
     const child = this.spawn(request);
     parent.children ??= new Set();
     const children = parent.children.add(child);
-    if (child instanceof LocalMailbox) child.cell.family = children;
+    if (child instanceof LocalMailbox) child.cell.siblings = children;
     else child.watch(() => children.delete(child));
     if (label !== undefined) {
-      parent.more.childNames ??= new Set();
-      const names = parent.more.childNames.add(label);
+      parent.lazy.childNames ??= new Set();
+      const names = parent.lazy.childNames.add(label);
       child.watch(() => names.delete(label));
     }
     return child;
@@ -142,8 +142,8 @@ export class Spawner {
 
   /** The thread that `place` means. */
   threadFor(behavior: Behavior, place: Place): number {
-    if (place === 'here') return this.site.thread;
-    const workers = this.site.port.fabric.threads - 1;
+    if (place === 'here') return this.runtime.thread;
+    const workers = this.runtime.port.sharedMemory.threads - 1;
     if (place !== 'worker' && 'node' in place) {
       throw lacking(behavior, 'a place on a node', 'the `node` option');
     }
@@ -159,58 +159,62 @@ export class Spawner {
     { behavior, args, label, parent, started }: SpawnRequest,
     capacity: number,
   ): Route {
-    const { stage } = this.site;
-    const mailbox = new LocalMailbox(stage, capacity);
+    const { env } = this.runtime;
+    const mailbox = new LocalMailbox(env, capacity);
     mailbox.cell = new Cell(
       this.nextId(),
       behavior,
-      stage.copyFor(mailbox, args, 'args'),
+      env.copyFor(mailbox, args, 'args'),
       mailbox,
       mailbox,
     );
     mailbox.cell.awaited = started;
-    this.site.births.enrol(mailbox.cell, label, parent?.route);
+    this.runtime.starter.register(mailbox.cell, label, parent?.route);
     return mailbox;
   }
 
-  /** Starts an actor that every thread is told of. `frontOf` gives it a {@link Birth.front}. */
+  /** Starts an actor that every thread is told of. `frontOf` gives it a {@link SpawnAnnouncement.front}. */
   announce(
     { behavior, args, label, place, mailbox, parent, started }: SpawnRequest,
     frontOf?: (locator: ThreadLocator) => Locator,
   ): Route {
-    const { site } = this;
+    const { runtime } = this;
     const thread = this.threadFor(behavior, place);
-    const encoded = site.values.encoder.encode(args, 'args');
+    const encoded = runtime.serializer.encoder.encode(args, 'args');
     const { maxRestarts, withinMs, backoff } = behavior.supervise;
     const id = this.nextId();
     const isShared = mailbox.kind === 'waitFree';
     const locator: ThreadLocator = {
       kind: isShared ? 'waitFree' : 'inMemory',
       address: label ?? `${behavior.name}#${id}`,
-      home: site.home,
+      home: runtime.home,
       thread,
       id,
       capacity: isShared ? 0 : Math.min((mailbox as InMemorySpec).capacity, MAX_CAPACITY),
     };
-    const birth: Birth = {
+    const spawned: SpawnAnnouncement = {
       locator,
       shared: isShared
-        ? createSharedMailbox(mailbox as WaitFreeSpec, site.port.fabric.threads)
+        ? createSharedMailbox(mailbox as WaitFreeSpec, runtime.port.sharedMemory.threads)
         : undefined,
       front: frontOf?.(locator),
       recipe: place === 'here' ? undefined : { ...sourceOf(behavior), args: encoded },
-      parent: parent && { thread: site.thread, locator: parent.route.locate() },
+      parent: parent && { thread: runtime.thread, locator: parent.route.locate() },
       limits: { maxRestarts, withinMs, backoff },
     };
-    site.pump.start();
+    runtime.poller.start();
     if (started && place !== 'here') {
-      site.births.starting.set(id, { thread, address: locator.address, spawner: started });
+      runtime.starter.starting.set(id, { thread, address: locator.address, spawner: started });
     }
-    site.bulletin.post({ type: 'born', birth });
+    runtime.broadcast.post({ type: 'born', spawned });
     if (place === 'here') {
-      site.births.settle(birth, behavior, site.values.decoder.decode(encoded)).awaited = started;
+      runtime.starter.createCell(
+        spawned,
+        behavior,
+        runtime.serializer.decoder.decode(encoded),
+      ).awaited = started;
     }
-    return site.directory.resolve(birth.front ?? locator);
+    return runtime.resolver.resolve(spawned.front ?? locator);
   }
 }
 

@@ -1,13 +1,13 @@
-import type { Outlet } from '../../transports/threads/inbox-writer.ts';
+import type { InboxWriter } from '../../transports/threads/inbox-writer.ts';
 import type { Reply } from '../mailboxes/mailbox.ts';
-import type { Encoded, Values } from '../messaging/serializer.ts';
+import type { Encoded, Serializer } from '../messaging/serializer.ts';
 import * as record from './inbox-format.ts';
 
 /** A route with messages that a peer has not yet given credit for. */
-export interface Debtor {
+export interface CreditListener {
   credit(count: number, bytes: number): void;
   /** The peer has died: nothing is outstanding any more. */
-  forgive(): void;
+  resetCredit(): void;
 }
 
 /** Room that an actor here has freed, and has yet to tell a peer about. */
@@ -18,55 +18,55 @@ export interface Credit {
 }
 
 /** One life of another thread, as this thread writes to it. */
-export class Peer {
+export class ThreadChannel {
   readonly thread: number;
   readonly generation: number;
-  readonly outlet: Outlet;
+  readonly writer: InboxWriter;
   /** By actor. Being listed also keeps a route, and so its count, from being collected. */
-  readonly debtors = new Map<number, Debtor>();
+  readonly creditListeners = new Map<number, CreditListener>();
   /** Service calls that wait for its answer, by ticket. */
   readonly calls = new Map<number, Reply>();
   /** Why it died, once it has, if that is known. */
   causeOfDeath: unknown = undefined;
-  private readonly values: Values;
+  private readonly values: Serializer;
   private readonly stamp: number;
 
   constructor(
     thread: number,
     generation: number,
     ownGeneration: number,
-    outlet: Outlet,
-    values: Values,
+    writer: InboxWriter,
+    values: Serializer,
   ) {
     this.thread = thread;
     this.generation = generation;
-    this.outlet = outlet;
+    this.writer = writer;
     this.values = values;
     this.stamp = record.stampOf(ownGeneration, generation);
   }
 
   /** Sends a message, as an ask if `ticket` is not 0. Returns its size. */
   send(actor: number, ticket: number, name: string, payload: unknown): number {
-    const values = this.valuesFor(actor);
-    const offset = values.write(this.outlet, headerBytes(ticket), name, payload, 'payload');
+    const values = this.serializerFor(actor);
+    const offset = values.write(this.writer, headerBytes(ticket), name, payload, 'payload');
     return this.publishMessage(offset, values.length, actor, ticket);
   }
 
   sendEncoded(actor: number, ticket: number, message: Encoded): number {
-    const offset = this.values.writeEncoded(this.outlet, headerBytes(ticket), message);
+    const offset = this.values.writeEncoded(this.writer, headerBytes(ticket), message);
     return this.publishMessage(offset, this.values.length, actor, ticket);
   }
 
   /** Where the answer goes to an ask that holds no credit: to a service, or a `waitFree` actor. */
   replyTo(actor: number, ticket: number): Reply {
-    return new PeerReply(this, ticket, { actor, count: 0, bytes: 0 });
+    return new ThreadReply(this, ticket, { actor, count: 0, bytes: 0 });
   }
 
   answer(ticket: number, credit: Credit, value: unknown): void {
-    const values = this.valuesFor(credit.actor);
+    const values = this.serializerFor(credit.actor);
     let offset: number;
     try {
-      offset = values.write(this.outlet, record.REPLY_HEADER_BYTES, undefined, value, 'reply');
+      offset = values.write(this.writer, record.REPLY_HEADER_BYTES, undefined, value, 'reply');
     } catch (error) {
       this.refuse(ticket, credit, error);
       return;
@@ -75,9 +75,9 @@ export class Peer {
   }
 
   refuse(ticket: number, credit: Credit, error: unknown): void {
-    const { values, outlet } = this;
+    const { values, writer } = this;
     const offset = values.write(
-      outlet,
+      writer,
       record.REPLY_HEADER_BYTES,
       undefined,
       values.portable(error),
@@ -87,20 +87,20 @@ export class Peer {
   }
 
   giveCredit(credit: Credit): void {
-    const offset = this.outlet.reserve(record.REPLY_HEADER_BYTES);
+    const offset = this.writer.reserve(record.REPLY_HEADER_BYTES);
     this.publishAnswer(record.CREDIT, offset, record.REPLY_HEADER_BYTES, 0, credit);
   }
 
-  private valuesFor(actor: number): Values {
+  private serializerFor(actor: number): Serializer {
     return actor === record.SERVICES ? this.values.envelopes : this.values;
   }
 
   private publishMessage(offset: number, length: number, actor: number, ticket: number): number {
-    const { view } = this.outlet.memory;
+    const { view } = this.writer.memory;
     view.setInt32(offset, this.stamp | (ticket === 0 ? record.TELL : record.ASK), true);
     view.setFloat64(offset + record.ACTOR, actor, true);
     if (ticket !== 0) view.setFloat64(offset + record.TICKET, ticket, true);
-    this.outlet.publish(length);
+    this.writer.publish(length);
     return length;
   }
 
@@ -111,14 +111,14 @@ export class Peer {
     ticket: number,
     credit: Credit,
   ): void {
-    const { view } = this.outlet.memory;
+    const { view } = this.writer.memory;
     view.setInt32(offset, this.stamp | kind, true);
     view.setFloat64(offset + record.ACTOR, credit.actor, true);
     view.setFloat64(offset + record.TICKET, ticket, true);
     view.setInt32(offset + record.CREDIT_COUNT, credit.count, true);
     view.setInt32(offset + record.CREDIT_BYTES, credit.bytes, true);
     credit.count = credit.bytes = 0;
-    this.outlet.publish(length);
+    this.writer.publish(length);
   }
 }
 
@@ -126,22 +126,22 @@ const headerBytes = (ticket: number): number =>
   ticket === 0 ? record.TELL_HEADER_BYTES : record.ASK_HEADER_BYTES;
 
 /** The answer to an ask from another thread. */
-class PeerReply implements Reply {
-  private readonly peer: Peer;
+class ThreadReply implements Reply {
+  private readonly channel: ThreadChannel;
   private readonly ticket: number;
   private readonly credit: Credit;
 
-  constructor(peer: Peer, ticket: number, credit: Credit) {
-    this.peer = peer;
+  constructor(channel: ThreadChannel, ticket: number, credit: Credit) {
+    this.channel = channel;
     this.ticket = ticket;
     this.credit = credit;
   }
 
   resolve(value: unknown): void {
-    this.peer.answer(this.ticket, this.credit, value);
+    this.channel.answer(this.ticket, this.credit, value);
   }
 
   reject(error: unknown): void {
-    this.peer.refuse(this.ticket, this.credit, error);
+    this.channel.refuse(this.ticket, this.credit, error);
   }
 }

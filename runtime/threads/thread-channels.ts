@@ -1,45 +1,45 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Port } from '../../transports/threads/port.ts';
-import { Tickets } from '../messaging/pending-calls.ts';
-import type { Values } from '../messaging/serializer.ts';
+import { PendingCalls } from '../messaging/pending-calls.ts';
+import type { Serializer } from '../messaging/serializer.ts';
 import { isLater } from './inbox-format.ts';
-import { Peer } from './thread-channel.ts';
+import { ThreadChannel } from './thread-channel.ts';
 
 /** Tickets of different generations of one thread differ, so a late reply matches no new ask. */
 const TICKETS_A_GENERATION = 2 ** 42;
 
 /** The other threads as this one knows them, and the asks that wait for them. */
-export class Peers {
+export class ThreadChannels {
   readonly ownGeneration: number;
-  readonly asks = new Tickets();
+  readonly asks = new PendingCalls();
   /** Each is called when a worker's death is learned, once `at` gives its successor. */
-  readonly onDeath: ((dead: Peer) => void)[] = [];
+  readonly onDeath: ((dead: ThreadChannel) => void)[] = [];
   private readonly port: Port;
-  private readonly values: Values;
+  private readonly values: Serializer;
   private readonly generations: number[];
-  private readonly peers: (Peer | undefined)[];
+  private readonly channels: (ThreadChannel | undefined)[];
   private ticket: number;
 
-  constructor(port: Port, values: Values, generations: readonly number[]) {
+  constructor(port: Port, values: Serializer, generations: readonly number[]) {
     this.port = port;
     this.values = values;
     this.generations = [...generations];
-    this.peers = generations.map(() => undefined);
+    this.channels = generations.map(() => undefined);
     this.ownGeneration = generations[port.rank];
     this.ticket = this.ownGeneration * TICKETS_A_GENERATION;
   }
 
-  at(thread: number): Peer {
-    this.peers[thread] ??= this.meet(thread, this.generations[thread]);
-    return this.peers[thread];
+  at(thread: number): ThreadChannel {
+    this.channels[thread] ??= this.open(thread, this.generations[thread]);
+    return this.channels[thread];
   }
 
   /** The sender of a record. One that has since died gets a peer of its own, which nobody hears. */
-  sender(thread: number, generation: number): Peer {
+  sender(thread: number, generation: number): ThreadChannel {
     if (generation !== this.generations[thread]) this.learn(thread, generation);
     return generation === this.generations[thread]
       ? this.at(thread)
-      : this.meet(thread, generation);
+      : this.open(thread, generation);
   }
 
   currentGenerations(): readonly number[] {
@@ -56,19 +56,19 @@ export class Peers {
     const dead = this.at(thread);
     dead.causeOfDeath = cause;
     this.generations[thread] = generation;
-    this.peers[thread] = undefined;
+    this.channels[thread] = undefined;
     for (const call of dead.calls.values())
       call.reject(workerDied('A call to a worker', thread, cause));
     dead.calls.clear();
     for (const listener of this.onDeath) listener(dead);
   }
 
-  private meet(thread: number, generation: number): Peer {
-    return new Peer(
+  private open(thread: number, generation: number): ThreadChannel {
+    return new ThreadChannel(
       thread,
       generation,
       this.ownGeneration,
-      this.port.outletTo(thread),
+      this.port.writerTo(thread),
       this.values,
     );
   }

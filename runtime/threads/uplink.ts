@@ -1,25 +1,25 @@
 import { setTimeout } from '../../mailboxes/timers.ts';
 import type { Service } from './rpc.ts';
-import type { Site } from './thread-runtime.ts';
+import type { ThreadRuntime } from './thread-runtime.ts';
 
 const REPORT_DELAY_MS = 100;
 
 /** Sends a worker's logs or telemetry to the main thread, and drops them while that is far behind. */
 export class Uplink {
-  private readonly site: Site;
+  private readonly runtime: ThreadRuntime;
   private readonly maxBacklogBytes: number;
   private readonly warning: string;
   private dropped = 0;
 
   /** `warning` is logged, with a count, once there is room again. */
-  constructor(site: Site, maxBacklogBytes: number, warning: string) {
-    this.site = site;
+  constructor(runtime: ThreadRuntime, maxBacklogBytes: number, warning: string) {
+    this.runtime = runtime;
     this.maxBacklogBytes = maxBacklogBytes;
     this.warning = warning;
   }
 
   get isFull(): boolean {
-    return this.site.port.outletTo(0).spilledBytes > this.maxBacklogBytes;
+    return this.runtime.port.writerTo(0).spilledBytes > this.maxBacklogBytes;
   }
 
   /** Never throws. `count` is how many items `argument` holds. */
@@ -29,7 +29,7 @@ export class Uplink {
       return;
     }
     try {
-      this.site.services.notify(0, service, argument);
+      this.runtime.rpc.notify(0, service, argument);
       this.reportDrops();
     } catch {
       // It is too large.
@@ -50,6 +50,6 @@ export class Uplink {
     const { dropped } = this;
     if (dropped === 0 || this.isFull) return;
     this.dropped = 0;
-    this.site.stage.world.logger.warn({ dropped }, this.warning);
+    this.runtime.env.hooks.logger.warn({ dropped }, this.warning);
   }
 }

@@ -2,26 +2,26 @@ import type { ResourceLimits, Worker } from 'node:worker_threads';
 import { clearTimeout, queueMicrotask, setTimeout } from '../../mailboxes/timers.ts';
 import { launch } from '../../transports/threads/launch.ts';
 import type { LogSettings } from '../logging/protocol.ts';
-import type { Birth } from './announcements.ts';
-import type { Charter, Site } from './thread-runtime.ts';
-import { Keeper } from './worker-supervisor.ts';
+import type { SpawnAnnouncement } from './announcements.ts';
+import type { SharedConfig, ThreadRuntime } from './thread-runtime.ts';
+import { WorkerSupervisor } from './worker-supervisor.ts';
 
 /** What a worker is started with. Plain data. */
 export interface WorkerSetup {
-  readonly charter: Charter;
+  readonly config: SharedConfig;
   readonly thread: number;
   readonly logSettings: LogSettings;
-  /** Modules whose `attach(site, options)` the worker calls before it reads its inbox. */
+  /** Modules whose `attach(thread runtime, options)` the worker calls before it reads its inbox. */
   readonly attachments: readonly { readonly module: string; readonly options: unknown }[];
 }
 
-/** What a worker posts once it hears the bulletin. */
+/** What a worker posts once it hears the broadcast channel. */
 export const LISTENING = 'postlane:listening';
 
 /** The answer to `LISTENING`. */
-export interface Briefing {
+export interface StartMessage {
   readonly generations: readonly number[];
-  readonly births: readonly Birth[];
+  readonly announcements: readonly SpawnAnnouncement[];
 }
 
 interface Slot {
@@ -40,12 +40,12 @@ export const moduleBeside = (base: string, name: string): URL =>
 
 /** On the main thread: starts each worker on first use, and replaces one that dies. */
 export class Workers {
-  readonly keeper: Keeper;
+  readonly supervisor: WorkerSupervisor;
   readonly attachments: WorkerSetup['attachments'][number][] = [];
   /** Each is called when a worker has been briefed, and again for each of its successors. */
   readonly onStart: ((thread: number) => void)[] = [];
-  private readonly site: Site;
-  private readonly charter: Charter;
+  private readonly runtime: ThreadRuntime;
+  private readonly config: SharedConfig;
   private readonly entry: URL;
   private readonly limits: ResourceLimits | undefined;
   private readonly logSettings: () => LogSettings;
@@ -53,21 +53,21 @@ export class Workers {
   private isEnding = false;
 
   constructor(
-    site: Site,
-    charter: Charter,
+    runtime: ThreadRuntime,
+    config: SharedConfig,
     entry: URL,
     limits: ResourceLimits | undefined,
     logSettings: () => LogSettings,
   ) {
-    this.site = site;
-    this.charter = charter;
+    this.runtime = runtime;
+    this.config = config;
     this.entry = entry;
     this.limits = limits;
     this.logSettings = logSettings;
-    this.keeper = new Keeper(site, (thread) => this.ensure(thread));
+    this.supervisor = new WorkerSupervisor(runtime, (thread) => this.ensure(thread));
     const flags = [...process.execArgv, process.env.NODE_OPTIONS].join(' ');
     if (limits && /--max[-_]old[-_]space[-_]size/.test(flags)) {
-      site.stage.world.logger.warn(
+      runtime.env.hooks.logger.warn(
         'workerHeapMb has no effect, because --max-old-space-size sets the limit of every thread. Remove one of them',
       );
     }
@@ -88,7 +88,7 @@ export class Workers {
     return this.started.filter(
       (thread) =>
         this.slots.get(thread)?.failedBoots === 0 ||
-        this.keeper.births().some(({ locator }) => locator.thread === thread),
+        this.supervisor.announcements().some(({ locator }) => locator.thread === thread),
     );
   }
 
@@ -97,7 +97,7 @@ export class Workers {
     if (this.slots.has(thread) || this.isEnding) return;
     const slot: Slot = { worker: undefined, isListening: false, failedBoots: 0, retry: undefined };
     this.slots.set(thread, slot);
-    this.site.pump.start();
+    this.runtime.poller.start();
     this.boot(thread, slot);
   }
 
@@ -113,17 +113,20 @@ export class Workers {
   }
 
   private boot(thread: number, slot: Slot): void {
-    const { charter, attachments } = this;
+    const { config, attachments } = this;
     let failure: { error: unknown } | undefined;
     try {
-      const setup: WorkerSetup = { charter, thread, logSettings: this.logSettings(), attachments };
+      const setup: WorkerSetup = { config, thread, logSettings: this.logSettings(), attachments };
       slot.worker = launch(this.entry, setup, this.limits);
     } catch (error) {
       queueMicrotask(() => this.replace(thread, slot, error));
       return;
     }
     // Others post here too: preloaded modules, and Node itself under `--watch`.
-    slot.worker.on('message', (message) => message === LISTENING && this.brief(thread, slot));
+    slot.worker.on(
+      'message',
+      (message) => message === LISTENING && this.sendStartMessage(thread, slot),
+    );
     slot.worker.on('error', (error) => {
       failure ??= { error };
     });
@@ -136,16 +139,18 @@ export class Workers {
     });
   }
 
-  private brief(thread: number, slot: Slot): void {
-    const { site, keeper } = this;
-    const briefing: Briefing = {
-      births: keeper.births().filter(({ locator, shared }) => shared || locator.thread === thread),
-      generations: site.peers.currentGenerations(),
+  private sendStartMessage(thread: number, slot: Slot): void {
+    const { runtime, supervisor } = this;
+    const startMessage: StartMessage = {
+      announcements: supervisor
+        .announcements()
+        .filter(({ locator, shared }) => shared || locator.thread === thread),
+      generations: runtime.channels.currentGenerations(),
     };
     slot.isListening = true;
     slot.failedBoots = 0;
-    slot.worker?.postMessage(briefing);
-    site.stage.world.report({ type: 'worker-started', worker: thread - 1 });
+    slot.worker?.postMessage(startMessage);
+    runtime.env.hooks.report({ type: 'worker-started', worker: thread - 1 });
     for (const listener of this.onStart) listener(thread);
   }
 
@@ -156,8 +161,8 @@ export class Workers {
     slot.worker = undefined;
     slot.isListening = false;
     if (this.isEnding) return;
-    this.site.stage.world.report({ type: 'worker-died', worker: thread - 1, error });
-    this.keeper.repair(thread, error, this.listening);
+    this.runtime.env.hooks.report({ type: 'worker-died', worker: thread - 1, error });
+    this.supervisor.repair(thread, error, this.listening);
     slot.retry = setTimeout(() => this.boot(thread, slot), delayMs);
   }
 }

@@ -5,7 +5,7 @@ import { BroadcastChannel, type MessagePort, receiveMessageOnPort } from 'node:w
  * and can be read on demand: a thread that meets something unknown calls `catchUp`, and so sees
  * every notice whose `post` has returned.
  */
-export class Bulletin<Notice> {
+export class Broadcast<Notice> {
   private readonly channel: BroadcastChannel;
   private early: Notice[] = [];
   private onNotice = (notice: Notice): unknown => this.early.push(notice);

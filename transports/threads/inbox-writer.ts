@@ -10,9 +10,9 @@ import {
   PIECE_TOTAL,
   padded,
 } from './chunk-format.ts';
-import { bellOf, type Fabric, roomBellOf } from './shared-memory.ts';
+import { roomWakeupOf, type SharedMemory, wakeupOf } from './shared-memory.ts';
 
-/** Somewhere to write a record in place: a lane, an outlet, a link. */
+/** Somewhere to write a record in place: a lane, a writer, a link. */
 export type Sink = Pick<Producer, 'memory' | 'limit' | 'reserve' | 'publish'>;
 
 interface Chunk {
@@ -28,21 +28,26 @@ const CHUNK_BYTES = 16 * 1024;
  * is spilled here until there is room, so writing never fails: the caller's credits are the limit.
  * A spilled record is lost if this thread dies.
  */
-export class Outlet implements Sink {
+export class InboxWriter implements Sink {
   memory: Memory;
   limit = 0;
   spilledBytes = 0;
   private readonly lane: Producer;
   private readonly reader: Waker;
   private readonly room: Sleeper;
-  private readonly onSpill: (outlet: Outlet) => void;
+  private readonly onSpill: (writer: InboxWriter) => void;
   private readonly chunks: Chunk[] = [];
 
-  constructor(fabric: Fabric, from: number, to: number, onSpill: (outlet: Outlet) => void) {
-    this.lane = openProducer(fabric.inboxes[to], from);
+  constructor(
+    sharedMemory: SharedMemory,
+    from: number,
+    to: number,
+    onSpill: (writer: InboxWriter) => void,
+  ) {
+    this.lane = openProducer(sharedMemory.inboxes[to], from);
     this.memory = this.lane.memory;
-    this.reader = new Waker(bellOf(fabric, to));
-    this.room = new Sleeper(roomBellOf(fabric, from, to));
+    this.reader = new Waker(wakeupOf(sharedMemory, to));
+    this.room = new Sleeper(roomWakeupOf(sharedMemory, from, to));
     this.onSpill = onSpill;
   }
 

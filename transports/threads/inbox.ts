@@ -10,7 +10,7 @@ import {
   PIECE_TOTAL,
   padded,
 } from './chunk-format.ts';
-import { bellOf, type Fabric, roomBellOf } from './shared-memory.ts';
+import { roomWakeupOf, type SharedMemory, wakeupOf } from './shared-memory.ts';
 
 /** Takes the records of an inbox. The bytes are valid only during the call, which must not throw. */
 export interface Receiver {
@@ -26,21 +26,21 @@ interface Sender {
   assembly: Memory | undefined;
 }
 
-/** The reading end of what other threads' outlets write to this one. */
+/** The reading end of what other threads' writers write to this one. */
 export class Inbox {
-  private readonly fabric: Fabric;
+  private readonly sharedMemory: SharedMemory;
   private readonly rank: number;
   private readonly queue: Consumer;
   private readonly senders: Sender[];
   private readonly drained: Sender[] = [];
 
-  constructor(fabric: Fabric, rank: number) {
-    this.fabric = fabric;
+  constructor(sharedMemory: SharedMemory, rank: number) {
+    this.sharedMemory = sharedMemory;
     this.rank = rank;
-    this.queue = openConsumer(fabric.inboxes[rank]);
-    this.senders = Array.from({ length: fabric.threads }, (_, from) => ({
-      room: new Waker(roomBellOf(fabric, from, rank)),
-      thread: new Waker(bellOf(fabric, from)),
+    this.queue = openConsumer(sharedMemory.inboxes[rank]);
+    this.senders = Array.from({ length: sharedMemory.threads }, (_, from) => ({
+      room: new Waker(roomWakeupOf(sharedMemory, from, rank)),
+      thread: new Waker(wakeupOf(sharedMemory, from)),
       drained: false,
       assembly: undefined,
     }));
@@ -75,7 +75,7 @@ export class Inbox {
 
   /** Hands over everything up to the last record of a thread that has exited. */
   drainDead(receiver: Receiver, from: number): void {
-    const tail = tailOf(this.fabric.inboxes[this.rank], from);
+    const tail = tailOf(this.sharedMemory.inboxes[this.rank], from);
     while (this.queue.positionOf(from) !== tail) this.drain(receiver, 1);
   }
 

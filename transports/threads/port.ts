@@ -1,50 +1,50 @@
 import { availableParallelism } from 'node:os';
 import { Sleeper, Waker } from '../../mailboxes/wait-free/wakeup.ts';
 import { Inbox } from './inbox.ts';
-import { Outlet } from './inbox-writer.ts';
-import { awakeOf, bellOf, type Fabric, raisedOf } from './shared-memory.ts';
+import { InboxWriter } from './inbox-writer.ts';
+import { awakeOf, raisedOf, type SharedMemory, wakeupOf } from './shared-memory.ts';
 
 const CORES = availableParallelism();
 
 interface Neighbour {
-  readonly bell: Waker;
+  readonly wakeup: Waker;
   readonly raised: Int32Array;
   readonly awake: Int32Array;
 }
 
-/** One thread's attachment to the fabric: its inbox, its outlets, and its sleep. */
+/** One thread's attachment to the shared memory: its inbox, its writers, and its sleep. */
 export class Port {
-  readonly fabric: Fabric;
+  readonly sharedMemory: SharedMemory;
   readonly rank: number;
   readonly inbox: Inbox;
   /** Called when there is something to do: after a ring, a spill, or a flag raised from here. */
   onWork: () => void = () => {};
   private readonly neighbours: Neighbour[];
   private readonly own: Neighbour;
-  private readonly outlets: (Outlet | undefined)[] = [];
-  private readonly spilling = new Set<Outlet>();
+  private readonly writers: (InboxWriter | undefined)[] = [];
+  private readonly spilling = new Set<InboxWriter>();
   private readonly sleeper: Sleeper;
   private waiting = false;
 
-  constructor(fabric: Fabric, rank: number) {
-    this.fabric = fabric;
+  constructor(sharedMemory: SharedMemory, rank: number) {
+    this.sharedMemory = sharedMemory;
     this.rank = rank;
-    this.inbox = new Inbox(fabric, rank);
-    this.sleeper = new Sleeper(bellOf(fabric, rank));
-    this.neighbours = Array.from({ length: fabric.threads }, (_, thread) => ({
-      bell: new Waker(bellOf(fabric, thread)),
-      raised: raisedOf(fabric, thread),
-      awake: awakeOf(fabric, thread),
+    this.inbox = new Inbox(sharedMemory, rank);
+    this.sleeper = new Sleeper(wakeupOf(sharedMemory, rank));
+    this.neighbours = Array.from({ length: sharedMemory.threads }, (_, thread) => ({
+      wakeup: new Waker(wakeupOf(sharedMemory, thread)),
+      raised: raisedOf(sharedMemory, thread),
+      awake: awakeOf(sharedMemory, thread),
     }));
     this.own = this.neighbours[rank];
   }
 
-  outletTo(thread: number): Outlet {
-    this.outlets[thread] ??= new Outlet(this.fabric, this.rank, thread, (outlet) => {
-      this.spilling.add(outlet);
+  writerTo(thread: number): InboxWriter {
+    this.writers[thread] ??= new InboxWriter(this.sharedMemory, this.rank, thread, (writer) => {
+      this.spilling.add(writer);
       this.onWork();
     });
-    return this.outlets[thread];
+    return this.writers[thread];
   }
 
   get isSpilling(): boolean {
@@ -55,19 +55,19 @@ export class Port {
   flush(): boolean {
     if (this.spilling.size === 0) return false;
     let moved = false;
-    for (const outlet of this.spilling) {
-      if (outlet.flush()) moved = true;
-      if (!outlet.isSpilling) this.spilling.delete(outlet);
+    for (const writer of this.spilling) {
+      if (writer.flush()) moved = true;
+      if (!writer.isSpilling) this.spilling.delete(writer);
     }
     return moved;
   }
 
   /** Raises `flags` on a thread and wakes it. Wait-free, and needs no room. */
   raise(thread: number, flags: number): void {
-    const { raised, bell } = this.neighbours[thread];
+    const { raised, wakeup } = this.neighbours[thread];
     Atomics.or(raised, 0, flags);
     if (thread === this.rank) this.onWork();
-    else bell.wake();
+    else wakeup.wake();
   }
 
   /** The flags raised on this thread, which are lowered. */
@@ -109,21 +109,21 @@ export class Port {
   /** After a thread's exit: it may have died between publishing and waking anyone. */
   wakeAllAfter(dead: number): void {
     this.neighbours[dead].awake[0] = 0;
-    for (const { raised, bell } of this.neighbours) {
+    for (const { raised, wakeup } of this.neighbours) {
       Atomics.store(raised, 0, -1);
-      bell.ring();
+      wakeup.ring();
     }
   }
 
   /** Ends a wait that is still registered, which would keep this port in memory. */
   close(): void {
     this.onWork = () => {};
-    this.own.bell.ring();
+    this.own.wakeup.ring();
   }
 
   private readonly hasWorkOrRoom = (): boolean => {
     if (this.hasWork()) return true;
-    for (const outlet of this.spilling) if (!outlet.awaitRoom()) return true;
+    for (const writer of this.spilling) if (!writer.awaitRoom()) return true;
     return false;
   };
 }

@@ -28,7 +28,7 @@ export const malformed = (problem: string): PostlaneError =>
 
 export interface Header {
   readonly type: number;
-  /** Of `RECORDS` and `PART`, the frame's number, from 1. Of `OFFER`, its turn. */
+  /** Of `RECORDS` and `SESSION_ENDED`, the frame's number, from 1. Of `OFFER`, its turn. */
   readonly number: number;
   /** How many numbered frames the sender has received. */
   readonly received: number;

@@ -17,7 +17,7 @@ const FRAME_OVERHEAD_BYTES = 160;
 const NO_MEMORY = memoryOf(new Uint8Array(0));
 
 interface Frame {
-  /** A whole `RECORDS` frame, or the payload of a `PART`. */
+  /** A whole `RECORDS` frame, or the payload of a `SESSION_ENDED`. */
   readonly bytes: Buffer;
   /** How many records end in it. */
   readonly records: number;

@@ -14,7 +14,7 @@ const MAX_SORTED = 2 ** 53 / OFFSET_RANGE;
  * The segments worth emptying: the emptiest first, while there are more dead bytes than live ones,
  * and until `budget` bytes would be copied.
  */
-export function chooseVictims(
+export function chooseSegments(
   { journal, tuning }: Parts,
   live: ReadonlyMap<number, number>,
   budget: number,
@@ -77,7 +77,7 @@ export async function* placesIn(
  * Copies the victims' live values to the journal's end. The next checkpoint deletes the files, but
  * for one with a damaged value, which stays where it is until it is replaced or deleted.
  */
-export async function clean(
+export async function compact(
   { catalog, journal, values, files, tuning }: Parts,
   victims: ReadonlySet<number>,
   isStopping: () => boolean,

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { Batch } from '../batch.ts';
 import { type Store, zeroCounters } from '../store.ts';
 import { Checkpoint, type Parts } from './checkpoint.ts';
-import { chooseVictims, clean } from './compaction.ts';
+import { chooseSegments, compact } from './compaction.ts';
 import type { Disk, Unlock } from './disk.ts';
 import { FileReader } from './file-reader.ts';
 import { Files, segmentName } from './files.ts';
@@ -146,9 +146,9 @@ export class FileStore extends FileReader implements Store {
   private async checkpointAndClean(): Promise<void> {
     const checkpoint = new Checkpoint(this.parts, this.horizon);
     await checkpoint.run();
-    const victims = chooseVictims(this.parts, checkpoint.live, 2 * this.tailLimit());
+    const victims = chooseSegments(this.parts, checkpoint.live, 2 * this.tailLimit());
     if (victims.size === 0) return;
-    await clean(this.parts, victims, () => this.refusal !== undefined);
+    await compact(this.parts, victims, () => this.refusal !== undefined);
     if (!this.refusal) await new Checkpoint(this.parts, this.horizon).run();
   }
 

@@ -48,7 +48,7 @@ export class Part {
 }
 
 /** A batch's net effect: owners to drop, then ids to delete or put. There is at least one part. */
-export function effectOf(batch: Batch): { shards: Set<number>; parts: Part[] } {
+export function changesOf(batch: Batch): { shards: Set<number>; parts: Part[] } {
   const shards = new Set<number>();
   const dropped = new Set<string>();
   const byOwner = new Map<string, Map<string, Put | undefined>>();

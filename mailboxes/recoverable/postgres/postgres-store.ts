@@ -10,7 +10,7 @@ import {
   type Store,
   zeroCounters,
 } from '../store.ts';
-import { effectOf } from './batch-changes.ts';
+import { changesOf } from './batch-changes.ts';
 import type { Database } from './database.ts';
 import { DatabaseFailure } from './failure.ts';
 import { sampleOwners } from './owner-prefixes.ts';
@@ -158,7 +158,7 @@ export class PostgresStore implements Store {
     const { counters, epochs } = this;
     if (this.refusal ?? this.fence) throw this.refusal ?? this.fence;
     if (batch.length === 0) return;
-    const { shards, parts } = effectOf(batch);
+    const { shards, parts } = changesOf(batch);
     for (const shard of shards) if (epochs[shard] === 0) throw this.fenceOff();
     const claim = [list(this.held), list(epochs)];
     const messages = parts.map((part) => {

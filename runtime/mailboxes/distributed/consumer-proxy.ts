@@ -1,39 +1,39 @@
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { Route } from '../../actor/route.ts';
 import { quote } from '../../messaging/quote.ts';
-import type { Outpost } from '../../remote/ref-provider.ts';
+import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
 import { workerDied } from '../../threads/thread-channels.ts';
-import type { Intake, Taker } from './consumer.ts';
+import type { ConsumerOwner, MailboxConsumer } from './consumer.ts';
 import { deliverRecord } from './format.ts';
 import type { QueueLocator } from './locator.ts';
-import { FAIL, FEED, type Wish } from './worker-consumer.ts';
+import { type ConsumerCall, FAIL, NEXT_RECORD } from './worker-consumer.ts';
 
-/** On the main thread: takes from an intake on behalf of an actor on a worker. */
-export class Feeder implements Taker {
+/** On the main thread: takes from a consumer on behalf of an actor on a worker. */
+export class ConsumerProxy implements ConsumerOwner {
   readonly thread: number;
-  readonly intake: Intake;
-  private readonly outpost: Outpost;
+  readonly consumer: MailboxConsumer;
+  private readonly refProvider: RemoteRefProvider;
   private readonly locator: QueueLocator;
   private readonly actor: Route;
   private isWanted = false;
 
   constructor(
-    outpost: Outpost,
+    refProvider: RemoteRefProvider,
     locator: QueueLocator,
     thread: number,
     actor: Route,
-    open: (taker: Taker) => Intake,
+    open: (owner: ConsumerOwner) => MailboxConsumer,
   ) {
-    this.outpost = outpost;
+    this.refProvider = refProvider;
     this.locator = locator;
     this.thread = thread;
     this.actor = actor;
-    this.intake = open(this);
+    this.consumer = open(this);
   }
 
-  hear(wish: Wish): void {
-    if (wish === 'inject') this.intake.inject(() => this.feed(undefined));
-    else if (wish !== 'next') this.intake[wish]();
+  receive(call: ConsumerCall): void {
+    if (call === 'inject') this.consumer.inject(() => this.feed(undefined));
+    else if (call !== 'next') this.consumer[call]();
     else {
       this.isWanted = true;
       this.wake();
@@ -41,35 +41,35 @@ export class Feeder implements Taker {
   }
 
   wake(): void {
-    const next = this.isWanted ? this.intake.next() : undefined;
+    const next = this.isWanted ? this.consumer.next() : undefined;
     if (typeof next === 'function') next();
     else if (next) this.feed(next.memory.bytes.subarray(next.offset, next.offset + next.length));
   }
 
   fail(error: PostlaneError): void {
-    this.outpost.site.services.notify(this.thread, FAIL, { id: this.locator.id, error });
+    this.refProvider.runtime.rpc.notify(this.thread, FAIL, { id: this.locator.id, error });
   }
 
   /** The worker has died. The record in hand may be why, so its successor begins after that one. */
   survive(cause: unknown): void {
-    const { outpost, locator, intake, thread } = this;
+    const { refProvider, locator, consumer, thread } = this;
     const { address } = locator;
-    const { inHand } = intake;
+    const { inHand } = consumer;
     this.isWanted = false;
-    intake.dropSignals();
+    consumer.dropSystemMessages();
     if (inHand === undefined) return;
-    const found = deliverRecord(outpost, locator, inHand, {
+    const found = deliverRecord(refProvider, locator, inHand, {
       handle(name, payload, reply) {
-        outpost.site.stage.bury(address, name, payload, undefined, 'worker-died');
+        refProvider.runtime.env.deadLetter(address, name, payload, undefined, 'worker-died');
         reply?.reject(workerDied(`Message ${quote(name)} to ${quote(address)}`, thread, cause));
       },
     });
-    intake.finish();
+    consumer.finish();
     if (found === 'stop') this.actor.command({ type: 'stop' });
   }
 
   private feed(record: Uint8Array | undefined): void {
     this.isWanted = false;
-    this.outpost.site.services.notify(this.thread, FEED, { id: this.locator.id, record });
+    this.refProvider.runtime.rpc.notify(this.thread, NEXT_RECORD, { id: this.locator.id, record });
   }
 }

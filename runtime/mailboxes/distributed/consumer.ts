@@ -1,14 +1,14 @@
 import type { Consumer, QueueEvent, QueueNode } from '../../../mailboxes/distributed/index.ts';
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { clearTimeout, setTimeout } from '../../../mailboxes/timers.ts';
-import type { Stage } from '../../actor/environment.ts';
+import type { ActorEnvironment } from '../../actor/environment.ts';
 import { quote } from '../../messaging/quote.ts';
-import type { Signal } from '../mailbox.ts';
+import type { SystemMessage } from '../mailbox.ts';
 import type { Span } from './format.ts';
-import { planOf, type QueueLocator, queueOf } from './locator.ts';
+import { configOf, type QueueLocator, queueOf } from './locator.ts';
 
-/** Who takes from an intake. */
-export interface Taker {
+/** Who takes from a consumer. */
+export interface ConsumerOwner {
   /** `next` may have something now. */
   wake(): void;
   /** The queue is no longer this actor's. */
@@ -17,7 +17,7 @@ export interface Taker {
 
 /** A signal, and how many records must have been taken before it runs. */
 interface Barrier {
-  readonly signal: Signal;
+  readonly systemMessage: SystemMessage;
   readonly after: number;
 }
 
@@ -31,53 +31,53 @@ const SENDER_EVENTS = {
 } as const;
 
 /** On the main thread: an actor's queue, with the runtime's signals in their places among the records. */
-export class Intake {
+export class MailboxConsumer {
   /** From `close` on: resolves once a successor would not be given what was handled here. */
   closed: Promise<void> | undefined = undefined;
-  private readonly stage: Stage;
+  private readonly env: ActorEnvironment;
   private readonly address: string;
-  private readonly taker: Taker;
+  private readonly owner: ConsumerOwner;
   private readonly isLasting: boolean;
-  private readonly consumer: Consumer;
+  private readonly queue: Consumer;
   private readonly barriers: Barrier[] = [];
   private barriersPassed = 0;
   private taken = 0;
   private isInHand = false;
   private poll: NodeJS.Timeout | undefined = undefined;
 
-  constructor(host: QueueNode, stage: Stage, locator: QueueLocator, taker: Taker) {
-    const plan = planOf(locator);
-    this.stage = stage;
+  constructor(host: QueueNode, env: ActorEnvironment, locator: QueueLocator, owner: ConsumerOwner) {
+    const plan = configOf(locator);
+    this.env = env;
     this.address = locator.address;
-    this.taker = taker;
+    this.owner = owner;
     this.isLasting = plan.isLasting;
-    this.consumer = host.consume(queueOf(locator, plan), plan.settings, {
-      wake: () => taker.wake(),
+    this.queue = host.consume(queueOf(locator, plan), plan.settings, {
+      wake: () => owner.wake(),
       report: (event) => this.report(event),
     });
   }
 
   get depth(): number {
-    return this.consumer.depth - Number(this.isInHand);
+    return this.queue.depth - Number(this.isInHand);
   }
 
   get inHand(): Span | undefined {
-    return this.isInHand ? this.consumer : undefined;
+    return this.isInHand ? this.queue : undefined;
   }
 
   /** A signal that is due, or else the oldest record, which is in hand until `finish`. */
-  next(): Signal | Span | undefined {
+  next(): SystemMessage | Span | undefined {
     if (this.closed !== undefined) return undefined;
     if (this.barriers.length > 0 && this.isBarrierDue) return this.passBarrier();
-    if (this.consumer.take()) {
+    if (this.queue.take()) {
       this.isInHand = true;
       this.taken++;
-      return this.consumer;
+      return this.queue;
     }
     if (this.barriers.length > 0) {
       this.poll ??= setTimeout(() => {
         this.poll = undefined;
-        this.taker.wake();
+        this.owner.wake();
       }, POLL_MS);
     }
     return undefined;
@@ -87,16 +87,16 @@ export class Intake {
   finish(): void {
     if (!this.isInHand) return;
     this.isInHand = false;
-    this.consumer.release();
+    this.queue.release();
   }
 
-  inject(signal: Signal): void {
+  inject(systemMessage: SystemMessage): void {
     if (this.closed !== undefined) return;
-    this.barriers.push({ signal, after: this.taken + this.depth });
-    this.taker.wake();
+    this.barriers.push({ systemMessage, after: this.taken + this.depth });
+    this.owner.wake();
   }
 
-  dropSignals(): void {
+  dropSystemMessages(): void {
     this.barriers.length = this.barriersPassed = 0;
   }
 
@@ -104,33 +104,33 @@ export class Intake {
   close(): void {
     this.isInHand = false;
     clearTimeout(this.poll);
-    this.closed ??= this.consumer.close({ discard: !this.isLasting });
+    this.closed ??= this.queue.close({ discard: !this.isLasting });
   }
 
   private get isBarrierDue(): boolean {
-    return this.taken >= this.barriers[this.barriersPassed].after || this.consumer.isEmpty;
+    return this.taken >= this.barriers[this.barriersPassed].after || this.queue.isEmpty;
   }
 
-  private passBarrier(): Signal {
+  private passBarrier(): SystemMessage {
     const { barriers } = this;
-    const { signal } = barriers[this.barriersPassed];
+    const { systemMessage } = barriers[this.barriersPassed];
     if (++this.barriersPassed * 2 >= barriers.length) {
       barriers.splice(0, this.barriersPassed);
       this.barriersPassed = 0;
     }
-    return signal;
+    return systemMessage;
   }
 
   private report(event: QueueEvent): void {
     const { address } = this;
-    const { world } = this.stage;
+    const { hooks } = this.env;
     if (event.type === 'superseded') {
       const text = `${quote(address)} was spawned again on another node, which has taken over its mailbox. Run it on one node at a time.`;
-      this.taker.fail(new PostlaneError('NAME_TAKEN', text));
-    } else if (event.type === 'gap') world.report({ type: 'gap', address, count: event.records });
+      this.owner.fail(new PostlaneError('NAME_TAKEN', text));
+    } else if (event.type === 'gap') hooks.report({ type: 'gap', address, count: event.records });
     else if ('records' in event) {
       const { type, node, records: count } = event;
-      world.report({ type: SENDER_EVENTS[type], address, node, count });
-    } else world.report({ type: event.type, address, node: event.node });
+      hooks.report({ type: SENDER_EVENTS[type], address, node, count });
+    } else hooks.report({ type: event.type, address, node: event.node });
   }
 }

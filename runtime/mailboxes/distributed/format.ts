@@ -1,10 +1,10 @@
 import type { Memory } from '../../../mailboxes/memory.ts';
-import type { Outpost } from '../../remote/ref-provider.ts';
+import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
 import { checkEnd, checkLength, messageOf } from '../../remote/wire-format.ts';
 import type { Recipient } from '../mailbox.ts';
 import { lifeOf, type QueueLocator } from './locator.ts';
 import { type Asker, askerAt } from './replies.ts';
-import { incur } from './unanswered-asks.ts';
+import { trackAsk } from './unanswered-asks.ts';
 
 // A record in the queue is a byte with its kind, then:
 //   TELL   name, payload
@@ -30,12 +30,12 @@ export interface Span {
 
 /** Hands a message to `recipient`. Any other record begins no turn, and the result says what it is. */
 export function deliverRecord(
-  outpost: Outpost,
+  refProvider: RemoteRefProvider,
   locator: QueueLocator,
   { memory, offset, length }: Span,
   recipient: Pick<Recipient, 'handle'>,
 ): 'message' | 'stop' | 'nothing' {
-  const { decoder } = outpost.values;
+  const { decoder } = refProvider.serializer;
   const end = offset + length;
   const kind = memory.bytes[offset];
   let name: string;
@@ -55,7 +55,7 @@ export function deliverRecord(
   } catch (error) {
     // It may have come by way of a replica, so there is no link to blame.
     const fields = { actor: locator.address, detail: messageOf(error) };
-    outpost.site.stage.world.logger.warn(
+    refProvider.runtime.env.hooks.logger.warn(
       fields,
       'A distributed mailbox dropped a malformed record',
     );
@@ -65,7 +65,7 @@ export function deliverRecord(
   recipient.handle(
     name,
     payload,
-    asker && incur(outpost, { address: locator.address, name, asker }),
+    asker && trackAsk(refProvider, { address: locator.address, name, asker }),
   );
   return 'message';
 }

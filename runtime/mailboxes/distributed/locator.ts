@@ -6,21 +6,21 @@ import {
 import * as is from '../../../mailboxes/validation.ts';
 import { nodeName, nodeUrl } from '../../../transports/websocket/names.ts';
 import type { Locator } from '../../actor/route.ts';
-import { breach } from '../../remote/wire-format.ts';
-import type { Home } from '../../threads/announcements.ts';
+import { protocolError } from '../../remote/wire-format.ts';
+import type { SystemAddress } from '../../threads/announcements.ts';
 
 /** Finds an actor with a `distributed` mailbox. */
 export interface QueueLocator extends Locator {
   readonly kind: 'distributed';
-  readonly home: Home & { readonly node: string };
+  readonly home: SystemAddress & { readonly node: string };
   readonly id: number;
   readonly capacity: number;
-  /** A {@link Plan}, as JSON. */
+  /** A {@link QueueConfig}, as JSON. */
   readonly plan: string;
 }
 
 /** What a sender needs to join an actor's queue. */
-export interface Plan {
+export interface QueueConfig {
   readonly options: DistributedOptions;
   /** The queue goes by the actor's address, and so outlasts it for a successor on any node. */
   readonly isLasting: boolean;
@@ -40,10 +40,12 @@ const PLAN_RULES = {
 };
 
 /** Reads a locator's plan. Throws if it is not one that a node would write. */
-export function planOf(locator: QueueLocator): Plan & { readonly settings: QueueSettings } {
+export function configOf(
+  locator: QueueLocator,
+): QueueConfig & { readonly settings: QueueSettings } {
   is.checkValue('A ref', 'home.node', locator.home?.node, nodeName);
   is.checkValue('A ref', 'id', locator.id, is.integer(1));
-  const plan: Plan = parsed(locator.plan);
+  const plan: QueueConfig = parsed(locator.plan);
   is.checkOptions('A ref’s plan', plan, PLAN_RULES, Object.keys(PLAN_RULES));
   const settings = queueSettings('distributed', plan.options);
   for (const replica of settings.replicas) {
@@ -59,13 +61,13 @@ const aQueueName = is.rule('at most 1,024 characters', (name) => (name as string
 /** Names one actor among all that any node has had. */
 export const lifeOf = ({ home, id }: QueueLocator): string => `${home.system}#${id}`;
 
-export const queueOf = (locator: QueueLocator, { isLasting }: Plan): string =>
+export const queueOf = (locator: QueueLocator, { isLasting }: QueueConfig): string =>
   isLasting ? locator.address : lifeOf(locator);
 
-function parsed(json: string): Plan {
+function parsed(json: string): QueueConfig {
   try {
     return JSON.parse(json);
   } catch {
-    throw breach('A ref’s plan is not JSON');
+    throw protocolError('A ref’s plan is not JSON');
   }
 }

@@ -1,51 +1,56 @@
 import type { Cell } from '../../actor/cell.ts';
 import { fail } from '../../actor/lifecycle.ts';
-import type { Outpost } from '../../remote/ref-provider.ts';
-import type { Mailbox, Recipient, Signal } from '../mailbox.ts';
-import type { Intake, Taker } from './consumer.ts';
+import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
+import type { Mailbox, Recipient, SystemMessage } from '../mailbox.ts';
+import type { ConsumerOwner, MailboxConsumer } from './consumer.ts';
 import { deliverRecord, type Span } from './format.ts';
 import type { QueueLocator } from './locator.ts';
 
-/** What a mailbox needs of its queue: the intake itself, or a worker's line to it. */
-export type Supply = Pick<Intake, 'next' | 'finish' | 'inject' | 'close'> & Pick<Mailbox, 'depth'>;
+/** What a mailbox needs of its queue: the consumer itself, or a worker's line to it. */
+export type RecordSource = Pick<MailboxConsumer, 'next' | 'finish' | 'inject' | 'close'> &
+  Pick<Mailbox, 'depth'>;
 
 /** A `distributed` mailbox. A record is freed only when its turn has ended. */
-export class QueueMailbox<S extends Supply> implements Mailbox, Taker {
+export class DistributedMailbox<S extends RecordSource> implements Mailbox, ConsumerOwner {
   /** Set by whoever makes the cell. */
   cell = undefined as unknown as Cell;
-  readonly supply: S;
-  private readonly outpost: Outpost;
+  readonly source: S;
+  private readonly refProvider: RemoteRefProvider;
   private readonly locator: QueueLocator;
 
-  constructor(outpost: Outpost, locator: QueueLocator, open: (taker: Taker) => S) {
-    this.outpost = outpost;
+  constructor(
+    refProvider: RemoteRefProvider,
+    locator: QueueLocator,
+    open: (owner: ConsumerOwner) => S,
+  ) {
+    this.refProvider = refProvider;
     this.locator = locator;
-    this.supply = open(this);
+    this.source = open(this);
   }
 
   get depth(): number | undefined {
-    return this.supply.depth;
+    return this.source.depth;
   }
 
   deliver(recipient: Recipient): boolean {
-    const next = this.supply.next();
+    const next = this.source.next();
     if (next === undefined) return false;
-    if (typeof next === 'function') recipient.obey(next);
+    if (typeof next === 'function') recipient.runSystemMessage(next);
     else this.read(next, recipient);
     return true;
   }
 
   finish(): void {
-    this.supply.finish();
+    this.source.finish();
   }
 
-  inject(signal: Signal): void {
-    this.supply.inject(signal);
+  inject(systemMessage: SystemMessage): void {
+    this.source.inject(systemMessage);
   }
 
   close(): void {
-    this.supply.finish();
-    this.supply.close();
+    this.source.finish();
+    this.source.close();
   }
 
   wake(): void {
@@ -53,11 +58,11 @@ export class QueueMailbox<S extends Supply> implements Mailbox, Taker {
   }
 
   fail(error: unknown): void {
-    this.cell.urge(() => fail(this.cell, error));
+    this.cell.injectFirst(() => fail(this.cell, error));
   }
 
   private read(record: Span, recipient: Recipient): void {
-    const found = deliverRecord(this.outpost, this.locator, record, recipient);
+    const found = deliverRecord(this.refProvider, this.locator, record, recipient);
     if (found === 'message') return;
     this.finish();
     if (found === 'stop') this.cell.command({ type: 'stop' });

@@ -3,12 +3,12 @@ import { queueMicrotask } from '../../../mailboxes/timers.ts';
 import type { Ask } from '../../messaging/ask.ts';
 
 /** One producer, and the calls that wait for its records to be enqueued or answered. */
-export class Sending {
+export class MailboxProducer {
   readonly producer: Producer;
   /** Each has as `position` the number of its record. */
   readonly asks = new Set<Ask>();
   /** In order. Each covers the records from `first` up to, but not including, its `position`. */
-  private readonly receipts: { readonly receipt: Ask; readonly first: number }[] = [];
+  private readonly acks: { readonly ack: Ask; readonly first: number }[] = [];
   /** The last receipt, while other sends may still share it. */
   private shared: Ask | undefined = undefined;
 
@@ -26,12 +26,12 @@ export class Sending {
     return this.producer.outstanding === 0 && this.asks.size === 0;
   }
 
-  /** Has `receipt` resolve when the record just published is enqueued. */
-  awaitEnqueue(receipt: Ask): void {
+  /** Has `ack` resolve when the record just published is enqueued. */
+  awaitEnqueue(ack: Ask): void {
     const { published } = this.producer;
     this.shared = undefined;
-    receipt.position = published;
-    this.receipts.push({ receipt, first: published - 1 });
+    ack.position = published;
+    this.acks.push({ ack, first: published - 1 });
   }
 
   /** `awaitEnqueue` for a send with no options. Those made together share one promise. */
@@ -42,30 +42,30 @@ export class Sending {
       shared.position = published;
       return shared.promise;
     }
-    const receipt = begin(name);
-    this.awaitEnqueue(receipt);
-    this.shared = receipt;
+    const ack = begin(name);
+    this.awaitEnqueue(ack);
+    this.shared = ack;
     queueMicrotask(this.endSharing);
-    return receipt.promise;
+    return ack.promise;
   }
 
   /** The calls that wait for any of these records. */
   callsWithin({ first, records }: Pick<Loss, 'first' | 'records'>): Ask[] {
     const end = first + records;
     const asks = [...this.asks].filter(({ position = 0 }) => position >= first && position < end);
-    const past = this.receipts.findIndex((each) => each.first >= end);
-    const receipts = this.receipts.splice(0, past < 0 ? Infinity : past);
-    return [...asks, ...receipts.map(({ receipt }) => receipt)];
+    const past = this.acks.findIndex((each) => each.first >= end);
+    const acks = this.acks.splice(0, past < 0 ? Infinity : past);
+    return [...asks, ...acks.map(({ ack }) => ack)];
   }
 
   private confirm(): void {
-    const { receipts } = this;
+    const { acks } = this;
     const { producer } = this;
     // A record can be consumed before its own enqueue has finished.
     const enqueued = Math.max(producer.enqueued, producer.published - producer.outstanding);
-    const past = receipts.findIndex(({ receipt }) => (receipt.position as number) > enqueued);
-    for (const { receipt } of receipts.splice(0, past < 0 ? Infinity : past)) {
-      receipt.resolve(undefined);
+    const past = acks.findIndex(({ ack }) => (ack.position as number) > enqueued);
+    for (const { ack } of acks.splice(0, past < 0 ? Infinity : past)) {
+      ack.resolve(undefined);
     }
   }
 

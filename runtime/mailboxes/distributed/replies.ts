@@ -2,7 +2,7 @@ import * as is from '../../../mailboxes/validation.ts';
 import { nodeName, nodeUrl } from '../../../transports/websocket/names.ts';
 import type { Ask } from '../../messaging/ask.ts';
 import type { Node } from '../../remote/node.ts';
-import type { Outpost } from '../../remote/ref-provider.ts';
+import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
 import { procedure } from '../../remote/rpc.ts';
 import type { Reply } from '../mailbox.ts';
 
@@ -26,12 +26,12 @@ export class Replies {
   private lastTicket = 0;
 
   constructor(node: Node) {
-    const { values, site } = node.outpost;
-    this.returnAddress = values.encoder.encode(site.home, 'home');
+    const { serializer, runtime } = node.refProvider;
+    this.returnAddress = serializer.encoder.encode(runtime.home, 'home');
     node.provide(ANSWER, ({ system, ticket, isError, value }) => {
-      const ask = system === site.home.system ? this.asks.get(ticket) : undefined;
-      if (isError) ask?.reject(values.decoder.decode(value));
-      else ask?.resolve(values.decoder.decode(value));
+      const ask = system === runtime.home.system ? this.asks.get(ticket) : undefined;
+      if (isError) ask?.reject(serializer.decoder.decode(value));
+      else ask?.resolve(serializer.decoder.decode(value));
     });
   }
 
@@ -62,13 +62,16 @@ export function askerAt(address: unknown, ticket: number): Asker {
 }
 
 /** Where the answer goes to an ask that was taken from a queue. */
-export function replyTo(outpost: Outpost, { system, node, url, ticket }: Asker): Reply {
-  const { values } = outpost;
+export function replyTo(
+  refProvider: RemoteRefProvider,
+  { system, node, url, ticket }: Asker,
+): Reply {
+  const { serializer } = refProvider;
   const send = (isError: boolean, answer: unknown): void => {
-    const value = values.encoder.encode(answer, 'reply');
-    outpost.notify({ node, url }, ANSWER, { system, ticket, isError, value });
+    const value = serializer.encoder.encode(answer, 'reply');
+    refProvider.notify({ node, url }, ANSWER, { system, ticket, isError, value });
   };
-  const reject = (error: unknown): void => send(true, values.portable(error));
+  const reject = (error: unknown): void => send(true, serializer.portable(error));
   return {
     reject,
     resolve(value) {

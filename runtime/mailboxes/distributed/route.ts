@@ -6,30 +6,34 @@ import type {
 } from '../../../mailboxes/distributed/index.ts';
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { queueMicrotask } from '../../../mailboxes/timers.ts';
-import type { Stage } from '../../actor/environment.ts';
+import type { ActorEnvironment } from '../../actor/environment.ts';
 import type { Watcher } from '../../actor/events.ts';
 import { type Command, Route } from '../../actor/route.ts';
 import type { Ask } from '../../messaging/ask.ts';
 import { quote } from '../../messaging/quote.ts';
 import type { CallOptions } from '../../messaging/ref-types.ts';
-import type { Encoded, Values } from '../../messaging/serializer.ts';
-import { type Parting, unreachable } from '../../remote/outbound-session.ts';
-import { expect, Receipt, rejectWaiting } from '../../remote/send-ack.ts';
+import type { Encoded, Serializer } from '../../messaging/serializer.ts';
+import { type SessionEnd, unreachable } from '../../remote/outbound-session.ts';
+import { expect, rejectWaiting, SendAck } from '../../remote/send-ack.ts';
 import * as layout from './format.ts';
-import { lifeOf, planOf, type QueueLocator } from './locator.ts';
-import { Sending } from './producer.ts';
+import { configOf, lifeOf, type QueueLocator } from './locator.ts';
+import { MailboxProducer } from './producer.ts';
 import type { Replies } from './replies.ts';
 
 /** The way to the actor itself, past its queue. */
 export type Control = Pick<Route, 'command' | 'watch'>;
 
 /** What a route needs of its node's queues. */
-interface Queues {
-  readonly stage: Stage;
-  readonly values: Values;
+interface QueueRegistry {
+  readonly env: ActorEnvironment;
+  readonly values: Serializer;
   readonly replies: Replies;
-  readonly producing: Set<QueueRoute>;
-  produce(route: QueueRoute, plan: ReturnType<typeof planOf>, listener: ProducerListener): Producer;
+  readonly producing: Set<DistributedRoute>;
+  produce(
+    route: DistributedRoute,
+    plan: ReturnType<typeof configOf>,
+    listener: ProducerListener,
+  ): Producer;
 }
 
 const DISMISSED = {
@@ -39,24 +43,24 @@ const DISMISSED = {
 const EVERYTHING = { first: 0, records: Infinity };
 
 /** On the main thread, the route to a `distributed` actor: this node's producer for its queue. */
-export class QueueRoute extends Route {
+export class DistributedRoute extends Route {
   readonly locator: QueueLocator;
-  private readonly queues: Queues;
+  private readonly queues: QueueRegistry;
   private readonly control: Control;
-  private readonly plan: ReturnType<typeof planOf>;
-  private sending: Sending | undefined = undefined;
+  private readonly config: ReturnType<typeof configOf>;
+  private sending: MailboxProducer | undefined = undefined;
   private unwatch: (() => void) | undefined = undefined;
   private hasEnded = false;
   private isCutOff = false;
   /** While a stop has yet to leave: how many records must be enqueued first. */
   private stopAfter: number | undefined = undefined;
 
-  constructor(queues: Queues, locator: QueueLocator, control: Control) {
-    super(queues.stage);
+  constructor(queues: QueueRegistry, locator: QueueLocator, control: Control) {
+    super(queues.env);
     this.queues = queues;
     this.locator = locator;
     this.control = control;
-    this.plan = planOf(locator);
+    this.config = configOf(locator);
   }
 
   get address(): string {
@@ -100,7 +104,7 @@ export class QueueRoute extends Route {
   ): Promise<unknown> {
     const isPlain = !wantsReply && options === undefined && this.waiting === undefined;
     if (isPlain && this.offer(name, payload)) {
-      return this.sending?.shareEnqueue(name, this.beginSend) ?? this.stage.scheduler.pace();
+      return this.sending?.shareEnqueue(name, this.beginSend) ?? this.env.scheduler.pace();
     }
     const held = this.hold(name, payload);
     const ask = expect(this, name, options, wantsReply);
@@ -109,7 +113,7 @@ export class QueueRoute extends Route {
     } catch (error) {
       ask.reject(error);
     }
-    return ask.settled ? this.stage.scheduler.pace().then(() => ask.promise) : ask.promise;
+    return ask.settled ? this.env.scheduler.pace().then(() => ask.promise) : ask.promise;
   }
 
   override forget(ask: Ask): void {
@@ -118,28 +122,29 @@ export class QueueRoute extends Route {
   }
 
   /** The session with the actor's node has ended. What is queued stays, in case it returns. */
-  cut(parting: Parting): void {
+  sessionEnded(sessionEnd: SessionEnd): void {
     const { sending } = this;
-    if (sending === undefined || this.plan.isLasting) return;
-    const needsHome = this.plan.settings.algorithm !== 'quorum';
-    const errorFor = ({ name }: Ask): Error => unreachable(this.describe(name), parting, 'unknown');
+    if (sending === undefined || this.config.isLasting) return;
+    const needsHome = this.config.settings.algorithm !== 'quorum';
+    const errorFor = ({ name }: Ask): Error =>
+      unreachable(this.describe(name), sessionEnd, 'unknown');
     for (const ask of needsHome ? sending.callsWithin(EVERYTHING) : [...sending.asks]) {
       ask.reject(errorFor(ask));
     }
     if (!needsHome) return;
     this.isCutOff = true;
-    rejectWaiting(this, parting);
+    rejectWaiting(this, sessionEnd);
   }
 
   /** Gives up an idle lane. Under `quorum` a new producer could overtake the old, so it stays. */
-  rest(): void {
+  closeIfIdle(): void {
     const { sending } = this;
-    if (sending?.isIdle && this.plan.settings.algorithm !== 'quorum') sending.producer.close();
+    if (sending?.isIdle && this.config.settings.algorithm !== 'quorum') sending.producer.close();
   }
 
   protected offer(name: string, payload: unknown): boolean {
     if (this.hasEnded) {
-      this.stage.bury(this.address, name, payload, undefined);
+      this.env.deadLetter(this.address, name, payload, undefined);
       return true;
     }
     return this.write(layout.TELL, name, payload);
@@ -153,10 +158,10 @@ export class QueueRoute extends Route {
 
   protected offerHeld(held: Encoded, name: string, ask: Ask): boolean {
     const { values, replies } = this.queues;
-    const isSend = ask instanceof Receipt;
+    const isSend = ask instanceof SendAck;
     if (this.hasEnded) {
       const payload = values.decoder.decode(held.value);
-      this.stage.bury(this.address, name, payload, isSend ? undefined : ask);
+      this.env.deadLetter(this.address, name, payload, isSend ? undefined : ask);
       ask.resolve(undefined);
       return true;
     }
@@ -212,39 +217,42 @@ export class QueueRoute extends Route {
     const { stopAfter } = this;
     const producer = this.sending?.producer;
     if (stopAfter === undefined || (producer && producer.enqueued < stopAfter)) return;
-    if (!producer || this.plan.settings.allowLoss) this.control.command({ type: 'stop' });
+    if (!producer || this.config.settings.allowLoss) this.control.command({ type: 'stop' });
     else if (!this.write(layout.STOP, lifeOf(this.locator), undefined)) return;
     this.stopAfter = undefined;
   }
 
-  private join(): Sending {
-    const { plan, queues } = this;
+  private join(): MailboxProducer {
+    const { config, queues } = this;
     this.keepWatch();
-    const sending: Sending = new Sending((listener) => queues.produce(this, plan, listener), {
-      progress: () => {
-        this.isCutOff = false;
-        this.keepWatch();
-        this.sendStop();
+    const sending: MailboxProducer = new MailboxProducer(
+      (listener) => queues.produce(this, config, listener),
+      {
+        progress: () => {
+          this.isCutOff = false;
+          this.keepWatch();
+          this.sendStop();
+        },
+        room: () => {
+          this.sendStop();
+          this.admit();
+        },
+        lost: (loss) => this.lose(sending, loss),
+        closed: (reason) => {
+          this.unwatch?.();
+          this.unwatch = undefined;
+          queues.producing.delete(this);
+          this.leave(reason);
+        },
       },
-      room: () => {
-        this.sendStop();
-        this.admit();
-      },
-      lost: (loss) => this.lose(sending, loss),
-      closed: (reason) => {
-        this.unwatch?.();
-        this.unwatch = undefined;
-        queues.producing.delete(this);
-        this.leave(reason);
-      },
-    });
+    );
     this.sending = sending;
     return sending;
   }
 
   /** Replicas never tell a producer that its consumer is gone. A watch does, while its session lasts. */
   private keepWatch(): void {
-    const { settings, isLasting } = this.plan;
+    const { settings, isLasting } = this.config;
     if (settings.algorithm !== 'quorum' || isLasting || this.hasEnded) return;
     this.unwatch ??= this.watch((reason) => {
       this.unwatch = undefined;
@@ -259,8 +267,8 @@ export class QueueRoute extends Route {
     });
   }
 
-  private lose(sending: Sending, loss: Loss): void {
-    const { address, stage } = this;
+  private lose(sending: MailboxProducer, loss: Loss): void {
+    const { address, env } = this;
     const { decoder } = this.queues.values;
     const { delivery } = loss;
     // Later, when it is known why.
@@ -277,11 +285,11 @@ export class QueueRoute extends Route {
       const start = kind === layout.ASK ? layout.ASK_HEADER_BYTES : layout.TELL_HEADER_BYTES;
       const name = decoder.readString(memory, offset + start, offset + length);
       const payload = decoder.read(memory, decoder.end, offset + length);
-      stage.bury(address, name, payload, undefined);
+      env.deadLetter(address, name, payload, undefined);
     });
     if (delivery === 'not-sent' || count === 0) return;
     const { node } = this.locator.home;
-    stage.world.report({ type: 'unconfirmed', address, node, count, delivery });
+    env.hooks.report({ type: 'unconfirmed', address, node, count, delivery });
   }
 
   private leave(reason: CloseReason): void {

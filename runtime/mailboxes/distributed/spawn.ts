@@ -1,21 +1,21 @@
 import { type DistributedOptions, queueSettings } from '../../../mailboxes/distributed/options.ts';
-import type { Outpost } from '../../remote/ref-provider.ts';
+import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
 import type { SpawnRequest } from '../../threads/spawner.ts';
 import { inMemory, type MailboxSpec } from '../mailbox.ts';
-import { type Plan, planOf, type QueueLocator } from './locator.ts';
+import { configOf, type QueueConfig, type QueueLocator } from './locator.ts';
 
 /** The locator of a new actor with a `distributed` mailbox. */
 export function locatorFor(
-  { site, urls, name }: Outpost,
+  { runtime, urls, name }: RemoteRefProvider,
   { behavior, mailbox, label }: SpawnRequest,
   id: number,
   unreachableMs: number | undefined,
 ): QueueLocator {
   const { kind: _, ...given }: MailboxSpec & DistributedOptions = mailbox;
   const { algorithm, replicas, capacity } = queueSettings('distributed', given);
-  const home = site.home as QueueLocator['home'];
+  const home = runtime.home as QueueLocator['home'];
   const isQuorum = algorithm === 'quorum';
-  const plan: Plan = {
+  const plan: QueueConfig = {
     options: isQuorum ? given : { ...given, deadlineMs: given.deadlineMs ?? unreachableMs },
     isLasting: isQuorum && label !== undefined,
     urls: replicas.flatMap((replica) => {
@@ -33,18 +33,21 @@ export function locatorFor(
     plan: JSON.stringify(plan),
   };
   // Throws here what other threads and nodes would throw on reading it.
-  planOf(locator);
+  configOf(locator);
   return locator;
 }
 
 /** Has this thread announce such actors for workers. The main thread then opens their queues. */
-export function placeOnWorkers(outpost: Outpost, unreachableMs: number | undefined): void {
-  const { spawner, thread } = outpost.site;
+export function placeOnWorkers(
+  refProvider: RemoteRefProvider,
+  unreachableMs: number | undefined,
+): void {
+  const { spawner, thread } = refProvider.runtime;
   spawner.placers.push((request) => {
     const { mailbox, place } = request;
     if (mailbox.kind !== 'distributed' || (place === 'here' && thread === 0)) return undefined;
     return spawner.announce({ ...request, mailbox: inMemory() }, ({ id }) =>
-      locatorFor(outpost, request, id, unreachableMs),
+      locatorFor(refProvider, request, id, unreachableMs),
     );
   });
 }

@@ -1,38 +1,38 @@
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import { memoryOf } from '../../../mailboxes/memory.ts';
-import type { Outpost } from '../../remote/ref-provider.ts';
-import { type Services, service } from '../../threads/rpc.ts';
-import type { Signal } from '../mailbox.ts';
+import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
+import { service, type ThreadRpc } from '../../threads/rpc.ts';
+import type { SystemMessage } from '../mailbox.ts';
 import type { Span } from './format.ts';
 import type { QueueLocator } from './locator.ts';
-import { QueueMailbox, type Supply } from './mailbox.ts';
+import { DistributedMailbox, type RecordSource } from './mailbox.ts';
 
-export type Wish = 'next' | 'finish' | 'inject' | 'close';
+export type ConsumerCall = 'next' | 'finish' | 'inject' | 'close';
 
-/** From a worker: `next` is answered by one `FEED`. The others stand for the intake's methods. */
-export const WANT = service<{ id: number; wish: Wish }>('queue-want');
+/** From a worker: `next` is answered by one `NEXT_RECORD`. The others stand for the consumer's methods. */
+export const CONSUMER_CALL = service<{ id: number; call: ConsumerCall }>('queue-want');
 /** To a worker: a record, or without one, leave to run its oldest signal. */
-export const FEED = service<{ id: number; record: Uint8Array | undefined }>('queue-feed');
+export const NEXT_RECORD = service<{ id: number; record: Uint8Array | undefined }>('queue-feed');
 export const FAIL = service<{ id: number; error: PostlaneError }>('queue-fail');
 
 /**
- * A worker's line to its actor's intake. It holds one record at a time, and asks for it only when
+ * A worker's line to its actor's consumer. It holds one record at a time, and asks for it only when
  * the actor is ready, so the queue keeps all the others if the worker dies.
  */
-class Feed implements Supply {
+class WorkerConsumer implements RecordSource {
   readonly depth = undefined;
-  private readonly services: Services;
+  private readonly services: ThreadRpc;
   private readonly id: number;
-  private readonly signals: Signal[] = [];
-  private fed: Signal | Span | undefined = undefined;
+  private readonly systemMessages: SystemMessage[] = [];
+  private fed: SystemMessage | Span | undefined = undefined;
   private state: 'idle' | 'asking' | 'in-hand' | 'closed' = 'idle';
 
-  constructor(services: Services, id: number) {
+  constructor(services: ThreadRpc, id: number) {
     this.services = services;
     this.id = id;
   }
 
-  next(): Signal | Span | undefined {
+  next(): SystemMessage | Span | undefined {
     const { fed } = this;
     if (fed !== undefined) {
       this.fed = undefined;
@@ -50,9 +50,9 @@ class Feed implements Supply {
     this.want('finish');
   }
 
-  inject(signal: Signal): void {
+  inject(systemMessage: SystemMessage): void {
     if (this.state === 'closed') return;
-    this.signals.push(signal);
+    this.systemMessages.push(systemMessage);
     this.want('inject');
   }
 
@@ -66,27 +66,27 @@ class Feed implements Supply {
     if (this.state === 'closed') return;
     this.fed = record
       ? { memory: memoryOf(record), offset: 0, length: record.length }
-      : this.signals.shift();
+      : this.systemMessages.shift();
   }
 
-  private want(wish: Wish): void {
-    this.services.notify(0, WANT, { id: this.id, wish });
+  private want(call: ConsumerCall): void {
+    this.services.notify(0, CONSUMER_CALL, { id: this.id, call });
   }
 }
 
 /** Lets a worker run actors that have `distributed` mailboxes. */
-export function feedMailboxes(outpost: Outpost): void {
-  const { services, births, residents } = outpost.site;
-  const mailboxOf = (id: number): QueueMailbox<Feed> | undefined =>
-    residents.find(id)?.cell.mailbox as QueueMailbox<Feed> | undefined;
-  births.mailboxFor = (front) => {
+export function serveMailboxes(refProvider: RemoteRefProvider): void {
+  const { rpc, starter, registry } = refProvider.runtime;
+  const mailboxOf = (id: number): DistributedMailbox<WorkerConsumer> | undefined =>
+    registry.find(id)?.cell.mailbox as DistributedMailbox<WorkerConsumer> | undefined;
+  starter.mailboxFor = (front) => {
     const locator = front as QueueLocator;
-    return new QueueMailbox(outpost, locator, () => new Feed(services, locator.id));
+    return new DistributedMailbox(refProvider, locator, () => new WorkerConsumer(rpc, locator.id));
   };
-  services.provide(FEED, ({ id, record }) => {
+  rpc.provide(NEXT_RECORD, ({ id, record }) => {
     const mailbox = mailboxOf(id);
-    mailbox?.supply.accept(record);
+    mailbox?.source.accept(record);
     mailbox?.wake();
   });
-  services.provide(FAIL, ({ id, error }) => mailboxOf(id)?.fail(error));
+  rpc.provide(FAIL, ({ id, error }) => mailboxOf(id)?.fail(error));
 }

@@ -7,7 +7,7 @@ import * as layout from './format.ts';
  * A record too long for its lane, on its way through in pieces. The sender keeps it until the
  * actor has it whole, since the pieces that a dying worker had gathered die with it.
  */
-export class LongRecord {
+export class ChunkedMessage {
   readonly message: Encoded;
   readonly serial: bigint;
   readonly ticket: number;

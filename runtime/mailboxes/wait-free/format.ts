@@ -1,6 +1,6 @@
 import { createSharedQueue } from '../../../mailboxes/wait-free/open.ts';
 import type { SharedQueue } from '../../../mailboxes/wait-free/queue.ts';
-import { BELL_WORDS } from '../../../mailboxes/wait-free/wakeup.ts';
+import { WAKEUP_WORDS } from '../../../mailboxes/wait-free/wakeup.ts';
 import type { WaitFreeSpec } from '../mailbox.ts';
 
 /** The shared memory of one `waitFree` mailbox. */
@@ -28,9 +28,9 @@ export const PIECE_HEADER_BYTES = 24;
 
 // `signals` holds the actor's bell and the closed flag, and from the next cache line on, for each
 // sender, the bell on which it waits for room and the serial of its last long record to arrive.
-const CLOSED_BYTE = 4 * BELL_WORDS;
+const CLOSED_BYTE = 4 * WAKEUP_WORDS;
 const SENDERS_BYTE = 128;
-const SENDER_BYTES = 4 * BELL_WORDS + 8;
+const SENDER_BYTES = 4 * WAKEUP_WORDS + 8;
 
 export function createSharedMailbox(
   { algorithm, laneBytes }: WaitFreeSpec,
@@ -42,14 +42,14 @@ export function createSharedMailbox(
   };
 }
 
-export const mailBellOf = ({ signals }: SharedMailbox): Int32Array =>
-  new Int32Array(signals, 0, BELL_WORDS);
+export const mailWakeupOf = ({ signals }: SharedMailbox): Int32Array =>
+  new Int32Array(signals, 0, WAKEUP_WORDS);
 
 export const closedOf = ({ signals }: SharedMailbox): Int32Array =>
   new Int32Array(signals, CLOSED_BYTE, 1);
 
-export const roomBellOf = ({ signals }: SharedMailbox, thread: number): Int32Array =>
-  new Int32Array(signals, SENDERS_BYTE + thread * SENDER_BYTES, BELL_WORDS);
+export const roomWakeupOf = ({ signals }: SharedMailbox, thread: number): Int32Array =>
+  new Int32Array(signals, SENDERS_BYTE + thread * SENDER_BYTES, WAKEUP_WORDS);
 
 export const arrivedOf = ({ signals }: SharedMailbox, thread: number): BigInt64Array =>
-  new BigInt64Array(signals, SENDERS_BYTE + thread * SENDER_BYTES + 4 * BELL_WORDS, 1);
+  new BigInt64Array(signals, SENDERS_BYTE + thread * SENDER_BYTES + 4 * WAKEUP_WORDS, 1);

@@ -10,7 +10,7 @@ const OVERHEAD_BYTES = 32 * 2 ** 10;
  * Shared memory is freed only when every thread has collected its handle to it, but puts no
  * pressure on any collector, so a quiet thread would hold stopped actors' mailboxes for ever.
  */
-export class Reclaimer {
+export class GcPressure {
   private bytes = 0;
 
   /** This thread has let go of `mailbox`. */

@@ -2,40 +2,40 @@ import { type Memory, memoryOf } from '../../../mailboxes/memory.ts';
 import { openConsumer, tailOf } from '../../../mailboxes/wait-free/open.ts';
 import type { Consumer } from '../../../mailboxes/wait-free/queue.ts';
 import { Sleeper, Waker } from '../../../mailboxes/wait-free/wakeup.ts';
-import { type Debt, flagOf, type WarmLookout } from '../../threads/poller.ts';
-import type { SiteBase } from '../../threads/thread-runtime-base.ts';
-import type { Mailbox, Recipient, Signal } from '../mailbox.ts';
+import { flagOf, type PendingFlush, type WarmPollSource } from '../../threads/poller.ts';
+import type { ThreadRuntimeBase } from '../../threads/thread-runtime-base.ts';
+import type { Mailbox, Recipient, SystemMessage } from '../mailbox.ts';
 import * as layout from './format.ts';
 
 /** A signal, and the tail of each lane when it was injected. */
 interface Barrier {
-  readonly signal: Signal;
+  readonly systemMessage: SystemMessage;
   readonly tails: readonly number[];
 }
 
 /** Tells one sender, if it waits, that its lane has room. */
-class RoomDebt implements Debt {
+class RoomWakeup implements PendingFlush {
   isListed = false;
-  readonly settle: () => void;
+  readonly flush: () => void;
 
-  constructor(site: SiteBase, bell: Int32Array, thread: number, flag: number) {
-    const waker = new Waker(bell);
-    this.settle = () => waker.isOwed() && site.port.raise(thread, flag);
+  constructor(runtime: ThreadRuntimeBase, wakeup: Int32Array, thread: number, flag: number) {
+    const waker = new Waker(wakeup);
+    this.flush = () => waker.isOwed() && runtime.port.raise(thread, flag);
   }
 }
 
 /** The reading end of a `waitFree` mailbox. A record leaves its lane only when its turn has ended. */
-export class WaitFreeMailbox implements Mailbox, WarmLookout {
+export class WaitFreeMailbox implements Mailbox, WarmPollSource {
   readonly depth = undefined;
   readonly flag: number;
   /** Called when there is mail again. */
   onMail: () => void = () => {};
-  private readonly site: SiteBase;
+  private readonly runtime: ThreadRuntimeBase;
   private readonly actor: number;
   private readonly shared: layout.SharedMailbox;
   private readonly queue: Consumer;
   private readonly sleeper: Sleeper;
-  private readonly debts: (RoomDebt | undefined)[] = [];
+  private readonly roomWakeups: (RoomWakeup | undefined)[] = [];
   /** For each sender, the long record that is arriving in pieces. */
   private readonly assemblies: (Memory | undefined)[] = [];
   private barriers: Barrier[] = [];
@@ -44,13 +44,13 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
   private isWatched = false;
   private isClosed = false;
 
-  constructor(site: SiteBase, actor: number, shared: layout.SharedMailbox) {
-    this.site = site;
+  constructor(runtime: ThreadRuntimeBase, actor: number, shared: layout.SharedMailbox) {
+    this.runtime = runtime;
     this.actor = actor;
     this.shared = shared;
     this.flag = flagOf(actor);
     this.queue = openConsumer(shared.queue);
-    this.sleeper = new Sleeper(layout.mailBellOf(shared));
+    this.sleeper = new Sleeper(layout.mailWakeupOf(shared));
   }
 
   deliver(recipient: Recipient): boolean {
@@ -59,7 +59,7 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
     if (this.handOver(recipient)) return true;
     if (!this.isWatched) {
       this.isWatched = true;
-      this.site.pump.keepWarm(this);
+      this.runtime.poller.keepWarm(this);
     }
     return false;
   }
@@ -68,14 +68,14 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
     if (!this.inHand) return;
     this.inHand = false;
     this.queue.release();
-    this.oweRoom(this.queue.rank);
+    this.announceRoom(this.queue.rank);
   }
 
-  inject(signal: Signal): void {
+  inject(systemMessage: SystemMessage): void {
     if (this.isClosed) return;
     const { queue } = this.shared;
     const tails = Array.from({ length: queue.producers }, (_, thread) => tailOf(queue, thread));
-    this.barriers.push({ signal, tails });
+    this.barriers.push({ systemMessage, tails });
     this.onMail();
   }
 
@@ -83,28 +83,28 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
    * The new nap makes each sender's next message look at the flag. A message published before that
    * is found here, so none is left unreported; one that races may be reported twice.
    */
-  close(undertaker: Recipient): void {
+  close(deadLetters: Recipient): void {
     if (this.isClosed) return;
     this.isClosed = true;
     this.barriers = [];
-    this.site.pump.dismiss(this);
+    this.runtime.poller.dismiss(this);
     this.finish();
     this.sleeper.unpark();
     Atomics.store(layout.closedOf(this.shared), 0, 1);
     this.sleeper.park(() => false);
-    while (this.handOver(undertaker)) this.finish();
-    for (let thread = 0; thread < this.shared.queue.producers; thread++) this.oweRoom(thread);
+    while (this.handOver(deadLetters)) this.finish();
+    for (let thread = 0; thread < this.shared.queue.producers; thread++) this.announceRoom(thread);
   }
 
   /** After the actor's thread has exited: takes out the message it had begun, if any. */
-  recover(undertaker: Recipient): void {
+  recover(deadLetters: Recipient): void {
     if (!this.queue.recover()) return;
     this.inHand = true;
     const { memory, offset, rank } = this.queue;
-    if (memory.bytes[offset] !== layout.PIECE) this.read(undertaker);
+    if (memory.bytes[offset] !== layout.PIECE) this.read(deadLetters);
     else if (this.serialInHand() === Atomics.load(layout.arrivedOf(this.shared, rank), 0)) {
       // Its name and payload were in the pieces that died with the thread.
-      undertaker.handle('(a message longer than its lane)', undefined, undefined);
+      deadLetters.handle('(a message longer than its lane)', undefined, undefined);
     }
     this.finish();
   }
@@ -156,14 +156,14 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
     offset: number,
     end: number,
   ): void {
-    const { values, peers } = this.site;
-    const { decoder } = values;
+    const { serializer, channels } = this.runtime;
+    const { decoder } = serializer;
     const isAsk = memory.bytes[offset] === layout.ASK;
     const body = offset + (isAsk ? layout.ASK_HEADER_BYTES : layout.TELL_HEADER_BYTES);
     const name = decoder.readString(memory, body, end);
     const payload = decoder.read(memory, decoder.end, end);
     const reply = isAsk
-      ? peers.at(from).replyTo(this.actor, memory.view.getFloat64(offset + layout.TICKET, true))
+      ? channels.at(from).replyTo(this.actor, memory.view.getFloat64(offset + layout.TICKET, true))
       : undefined;
     recipient.handle(name, payload, reply);
   }
@@ -182,7 +182,7 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
     if (at + run.length < total) return undefined;
     this.assemblies[rank] = undefined;
     Atomics.store(layout.arrivedOf(this.shared, rank), 0, this.serialInHand());
-    this.oweRoom(rank);
+    this.announceRoom(rank);
     return whole;
   }
 
@@ -191,24 +191,25 @@ export class WaitFreeMailbox implements Mailbox, WarmLookout {
   }
 
   private passBarrier(recipient: Recipient): boolean {
-    const { signal, tails } = this.barriers[this.barriersPassed];
+    const { systemMessage, tails } = this.barriers[this.barriersPassed];
     if (tails.some((tail, thread) => ((tail - this.queue.positionOf(thread)) | 0) > 0))
       return false;
     if (++this.barriersPassed * 2 >= this.barriers.length) {
       this.barriers.splice(0, this.barriersPassed);
       this.barriersPassed = 0;
     }
-    recipient.obey(signal);
+    recipient.runSystemMessage(systemMessage);
     return true;
   }
 
-  private oweRoom(thread: number): void {
-    this.debts[thread] ??= new RoomDebt(
-      this.site,
-      layout.roomBellOf(this.shared, thread),
+  private announceRoom(thread: number): void {
+    this.roomWakeups[thread] ??= new RoomWakeup(
+      this.runtime,
+      layout.roomWakeupOf(this.shared, thread),
       thread,
       this.flag,
     );
-    if (!this.debts[thread].isListed) this.site.pump.owe(this.debts[thread]);
+    if (!this.roomWakeups[thread].isListed)
+      this.runtime.poller.scheduleFlush(this.roomWakeups[thread]);
   }
 }

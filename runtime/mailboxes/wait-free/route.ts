@@ -2,18 +2,18 @@ import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { headOf, openProducer } from '../../../mailboxes/wait-free/open.ts';
 import type { Producer } from '../../../mailboxes/wait-free/queue.ts';
 import { Sleeper, Waker } from '../../../mailboxes/wait-free/wakeup.ts';
-import type { Ask, Parcel } from '../../messaging/ask.ts';
+import type { Ask, WaitingMessage } from '../../messaging/ask.ts';
 import { quote } from '../../messaging/quote.ts';
 import type { Encoded } from '../../messaging/serializer.ts';
 import type { ThreadLocator } from '../../threads/announcements.ts';
-import { RemoteRoute, type RouteSite } from '../../threads/cross-thread-route.ts';
-import { flagOf, type Lookout } from '../../threads/poller.ts';
+import { CrossThreadRoute, type RouteRuntime } from '../../threads/cross-thread-route.ts';
+import { flagOf, type PollSource } from '../../threads/poller.ts';
 import { workerDied } from '../../threads/thread-channels.ts';
-import { LongRecord } from './chunked-message.ts';
+import { ChunkedMessage } from './chunked-message.ts';
 import * as layout from './format.ts';
 
 /** The route to a `waitFree` actor: this thread's lane of its queue. */
-export class WaitFreeRoute extends RemoteRoute implements Lookout {
+export class WaitFreeRoute extends CrossThreadRoute implements PollSource {
   readonly flag: number;
   private readonly shared: layout.SharedMailbox;
   private readonly lane: Producer;
@@ -24,21 +24,21 @@ export class WaitFreeRoute extends RemoteRoute implements Lookout {
   private written = 0;
   private lastRecordBytes = 1;
   private isClosed = false;
-  private long: LongRecord | undefined = undefined;
+  private long: ChunkedMessage | undefined = undefined;
 
-  constructor(site: RouteSite, locator: ThreadLocator, shared: layout.SharedMailbox) {
-    super(site, locator);
+  constructor(runtime: RouteRuntime, locator: ThreadLocator, shared: layout.SharedMailbox) {
+    super(runtime, locator);
     this.flag = flagOf(locator.id);
     this.shared = shared;
-    this.lane = openProducer(shared.queue, site.thread);
-    this.reader = new Waker(layout.mailBellOf(shared));
-    this.room = new Sleeper(layout.roomBellOf(shared, site.thread));
+    this.lane = openProducer(shared.queue, runtime.thread);
+    this.reader = new Waker(layout.mailWakeupOf(shared));
+    this.room = new Sleeper(layout.roomWakeupOf(shared, runtime.thread));
     this.closed = layout.closedOf(shared);
   }
 
   /** An estimate: a lane counts bytes. */
   get load(): number {
-    const bytes = (this.lane.position - headOf(this.shared.queue, this.site.thread)) | 0;
+    const bytes = (this.lane.position - headOf(this.shared.queue, this.runtime.thread)) | 0;
     return Math.ceil(bytes / this.lastRecordBytes);
   }
 
@@ -49,10 +49,10 @@ export class WaitFreeRoute extends RemoteRoute implements Lookout {
     return true;
   }
 
-  override withdraw(parcel: Parcel): boolean {
-    const long = this.long?.message === parcel.held ? this.long : undefined;
+  override withdraw(waiter: WaitingMessage): boolean {
+    const long = this.long?.message === waiter.held ? this.long : undefined;
     if (long) this.long = undefined;
-    super.withdraw(parcel);
+    super.withdraw(waiter);
     return !long?.isAllSent;
   }
 
@@ -73,21 +73,27 @@ export class WaitFreeRoute extends RemoteRoute implements Lookout {
   }
 
   protected offer(name: string, payload: unknown, ask: Ask | undefined): boolean {
-    if (this.isClosed || this.endReason !== undefined) return this.bury(name, payload, ask);
-    const offset = this.site.values.write(this.lane, headerBytes(ask), name, payload, 'payload');
-    return offset >= 0 && (this.publishMessage(offset, ask) || this.bury(name, payload, ask));
+    if (this.isClosed || this.endReason !== undefined) return this.deadLetter(name, payload, ask);
+    const offset = this.runtime.serializer.write(
+      this.lane,
+      headerBytes(ask),
+      name,
+      payload,
+      'payload',
+    );
+    return offset >= 0 && (this.publishMessage(offset, ask) || this.deadLetter(name, payload, ask));
   }
 
   protected offerHeld(held: Encoded, name: string, ask: Ask | undefined): boolean {
     if (this.tryHeld(held, name, ask)) return true;
     if (!this.room.park(() => this.tryHeld(held, name, ask))) return true;
-    this.site.pump.post(this);
-    this.site.pump.expectAnswer();
+    this.runtime.poller.post(this);
+    this.runtime.poller.expectAnswer();
     return false;
   }
 
   protected override refusal(): PostlaneError {
-    const { length } = this.site.values;
+    const { length } = this.runtime.serializer;
     if (this.waiting !== undefined || length <= this.lane.maxRecordBytes) return super.refusal();
     return new PostlaneError(
       'MESSAGE_TOO_LARGE',
@@ -107,16 +113,17 @@ export class WaitFreeRoute extends RemoteRoute implements Lookout {
     if (this.long && this.hasArrived(this.long)) return this.sendLong(held, ask);
     if (this.endReason !== undefined || Atomics.load(this.closed, 0) !== 0) {
       this.long = undefined;
-      return this.buryHeld(held, name, ask);
+      return this.deadLetterHeld(held, name, ask);
     }
-    const offset = this.site.values.writeEncoded(this.lane, headerBytes(ask), held);
-    if (offset >= 0) return this.publishMessage(offset, ask) || this.buryHeld(held, name, ask);
-    return this.site.values.length > this.lane.maxRecordBytes && this.sendLong(held, ask);
+    const offset = this.runtime.serializer.writeEncoded(this.lane, headerBytes(ask), held);
+    if (offset >= 0)
+      return this.publishMessage(offset, ask) || this.deadLetterHeld(held, name, ask);
+    return this.runtime.serializer.length > this.lane.maxRecordBytes && this.sendLong(held, ask);
   }
 
   private sendLong(held: Encoded, ask: Ask | undefined): boolean {
     if (this.long === undefined) {
-      this.long = new LongRecord(held, this.site.peers.nextTicket(), ask !== undefined);
+      this.long = new ChunkedMessage(held, this.runtime.channels.nextTicket(), ask !== undefined);
       if (ask) this.awaitReply(ask, this.long.ticket);
     }
     const { long } = this;
@@ -132,8 +139,8 @@ export class WaitFreeRoute extends RemoteRoute implements Lookout {
     return true;
   }
 
-  private hasArrived({ serial }: LongRecord): boolean {
-    return Atomics.load(layout.arrivedOf(this.shared, this.site.thread), 0) === serial;
+  private hasArrived({ serial }: ChunkedMessage): boolean {
+    return Atomics.load(layout.arrivedOf(this.shared, this.runtime.thread), 0) === serial;
   }
 
   /** False when the mailbox turns out to be closed. */
@@ -142,7 +149,7 @@ export class WaitFreeRoute extends RemoteRoute implements Lookout {
     const ticket = this.ticketFor(ask);
     view.setInt32(offset, ask === undefined ? layout.TELL : layout.ASK, true);
     if (ask !== undefined) view.setFloat64(offset + layout.TICKET, ticket, true);
-    this.publish(this.site.values.length);
+    this.publish(this.runtime.serializer.length);
     if (ask !== undefined) {
       ask.position = this.written;
       this.awaitReply(ask, ticket);
@@ -158,7 +165,7 @@ export class WaitFreeRoute extends RemoteRoute implements Lookout {
     this.written += this.lastRecordBytes;
     if (!this.reader.isOwed()) return;
     if (Atomics.load(this.closed, 0) !== 0) this.isClosed = true;
-    else this.site.port.raise(this.thread, this.flag);
+    else this.runtime.port.raise(this.thread, this.flag);
   }
 }
 

@@ -6,228 +6,235 @@ import { quote } from '../../messaging/quote.ts';
 import { sourceOf } from '../../threads/load-definition.ts';
 import { fingerprint } from '../ids.ts';
 import { definitionOf, locatorOf, NO_BYTES, type Row } from '../protocol.ts';
-import type { Folio } from './actor-entry.ts';
-import type { Clerk } from './batch-tracker.ts';
+import type { ActorEntry } from './actor-entry.ts';
+import type { BatchTracker } from './batch-tracker.ts';
 import { CARRIED_OUT } from './deduplication.ts';
 import { pagesOf, parse, TABLE } from './format.ts';
-import { DELETE, type Letter, MESSAGE, NO_THREAD, TICK, VOID } from './message-queue.ts';
-import type { Trials } from './poison-detector.ts';
+import { DELETE, MESSAGE, NO_THREAD, type QueuedMessage, TICK, VOID } from './message-queue.ts';
+import type { PoisonDetector } from './poison-detector.ts';
 
-/** Shared by all ledgers, so that a late report from before a restart matches no actor. */
-let lastLease = 0;
+/** Shared by all coordinators, so that a late report from before a restart matches no actor. */
+let lastActivationId = 0;
 
 /** Puts actors on their threads, and takes them off again. */
-export class Tenancy {
-  /** The actors that are on a thread, by lease. */
-  readonly tenants = new Map<number, Folio>();
-  /** How many letters are out on threads. */
-  lettersOut = 0;
-  private readonly clerk: Clerk;
-  private readonly trials: Trials;
+export class Activations {
+  /** The actors that are on a thread, by activation id. */
+  readonly active = new Map<number, ActorEntry>();
+  /** How many messages are out on threads. */
+  messagesOut = 0;
+  private readonly tracker: BatchTracker;
+  private readonly poisonDetector: PoisonDetector;
   /** Told of an actor that had to wait for its table, and can now take mail. */
-  private readonly onArrival: (folio: Folio) => void;
+  private readonly onArrival: (entry: ActorEntry) => void;
 
-  constructor(clerk: Clerk, trials: Trials, onArrival: (folio: Folio) => void) {
-    this.clerk = clerk;
-    this.trials = trials;
+  constructor(
+    tracker: BatchTracker,
+    poisonDetector: PoisonDetector,
+    onArrival: (entry: ActorEntry) => void,
+  ) {
+    this.tracker = tracker;
+    this.poisonDetector = poisonDetector;
     this.onArrival = onArrival;
   }
 
-  deliver(folio: Folio, letter: Letter): void {
-    letter.reply = useOfReply(folio, letter);
-    folio.mail.markDelivered(letter);
-    this.lettersOut++;
-    this.clerk.books.premises.portOf(folio.thread).deliver(folio.lease, letter);
+  deliver(entry: ActorEntry, message: QueuedMessage): void {
+    message.reply = useOfReply(entry, message);
+    entry.mail.markDelivered(message);
+    this.messagesOut++;
+    this.tracker.context.deps.portOf(entry.thread).deliver(entry.activationId, message);
   }
 
-  /** Takes back the letter whose turn has ended. */
-  shift(folio: Folio): Letter {
-    this.lettersOut--;
-    return folio.mail.shift();
+  /** Takes back the message whose turn has ended. */
+  shift(entry: ActorEntry): QueuedMessage {
+    this.messagesOut--;
+    return entry.mail.shift();
   }
 
-  started(folio: Folio): void {
-    if (folio.stay === 'starting') folio.stay = 'running';
-    for (const caller of folio.spawners ?? []) this.clerk.gate.answer(caller, false, undefined);
-    folio.spawners = undefined;
+  started(entry: ActorEntry): void {
+    if (entry.phase === 'starting') entry.phase = 'running';
+    for (const caller of entry.spawners ?? []) this.tracker.gate.answer(caller, false, undefined);
+    entry.spawners = undefined;
   }
 
-  unload(folio: Folio): void {
-    if (folio.stay === 'away' || folio.stay === 'leaving') return;
-    if (folio.stay === 'arriving') this.abandon(folio);
+  unload(entry: ActorEntry): void {
+    if (entry.phase === 'away' || entry.phase === 'leaving') return;
+    if (entry.phase === 'arriving') this.abandon(entry);
     else {
-      folio.stay = 'leaving';
-      this.clerk.books.premises.portOf(folio.thread).unload(folio.lease);
+      entry.phase = 'leaving';
+      this.tracker.context.deps.portOf(entry.thread).unload(entry.activationId);
     }
   }
 
   /** Takes the actor off its thread without waiting. A turn in progress will run again. */
-  abandon(folio: Folio): void {
-    const { lease, thread } = folio;
-    this.vacate(folio, false);
-    if (lease !== 0) this.clerk.books.premises.portOf(thread).abandon(lease);
+  abandon(entry: ActorEntry): void {
+    const { activationId, thread } = entry;
+    this.vacate(entry, false);
+    if (activationId !== 0) this.tracker.context.deps.portOf(thread).abandon(activationId);
   }
 
   /** The actor cannot run. Its stored mail stays. */
-  fail(folio: Folio, error: unknown): void {
-    const { address } = folio;
-    if (!folio.spawners?.length) {
-      this.clerk.books.premises.stage.world.report({ type: 'actor-failed', address, error });
+  fail(entry: ActorEntry, error: unknown): void {
+    const { address } = entry;
+    if (!entry.spawners?.length) {
+      this.tracker.context.deps.env.hooks.report({ type: 'actor-failed', address, error });
     }
-    this.failQuietly(folio, error);
+    this.failQuietly(entry, error);
   }
 
   /** Like `fail`, for a cause that has been reported. */
-  failQuietly(folio: Folio, error: unknown): void {
-    this.refuseSpawners(folio, error);
-    this.clerk.watchers.announce(folio.address, 'failed');
-    this.halt(folio, error);
+  failQuietly(entry: ActorEntry, error: unknown): void {
+    this.refuseSpawners(entry, error);
+    this.tracker.watchers.announce(entry.address, 'failed');
+    this.halt(entry, error);
   }
 
-  /** Its mail or its table could not be read. Damage stops this actor, and anything else the ledger. */
-  readFailed(folio: Folio, error: unknown): void {
-    if (!isDamage(error)) this.clerk.fail(error);
-    else if (!folio.isDropped) {
-      this.abandon(folio);
-      folio.setDamaged(error);
-      this.fail(folio, folio.damage);
+  /** Its mail or its table could not be read. Damage stops this actor, and anything else the coordinator. */
+  readFailed(entry: ActorEntry, error: unknown): void {
+    if (!isDamage(error)) this.tracker.fail(error);
+    else if (!entry.isDropped) {
+      this.abandon(entry);
+      entry.setDamaged(error);
+      this.fail(entry, entry.damage);
     }
   }
 
   /** Ends the actor where it stands. */
-  kill(folio: Folio): void {
-    this.abandon(folio);
-    this.refuseSpawners(folio, halted(folio, undefined));
-    this.clerk.watchers.announce(folio.address, 'stopped');
-    this.halt(folio, undefined);
+  kill(entry: ActorEntry): void {
+    this.abandon(entry);
+    this.refuseSpawners(entry, halted(entry, undefined));
+    this.tracker.watchers.announce(entry.address, 'stopped');
+    this.halt(entry, undefined);
   }
 
-  /** Rejects all who wait for the actor's mail, and takes out the letters that are not stored. */
-  dismiss(folio: Folio, error: unknown): void {
-    const { mail, knownReceipts } = folio;
+  /** Rejects all who wait for the actor's mail, and takes out the messages that are not stored. */
+  dismiss(entry: ActorEntry, error: unknown): void {
+    const { mail, knownReceipts } = entry;
     const callers = [...mail.takeAskers(), ...[...(knownReceipts?.askers.values() ?? [])].flat()];
     knownReceipts?.askers.clear();
-    for (const letter of mail.letters()) {
-      if (letter.caller) callers.push(letter.caller);
-      letter.caller = undefined;
-      if (letter.kind !== MESSAGE && letter.kind !== TICK) letter.kind = VOID;
+    for (const message of mail.messages()) {
+      if (message.caller) callers.push(message.caller);
+      message.caller = undefined;
+      if (message.kind !== MESSAGE && message.kind !== TICK) message.kind = VOID;
     }
-    for (const caller of callers) this.clerk.gate.answer(caller, true, error);
+    for (const caller of callers) this.tracker.gate.answer(caller, true, error);
   }
 
   /** Holds back the actor's mail until another message comes. A delete in it takes effect now. */
-  halt(folio: Folio, cause: unknown): void {
-    const deletion = [...folio.mail.letters()].find(({ kind }) => kind === DELETE);
-    folio.isHalted = true;
-    this.dismiss(folio, halted(folio, cause));
+  halt(entry: ActorEntry, cause: unknown): void {
+    const deletion = [...entry.mail.messages()].find(({ kind }) => kind === DELETE);
+    entry.isHalted = true;
+    this.dismiss(entry, halted(entry, cause));
     if (deletion) {
-      folio.mail.clear();
-      this.erase(folio, deletion);
+      entry.mail.clear();
+      this.erase(entry, deletion);
     }
-    while (folio.mail.first?.kind === VOID) folio.mail.shift();
+    while (entry.mail.first?.kind === VOID) entry.mail.shift();
     // Only another message starts it again, so the mail that stays must not keep that out.
-    for (const letter of folio.mail.letters()) letter.thread = NO_THREAD;
-    this.clerk.forgive(folio);
+    for (const message of entry.mail.messages()) message.thread = NO_THREAD;
+    this.tracker.resetCredit(entry);
   }
 
-  refuseSpawners(folio: Folio, error: unknown): void {
-    const { spawners } = folio;
+  refuseSpawners(entry: ActorEntry, error: unknown): void {
+    const { spawners } = entry;
     if (spawners === undefined) return;
-    folio.spawners = undefined;
+    entry.spawners = undefined;
     // It never started, so its name is free for another try.
-    if (folio.state === undefined) folio.setSpawned(undefined);
-    for (const caller of spawners) this.clerk.gate.answer(caller, true, error);
+    if (entry.state === undefined) entry.setSpawned(undefined);
+    for (const caller of spawners) this.tracker.gate.answer(caller, true, error);
   }
 
   /** The receipt goes into the same batch, or a crash could let the delete be repeated. */
-  erase(folio: Folio, { id }: Letter): void {
-    this.clerk.touch(folio);
-    folio.erase();
-    if (id !== undefined) folio.receipts.set(id, CARRIED_OUT);
-    this.clerk.watchers.announce(folio.address, 'stopped');
+  erase(entry: ActorEntry, { id }: QueuedMessage): void {
+    this.tracker.touch(entry);
+    entry.erase();
+    if (id !== undefined) entry.receipts.set(id, CARRIED_OUT);
+    this.tracker.watchers.announce(entry.address, 'stopped');
   }
 
-  /** The actor is no longer on its thread. The letters that were out will be delivered again. */
-  vacate(folio: Folio, hasDied: boolean): void {
-    this.tenants.delete(folio.lease);
-    this.lettersOut -= folio.mail.out;
-    folio.mail.recall();
-    folio.stay = 'away';
-    folio.lease = 0;
-    this.clerk.touch(folio);
-    this.trials.adjourn(folio, hasDied);
+  /** The actor is no longer on its thread. The messages that were out will be delivered again. */
+  vacate(entry: ActorEntry, hasDied: boolean): void {
+    this.active.delete(entry.activationId);
+    this.messagesOut -= entry.mail.out;
+    entry.mail.recall();
+    entry.phase = 'away';
+    entry.activationId = 0;
+    this.tracker.touch(entry);
+    this.poisonDetector.deactivated(entry, hasDied);
   }
 
-  load(folio: Folio): void {
-    const { books } = this.clerk;
+  load(entry: ActorEntry): void {
+    const { context } = this.tracker;
     // A reload may have brought a later copy of the definition.
-    folio.behavior = books.premises.find(definitionOf(folio.address)) as Behavior;
-    const thread = threadOf(folio, books.premises.threads - 1);
+    entry.behavior = context.deps.find(definitionOf(entry.address)) as Behavior;
+    const thread = threadOf(entry, context.deps.threads - 1);
     // Or each worker that fails to start would count against the first message.
     const denial = thread === 0 ? undefined : workerDenial();
     if (denial !== undefined) {
-      this.fail(folio, denial);
+      this.fail(entry, denial);
       return;
     }
-    const lease = ++lastLease;
-    folio.lease = lease;
-    folio.thread = thread;
-    folio.stay = 'arriving';
-    this.tenants.set(lease, folio);
-    const isNew = folio.state === undefined && !folio.hadRows;
-    if (isNew || books.writer.lacks(folio.address, TABLE)) this.arrive(folio);
+    const activationId = ++lastActivationId;
+    entry.activationId = activationId;
+    entry.thread = thread;
+    entry.phase = 'arriving';
+    this.active.set(activationId, entry);
+    const isNew = entry.state === undefined && !entry.hadRows;
+    if (isNew || context.writer.lacks(entry.address, TABLE)) this.arrive(entry);
     else {
-      this.sendTable(folio).catch((error) => {
-        if (folio.lease === lease || !isDamage(error)) this.readFailed(folio, error);
+      this.sendTable(entry).catch((error) => {
+        if (entry.activationId === activationId || !isDamage(error)) this.readFailed(entry, error);
       });
     }
   }
 
-  private async sendTable(folio: Folio): Promise<void> {
-    const { writer, premises } = this.clerk.books;
-    const { lease, thread, address } = folio;
+  private async sendTable(entry: ActorEntry): Promise<void> {
+    const { writer, deps } = this.tracker.context;
+    const { activationId, thread, address } = entry;
     for await (const page of pagesOf(writer, address, TABLE)) {
-      if (folio.lease !== lease) return;
+      if (entry.activationId !== activationId) return;
       const rows = page.map(({ key, value }): Row => [key as string, parse(TABLE, key, value)[1]]);
-      premises.portOf(thread).addRows(lease, rows);
+      deps.portOf(thread).addRows(activationId, rows);
     }
-    if (folio.lease !== lease) return;
-    this.arrive(folio);
-    this.onArrival(folio);
+    if (entry.activationId !== activationId) return;
+    this.arrive(entry);
+    this.onArrival(entry);
   }
 
-  private arrive(folio: Folio): void {
-    const { lease, thread, address, spawned, state, version } = folio;
-    const behavior = folio.behavior as Behavior;
+  private arrive(entry: ActorEntry): void {
+    const { activationId, thread, address, spawned, state, version } = entry;
+    const behavior = entry.behavior as Behavior;
     try {
       const definition = thread === 0 ? behavior : sourceOf(behavior);
       const locator = locatorOf(address, spawned?.capacity);
       const args = spawned && (state ? NO_BYTES : spawned.args);
-      this.clerk.books.premises
+      this.tracker.context.deps
         .portOf(thread)
-        .load({ lease, locator, definition, args, state, version });
-      folio.stay = 'starting';
+        .load({ activationId, locator, definition, args, state, version });
+      entry.phase = 'starting';
     } catch (error) {
-      this.abandon(folio);
-      this.fail(folio, error);
+      this.abandon(entry);
+      this.fail(entry, error);
     }
   }
 }
 
-function useOfReply({ knownReceipts }: Folio, { kind, id, caller }: Letter): Letter['reply'] {
+function useOfReply(
+  { knownReceipts }: ActorEntry,
+  { kind, id, caller }: QueuedMessage,
+): QueuedMessage['reply'] {
   if (caller !== undefined) return 'awaited';
   if (kind !== MESSAGE || id === undefined) return 'unwanted';
   return knownReceipts?.askers.has(id) ? 'awaited' : 'kept';
 }
 
 /** A spawned actor has its own thread, and an entity's comes from its address. */
-function threadOf({ spawned, behavior, address }: Folio, workers: number): number {
+function threadOf({ spawned, behavior, address }: ActorEntry, workers: number): number {
   if (workers === 0 || (spawned ? spawned.thread === 0 : behavior?.place !== 'worker')) return 0;
   const wanted = spawned ? spawned.thread - 1 : fingerprint(address, NO_BYTES) >>> 4;
   return 1 + (wanted % workers);
 }
 
-function halted({ address }: Folio, cause: unknown): PostlaneError {
+function halted({ address }: ActorEntry, cause: unknown): PostlaneError {
   if (isDamage(cause)) {
     const text = `${quote(address)} did not handle the message, which stays in its stored mail. ${cause.message}`;
     return new PostlaneError(cause.code, text, { delivery: 'unknown', cause });

@@ -7,19 +7,19 @@ import { quote } from '../../messaging/quote.ts';
 import { damageTo } from '../damage.ts';
 import { senderOf, seqOf } from '../ids.ts';
 import { definitionOf, NO_BYTES, type Request } from '../protocol.ts';
-import { Receipts } from './deduplication.ts';
-import type { Books } from './dependencies.ts';
+import { DedupTable } from './deduplication.ts';
+import type { CoordinatorContext } from './dependencies.ts';
 import * as record from './format.ts';
-import { Mail } from './message-queue.ts';
+import { MessageQueue } from './message-queue.ts';
 import { Outbox } from './outbox.ts';
-import type { Caller } from './output-gate.ts';
+import type { StoredReply } from './output-gate.ts';
 import { covers, include, type Ranges } from './ranges.ts';
-import { type Alarm, Alarms, type Offsets, readAlarms } from './stored-timers.ts';
+import { type Offsets, readStoredTimers, type StoredTimer, StoredTimers } from './stored-timers.ts';
 
 /** A request that waits to be admitted, with the thread whose room it holds. */
-export interface Post {
+export interface PendingRequest {
   readonly request: Request;
-  readonly caller: Caller | undefined;
+  readonly caller: StoredReply | undefined;
   readonly thread: number;
 }
 
@@ -30,21 +30,21 @@ interface Spawned {
 }
 
 /** A message that was first in its queue when its thread or process died. */
-interface Strike {
+interface CrashMark {
   readonly stamp: string;
   readonly crashes: number;
   /** How often it has been run alone. */
-  readonly trials: number;
+  readonly isolatedRuns: number;
 }
 
-/** What a folio tells its ledger. */
-export interface FolioListener {
-  ring(folio: Folio, alarm: Alarm): void;
-  outboxMoved(folio: Folio): void;
+/** What an entry tells its coordinator. */
+export interface EntryListener {
+  timerDue(entry: ActorEntry, timer: StoredTimer): void;
+  outboxMoved(entry: ActorEntry): void;
 }
 
 /** Where the actor is on its thread. */
-type Stay = 'away' | 'arriving' | 'starting' | 'running' | 'leaving';
+type ActivationPhase = 'away' | 'arriving' | 'starting' | 'running' | 'leaving';
 
 // What gave an actor work that nobody waits for, most urgent first.
 /** A `tell` or `send` from outside any turn. */
@@ -59,11 +59,11 @@ const CORE_PAGE = { limit: 1024, maxBytes: 2 ** 30 };
 const FIRST_ROW = { limit: 1, maxBytes: 0 };
 
 async function readCore(
-  books: Books,
+  context: CoordinatorContext,
   address: string,
   onDamage: record.OnDamage,
 ): Promise<Entry[]> {
-  const { writer } = books;
+  const { writer } = context;
   const entries: Entry[] = [];
   let after: Key | undefined;
   if (writer.lacks(address, record.CORE)) return entries;
@@ -83,7 +83,7 @@ async function readCore(
 }
 
 /** Where it takes a read to tell, that shares the round trip of the actor's other records. */
-async function hasRows({ writer }: Books, address: string): Promise<boolean> {
+async function hasRows({ writer }: CoordinatorContext, address: string): Promise<boolean> {
   // No actor has the empty address, so only a store that cannot tell fails to deny it.
   if (writer.store.lacks('', record.TABLE)) return !writer.lacks(address, record.TABLE);
   try {
@@ -94,16 +94,16 @@ async function hasRows({ writer }: Books, address: string): Promise<boolean> {
   }
 }
 
-/** All that the ledger knows of one actor that is in memory. */
-export class Folio {
+/** All that the coordinator knows of one actor that is in memory. */
+export class ActorEntry {
   readonly address: string;
   /** With `address`, it names the actor to a thread: this node's own. */
   readonly home = undefined;
-  readonly mail: Mail;
+  readonly mail: MessageQueue;
   /** Resolves once the actor's small records have been read. */
   opening: Promise<void> | undefined = undefined;
   isOpen = false;
-  /** The ledger has let go of it. Work that was under way must stop. */
+  /** The coordinator has let go of it. Work that was under way must stop. */
   isDropped = false;
   /** Set once the definition is known, and fits the stored state. */
   behavior: Behavior | undefined = undefined;
@@ -114,14 +114,14 @@ export class Folio {
   spawned: Spawned | undefined = undefined;
   state: Uint8Array | undefined = undefined;
   version = 0;
-  strike: Strike | undefined = undefined;
+  crashMark: CrashMark | undefined = undefined;
   /** The positions that each job has merged. */
   jobs: Map<string, Ranges> | undefined = undefined;
   outbox: Outbox | undefined = undefined;
-  knownReceipts: Receipts | undefined = undefined;
-  knownAlarms: Alarms | undefined = undefined;
+  knownReceipts: DedupTable | undefined = undefined;
+  knownStoredTimers: StoredTimers | undefined = undefined;
   /** Requests that wait for the store, in order. Present while they are being worked through. */
-  intake: Post[] | undefined = undefined;
+  pending: PendingRequest[] | undefined = undefined;
 
   /** Of its stored timers, until those have been read. */
   timerOffsets: Offsets | undefined = undefined;
@@ -130,11 +130,11 @@ export class Folio {
   isAdmitted = false;
   /** The queue that admitted it, or until then the most urgent that it may join. */
   waker: Waker | undefined = undefined;
-  stay: Stay = 'away';
-  lease = 0;
+  phase: ActivationPhase = 'away';
+  activationId = 0;
   thread = 0;
   /** Told when it has started. */
-  spawners: Caller[] | undefined = undefined;
+  spawners: StoredReply[] | undefined = undefined;
   /** It failed, and its mail waits until another message comes. */
   isHalted = false;
   /** To be removed from memory once it has left its thread, unless it gets mail. */
@@ -144,7 +144,7 @@ export class Folio {
 
   /** Its first message may be what ended the last process. */
   isRecovered = false;
-  /** Waiting for its strike to be durable. */
+  /** Waiting for its crash mark to be durable. */
   isPaused = false;
   /** How many more of its messages are to run alone. */
   probation = 0;
@@ -153,26 +153,26 @@ export class Folio {
   ticket = 0;
   isDirty = false;
   private isStateDirty = false;
-  private readonly books: Books;
-  private readonly listener: FolioListener;
+  private readonly context: CoordinatorContext;
+  private readonly listener: EntryListener;
 
-  constructor(books: Books, address: string, listener: FolioListener) {
-    this.books = books;
+  constructor(context: CoordinatorContext, address: string, listener: EntryListener) {
+    this.context = context;
     this.address = address;
     this.listener = listener;
-    this.mail = new Mail(books, address);
+    this.mail = new MessageQueue(context, address);
   }
 
-  get receipts(): Receipts {
-    this.knownReceipts ??= new Receipts(this.books, this.address);
+  get receipts(): DedupTable {
+    this.knownReceipts ??= new DedupTable(this.context, this.address);
     return this.knownReceipts;
   }
 
-  get alarms(): Alarms {
-    this.knownAlarms ??= new Alarms(this.books, this.address, (alarm) =>
-      this.listener.ring(this, alarm),
+  get storedTimers(): StoredTimers {
+    this.knownStoredTimers ??= new StoredTimers(this.context, this.address, (timer) =>
+      this.listener.timerDue(this, timer),
     );
-    return this.knownAlarms;
+    return this.knownStoredTimers;
   }
 
   get exists(): boolean {
@@ -181,15 +181,15 @@ export class Folio {
 
   /** It has work that it is able to get on with. */
   get isBusy(): boolean {
-    if (this.intake !== undefined || !this.isOpen || this.outbox?.isBusy) return true;
-    if (this.stay !== 'away' && this.stay !== 'running') return true;
+    if (this.pending !== undefined || !this.isOpen || this.outbox?.isBusy) return true;
+    if (this.phase !== 'away' && this.phase !== 'running') return true;
     return !this.mail.isEmpty && !this.isHalted;
   }
 
   /** Nothing about it is known only in memory. */
   get isAtRest(): boolean {
     if (this.isBusy || !this.mail.isEmpty || this.outbox?.isEmpty === false) return false;
-    return this.ticket <= this.books.writer.durable;
+    return this.ticket <= this.context.writer.durable;
   }
 
   /** It has nothing that it can do now, and all the work that it still has is in the store. */
@@ -199,8 +199,8 @@ export class Folio {
 
   /** Letting go of it would lose no record, and interrupt no delivery that is going well. */
   get isStored(): boolean {
-    if (this.intake !== undefined || this.outbox?.isMoving) return false;
-    return this.ticket <= this.books.writer.durable;
+    if (this.pending !== undefined || this.outbox?.isMoving) return false;
+    return this.ticket <= this.context.writer.durable;
   }
 
   wokenBy(waker: Waker): void {
@@ -209,7 +209,7 @@ export class Folio {
 
   useOutbox(sent?: record.SentFields): Outbox {
     this.outbox ??= new Outbox(
-      this.books,
+      this.context,
       this.address,
       () => this.listener.outboxMoved(this),
       sent,
@@ -228,7 +228,7 @@ export class Folio {
     if (this.isDropped) return;
     this.isOpen = true;
     // Or it would look idle, and could be unloaded before the tick that it was woken for.
-    if (this.waker !== undefined) this.knownAlarms?.fireDue();
+    if (this.waker !== undefined) this.knownStoredTimers?.fireDue();
   }
 
   setDamaged(cause: PostlaneError): void {
@@ -236,7 +236,7 @@ export class Folio {
       'The actor cannot run until it is restored or deleted, and others are not affected.';
     this.damage ??= damageTo(this.address, cause, outcome);
     this.behavior = undefined;
-    this.knownAlarms?.disarm();
+    this.knownStoredTimers?.disarm();
   }
 
   /** Takes `behavior` as the actor's, or says why it cannot run. */
@@ -270,14 +270,14 @@ export class Folio {
     this.setCore(record.SPAWNED, fields, spawned?.args ?? NO_BYTES);
   }
 
-  setStrike(strike: Strike | undefined): void {
-    this.strike = strike;
-    const fields: record.StrikeFields | undefined = strike && [
-      strike.stamp,
-      strike.crashes,
-      strike.trials,
+  setCrashMark(crashMark: CrashMark | undefined): void {
+    this.crashMark = crashMark;
+    const fields: record.CrashMarkFields | undefined = crashMark && [
+      crashMark.stamp,
+      crashMark.crashes,
+      crashMark.isolatedRuns,
     ];
-    this.setCore(record.STRIKE, fields, NO_BYTES);
+    this.setCore(record.CRASH_MARK, fields, NO_BYTES);
   }
 
   hasMerged(jobId: string): boolean {
@@ -301,7 +301,7 @@ export class Folio {
     this.isDirty = false;
     if (this.isStateDirty) {
       this.isStateDirty = false;
-      this.books.records.put(
+      this.context.records.put(
         this.address,
         record.CORE,
         record.STATE,
@@ -313,11 +313,11 @@ export class Folio {
     this.knownReceipts?.flush();
   }
 
-  /** Erases the actor, but for its outbox and the letters in memory, which came after the delete. */
+  /** Erases the actor, but for its outbox and the messages in memory, which came after the delete. */
   erase(): void {
-    this.books.writer.drop(this.address);
-    this.knownAlarms?.disarm();
-    this.spawned = this.state = this.strike = this.jobs = this.knownReceipts = undefined;
+    this.context.writer.drop(this.address);
+    this.knownStoredTimers?.disarm();
+    this.spawned = this.state = this.crashMark = this.jobs = this.knownReceipts = undefined;
     this.damage = undefined;
     this.isStateDirty = this.isHalted = this.hadRows = false;
     this.mail.rewrite();
@@ -327,20 +327,20 @@ export class Folio {
 
   /** What a damaged actor's turns have sent is still carried, if the outbox's name can be read. */
   private async readRecords(): Promise<void> {
-    const { books, address } = this;
+    const { context, address } = this;
     const onDamage = (_: Key, error: PostlaneError): void => this.setDamaged(error);
-    const [core, alarms, rows] = await Promise.all([
-      readCore(books, address, onDamage),
-      readAlarms(books, address, this.timerOffsets).catch((error) => {
+    const [state, storedTimers, rows] = await Promise.all([
+      readCore(context, address, onDamage),
+      readStoredTimers(context, address, this.timerOffsets).catch((error) => {
         if (!isDamage(error)) throw error;
         this.setDamaged(error);
         return [];
       }),
-      hasRows(books, address),
+      hasRows(context, address),
     ]);
     if (this.isDropped) return;
     this.hadRows = rows;
-    for (const entry of core) {
+    for (const entry of state) {
       try {
         this.restore(entry);
       } catch (error) {
@@ -349,13 +349,13 @@ export class Folio {
       }
     }
     // After a salvage it may have parcels, and no record of its outbox.
-    const mayHaveParcels = this.isRecovered && !books.writer.lacks(address, record.OUTBOX);
+    const mayHaveParcels = this.isRecovered && !context.writer.lacks(address, record.OUTBOX);
     const isFound = this.outbox === undefined && mayHaveParcels && this.damage === undefined;
     if (isFound) this.useOutbox();
     await this.outbox?.recover(onDamage);
     if (isFound && this.outbox?.isEmpty) this.outbox = undefined;
     if (this.isDropped || this.damage !== undefined) return;
-    for (const alarm of alarms) this.alarms.arm(alarm);
+    for (const timer of storedTimers) this.storedTimers.arm(timer);
   }
 
   private restore({ key, value }: Entry): void {
@@ -368,8 +368,8 @@ export class Folio {
       const [thread, capacity] = fields as record.SpawnedFields;
       this.spawned = { thread, capacity, args: bytes };
     } else {
-      const [stamp, crashes, trials] = fields as record.StrikeFields;
-      this.strike = { stamp, crashes, trials };
+      const [stamp, crashes, isolatedRuns] = fields as record.CrashMarkFields;
+      this.crashMark = { stamp, crashes, isolatedRuns };
     }
   }
 
@@ -379,7 +379,7 @@ export class Folio {
   }
 
   private setCore(key: Key, fields: unknown, bytes: Uint8Array): void {
-    if (fields === undefined) this.books.writer.delete(this.address, record.CORE, key);
-    else this.books.records.put(this.address, record.CORE, key, fields, bytes);
+    if (fields === undefined) this.context.writer.delete(this.address, record.CORE, key);
+    else this.context.records.put(this.address, record.CORE, key, fields, bytes);
   }
 }

@@ -1,47 +1,47 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { quote } from '../../messaging/quote.ts';
 import { type StoredLocator, weightOf } from '../protocol.ts';
-import type { Folio } from './actor-entry.ts';
-import type { Books } from './dependencies.ts';
-import { Letter, NO_THREAD } from './message-queue.ts';
-import type { Caller, Gate } from './output-gate.ts';
+import type { ActorEntry } from './actor-entry.ts';
+import type { CoordinatorContext } from './dependencies.ts';
+import { NO_THREAD, QueuedMessage } from './message-queue.ts';
+import type { OutputGate, StoredReply } from './output-gate.ts';
 import { Watchers } from './watchers.ts';
 
-/** Keeps track, for all parts of a ledger, of what the open batch holds and what senders are owed. */
-export class Clerk {
-  readonly books: Books;
-  readonly gate: Gate;
+/** Keeps track, for all parts of a coordinator, of what the open batch holds and what senders are owed. */
+export class BatchTracker {
+  readonly context: CoordinatorContext;
+  readonly gate: OutputGate;
   readonly watchers: Watchers;
-  /** Ends the ledger, because the store has failed. */
+  /** Ends the coordinator, because the store has failed. */
   readonly fail: (cause: unknown) => void;
-  /** Why the ledger takes no more work. */
+  /** Why the coordinator takes no more work. */
   failure: PostlaneError | undefined = undefined;
   private lastSeq = 0;
-  private dirty: Folio[] = [];
+  private dirty: ActorEntry[] = [];
   /** By thread, the weight of what it sent: in the open batch, and in the one being committed. */
   private owed: number[];
   private owedNext: number[];
 
-  constructor(books: Books, gate: Gate, fail: (cause: unknown) => void) {
-    this.books = books;
+  constructor(context: CoordinatorContext, gate: OutputGate, fail: (cause: unknown) => void) {
+    this.context = context;
     this.gate = gate;
     this.watchers = new Watchers(gate);
     this.fail = fail;
-    this.owed = new Array<number>(books.premises.threads).fill(0);
+    this.owed = new Array<number>(context.deps.threads).fill(0);
     this.owedNext = [...this.owed];
   }
 
   /** Something about the actor has changed, or is about to. */
-  touch(folio: Folio): void {
-    folio.ticket = this.books.writer.request();
-    if (folio.isDirty) return;
-    folio.isDirty = true;
-    this.dirty.push(folio);
+  touch(entry: ActorEntry): void {
+    entry.ticket = this.context.writer.request();
+    if (entry.isDirty) return;
+    entry.isDirty = true;
+    this.dirty.push(entry);
   }
 
-  /** Letters are numbered across all actors, so that adding one needs no read. */
-  newLetter(kind: number, stamp?: string, name?: string, payload?: Uint8Array): Letter {
-    return new Letter(kind, ++this.lastSeq, this.books.run, stamp, name, payload);
+  /** Messages are numbered across all actors, so that adding one needs no read. */
+  newMessage(kind: number, stamp?: string, name?: string, payload?: Uint8Array): QueuedMessage {
+    return new QueuedMessage(kind, ++this.lastSeq, this.context.run, stamp, name, payload);
   }
 
   skipTo(seq: number): void {
@@ -49,73 +49,78 @@ export class Clerk {
   }
 
   credit(thread: number, to: Pick<StoredLocator, 'address' | 'home'>): void {
-    if (thread !== NO_THREAD) this.books.premises.portOf(thread).credit(to, 1);
+    if (thread !== NO_THREAD) this.context.deps.portOf(thread).credit(to, 1);
   }
 
   /** Every thread gets all its room at the actor back. */
-  forgive(folio: Folio): void {
-    for (const port of this.books.premises.ports()) port.credit(folio, Infinity);
+  resetCredit(entry: ActorEntry): void {
+    for (const port of this.context.deps.ports()) port.credit(entry, Infinity);
   }
 
-  relieveLater(thread: number, payload: Uint8Array): void {
+  releaseBytesLater(thread: number, payload: Uint8Array): void {
     if (thread !== NO_THREAD) this.owed[thread] += weightOf(payload);
-    this.books.writer.request();
+    this.context.writer.request();
   }
 
   /** Gives an error to the caller or, with none, to the log and events. */
-  complain(
-    { address }: Pick<Folio, 'address'>,
+  reportError(
+    { address }: Pick<ActorEntry, 'address'>,
     name: string,
     error: unknown,
-    caller: Caller | undefined,
+    caller: StoredReply | undefined,
   ): void {
     if (caller !== undefined) caller.reject(error);
-    else this.books.premises.stage.world.report({ type: 'error', address, name, error });
+    else this.context.deps.env.hooks.report({ type: 'error', address, name, error });
   }
 
   /** Reports a message to a spawned actor that has been deleted. Returns the error for its sender. */
-  bury(folio: Folio, name: string, payload: Uint8Array, caller: Caller | undefined): PostlaneError {
-    const { stage, packer } = this.books.premises;
-    const text = `${quote(folio.address)} has been deleted, and did not handle ${quote(name)}. Spawn it again.`;
+  deadLetter(
+    entry: ActorEntry,
+    name: string,
+    payload: Uint8Array,
+    caller: StoredReply | undefined,
+  ): PostlaneError {
+    const { env, storedSerializer } = this.context.deps;
+    const text = `${quote(entry.address)} has been deleted, and did not handle ${quote(name)}. Spawn it again.`;
     const error = new PostlaneError('ACTOR_STOPPED', text, { delivery: 'not-sent' });
     let value: unknown;
     try {
-      value = packer.unpack(payload);
+      value = storedSerializer.unpack(payload);
     } catch {
       // A dead letter goes without a payload that is damaged.
     }
-    stage.bury(folio.address, name, value, undefined);
-    if (caller) this.gate.reveal(caller, true, error, folio.ticket);
+    env.deadLetter(entry.address, name, value, undefined);
+    if (caller) this.gate.reveal(caller, true, error, entry.ticket);
     return error;
   }
 
-  /** Writes what was put off until the batch closes. Returns the folios that are part of it. */
-  closeBatch(): Folio[] {
+  /** Writes what was put off until the batch closes. Returns the entries that are part of it. */
+  closeBatch(): ActorEntry[] {
     const { dirty } = this;
-    const { premises, writer } = this.books;
-    const now = premises.stage.clock.now();
+    const { deps, writer } = this.context;
+    const now = deps.env.clock.now();
     this.dirty = [];
-    for (const folio of dirty) {
-      folio.usedAt = now;
-      folio.flush();
+    for (const entry of dirty) {
+      entry.usedAt = now;
+      entry.flush();
     }
-    premises.retries?.flush(writer);
+    deps.retries?.flush(writer);
     [this.owed, this.owedNext] = [this.owedNext, this.owed];
     this.gate.closing();
     return dirty;
   }
 
   /** The batch that closed last is durable, or after a failure, no batch will be. */
-  repay(): void {
-    this.relieve(this.owedNext);
-    if (this.failure !== undefined) this.relieve(this.owed);
+  returnCredit(): void {
+    this.releaseBytes(this.owedNext);
+    if (this.failure !== undefined) this.releaseBytes(this.owed);
   }
 
-  private relieve(owed: number[]): void {
+  private releaseBytes(owed: number[]): void {
     for (let thread = 0; thread < owed.length; thread++) {
       const bytes = owed[thread];
       owed[thread] = 0;
-      if (bytes > 0) this.books.premises.portOf(thread).relieve(bytes);
+      if (bytes > 0) this.context.deps.portOf(thread).releaseBytes(bytes);
     }
   }
 }

@@ -1,64 +1,65 @@
 import type { Send, TurnReport } from '../protocol.ts';
-import type { Tenancy } from './activations.ts';
-import type { Shelf } from './actor-cache.ts';
-import { BY_TURN, type Folio } from './actor-entry.ts';
-import type { Intake } from './admission.ts';
-import type { Clerk } from './batch-tracker.ts';
-import { concludeLetter } from './complete-message.ts';
+import type { Activations } from './activations.ts';
+import type { ActorCache } from './actor-cache.ts';
+import { type ActorEntry, BY_TURN } from './actor-entry.ts';
+import type { Admission } from './admission.ts';
+import type { BatchTracker } from './batch-tracker.ts';
+import { completeMessage } from './complete-message.ts';
 import { TABLE } from './format.ts';
 import { QUERY, TICK } from './message-queue.ts';
-import type { Trials } from './poison-detector.ts';
+import type { PoisonDetector } from './poison-detector.ts';
 
-/** The parts of a ledger that a turn reaches. */
+/** The parts of a coordinator that a turn reaches. */
 interface Parts {
-  readonly clerk: Clerk;
-  readonly trials: Trials;
-  readonly tenancy: Tenancy;
-  readonly shelf: Shelf;
-  readonly intake: Intake;
+  readonly tracker: BatchTracker;
+  readonly poisonDetector: PoisonDetector;
+  readonly activations: Activations;
+  readonly cache: ActorCache;
+  readonly admission: Admission;
 }
 
 // Nothing here awaits, so all of a turn goes into one batch: it is stored whole or not at all.
 
-/** Enters a turn in the ledger. */
-export function commitTurn(ledger: Parts, folio: Folio, report: TurnReport): void {
+/** Enters a turn in the coordinator. */
+export function commitTurn(coordinator: Parts, entry: ActorEntry, report: TurnReport): void {
   const { of, failed, value, state, rows, sends, timers } = report;
-  const letter = of === 'message' ? ledger.tenancy.shift(folio) : undefined;
-  if (letter?.kind === TICK) folio.alarms.ticked(letter.id as string, letter.stamp);
-  if (letter ? letter.kind !== QUERY : state || rows || sends || timers) {
+  const message = of === 'message' ? coordinator.activations.shift(entry) : undefined;
+  if (message?.kind === TICK) entry.storedTimers.ticked(message.id as string, message.stamp);
+  if (message ? message.kind !== QUERY : state || rows || sends || timers) {
     let bytes = value.length + (state?.length ?? 0);
-    ledger.clerk.touch(folio);
-    // Ahead of the sends: one to the actor itself has its next letter looked at.
-    if (letter?.isResult && !failed) folio.setMerged(letter.id as string);
-    if (state !== undefined) folio.setState(state);
+    coordinator.tracker.touch(entry);
+    // Ahead of the sends: one to the actor itself has its next message looked at.
+    if (message?.isResult && !failed) entry.setMerged(message.id as string);
+    if (state !== undefined) entry.setState(state);
     if (rows !== undefined) {
-      const { records, writer } = ledger.clerk.books;
+      const { records, writer } = coordinator.tracker.context;
       for (const [key, row] of rows) {
         bytes += row?.length ?? 0;
-        if (row === undefined) writer.delete(folio.address, TABLE, key);
-        else records.put(folio.address, TABLE, key, undefined, row);
+        if (row === undefined) writer.delete(entry.address, TABLE, key);
+        else records.put(entry.address, TABLE, key, undefined, row);
       }
     }
     if (timers !== undefined)
-      for (const [key, setting] of timers) folio.alarms.change(key, setting);
-    if (sends !== undefined) for (const each of sends) bytes += send(ledger, folio, each);
-    ledger.clerk.gate.countTurn(bytes);
+      for (const [key, setting] of timers) entry.storedTimers.change(key, setting);
+    if (sends !== undefined) for (const each of sends) bytes += send(coordinator, entry, each);
+    coordinator.tracker.gate.countTurn(bytes);
   }
-  if (letter !== undefined) concludeLetter(ledger, folio, letter, failed, value);
+  if (message !== undefined) completeMessage(coordinator, entry, message, failed, value);
   else if (of === 'started') {
-    ledger.tenancy.started(folio);
-    ledger.shelf.admission.proceed();
+    coordinator.activations.started(entry);
+    coordinator.cache.loadLimit.proceed();
   }
 }
 
 /** Returns the payload's size. An id has to be looked up first, so its message takes the outbox too. */
-function send(ledger: Parts, folio: Folio, message: Send): number {
+function send(coordinator: Parts, entry: ActorEntry, message: Send): number {
   const { to, id, payload } = message;
-  const isOwn = ledger.clerk.books.premises.isOwn(to) || (!to.home && to.address === folio.address);
-  if (isOwn && id === undefined && !folio.outbox?.holds(to)) {
-    const target = ledger.shelf.folioOf(to.address);
+  const isOwn =
+    coordinator.tracker.context.deps.isOwn(to) || (!to.home && to.address === entry.address);
+  if (isOwn && id === undefined && !entry.outbox?.holds(to)) {
+    const target = coordinator.cache.entryOf(to.address);
     target.wokenBy(BY_TURN);
-    ledger.intake.enqueue(target, message, message.stamp, folio.thread);
-  } else folio.useOutbox().add(message, folio.thread);
+    coordinator.admission.enqueue(target, message, message.stamp, entry.thread);
+  } else entry.useOutbox().add(message, entry.thread);
   return payload.length;
 }

@@ -1,53 +1,53 @@
 import { digest, fingerprint } from '../ids.ts';
-import type { Folio } from './actor-entry.ts';
-import type { Clerk } from './batch-tracker.ts';
+import type { ActorEntry } from './actor-entry.ts';
+import type { BatchTracker } from './batch-tracker.ts';
 import { wallTime } from './dependencies.ts';
 import { FAILURES, type FailureFields } from './format.ts';
-import { type Letter, MESSAGE, QUERY, TICK } from './message-queue.ts';
-import type { Caller } from './output-gate.ts';
-import type { Trials } from './poison-detector.ts';
+import { MESSAGE, QUERY, type QueuedMessage, TICK } from './message-queue.ts';
+import type { StoredReply } from './output-gate.ts';
+import type { PoisonDetector } from './poison-detector.ts';
 
-/** The parts of a ledger that hear of a letter's end. */
-interface Audience {
-  readonly clerk: Clerk;
-  readonly trials: Trials;
+/** The parts of a coordinator that hear of a message's end. */
+interface CompletionContext {
+  readonly tracker: BatchTracker;
+  readonly poisonDetector: PoisonDetector;
 }
 
-/** Fails the first letter of a queue without a turn. */
-export function failLetter(audience: Audience, folio: Folio, error: unknown): void {
-  const letter = folio.mail.shift();
-  audience.clerk.touch(folio);
-  if (letter.kind === TICK) folio.alarms.ticked(letter.id as string, letter.stamp);
-  concludeLetter(
+/** Fails the first message of a queue without a turn. */
+export function failMessage(audience: CompletionContext, entry: ActorEntry, error: unknown): void {
+  const message = entry.mail.shift();
+  audience.tracker.touch(entry);
+  if (message.kind === TICK) entry.storedTimers.ticked(message.id as string, message.stamp);
+  completeMessage(
     audience,
-    folio,
-    letter,
+    entry,
+    message,
     true,
-    audience.clerk.books.premises.packer.packError(error),
+    audience.tracker.context.deps.storedSerializer.packError(error),
   );
 }
 
-/** Passes over the first letter of a queue: a result that its job has merged already. */
-export function skipResult(audience: Audience, folio: Folio): void {
-  audience.clerk.touch(folio);
-  const nothing = audience.clerk.books.premises.packer.pack(undefined, 'reply');
-  concludeLetter(audience, folio, folio.mail.shift(), false, nothing);
+/** Passes over the first message of a queue: a result that its job has merged already. */
+export function skipResult(audience: CompletionContext, entry: ActorEntry): void {
+  audience.tracker.touch(entry);
+  const nothing = audience.tracker.context.deps.storedSerializer.pack(undefined, 'reply');
+  completeMessage(audience, entry, entry.mail.shift(), false, nothing);
 }
 
-/** Records what came of a letter that has left its queue, and tells those who wait for it. */
-export function concludeLetter(
-  { clerk, trials }: Audience,
-  folio: Folio,
-  letter: Letter,
+/** Records what came of a message that has left its queue, and tells those who wait for it. */
+export function completeMessage(
+  { tracker, poisonDetector }: CompletionContext,
+  entry: ActorEntry,
+  message: QueuedMessage,
   failed: boolean,
   value: Uint8Array,
 ): void {
-  const { gate, books } = clerk;
-  const { kind, name, payload, id, caller } = letter;
-  const answer = failed ? books.premises.packer.unpack(value) : value;
+  const { gate, context } = tracker;
+  const { kind, name, payload, id, caller } = message;
+  const answer = failed ? context.deps.storedSerializer.unpack(value) : value;
   let isAwaited = isWaiting(caller);
-  if (kind === MESSAGE && id !== undefined && !letter.isResult) {
-    const { receipts } = folio;
+  if (kind === MESSAGE && id !== undefined && !message.isResult) {
+    const { receipts } = entry;
     receipts.set(id, {
       status: failed ? 'failed' : 'done',
       fingerprint: fingerprint(name, payload),
@@ -62,22 +62,28 @@ export function concludeLetter(
   }
   if (failed && !isAwaited) {
     // A job that is run again sends what it has not merged.
-    if (kind !== QUERY && !letter.isResult) keepFailure(clerk, folio, letter, value);
-    clerk.complain(folio, name, answer, undefined);
+    if (kind !== QUERY && !message.isResult) keepFailure(tracker, entry, message, value);
+    tracker.reportError(entry, name, answer, undefined);
   }
   if (caller !== undefined) {
-    if (kind === QUERY) gate.reveal(caller, failed, answer, folio.ticket);
+    if (kind === QUERY) gate.reveal(caller, failed, answer, entry.ticket);
     else gate.answer(caller, failed, answer);
   }
-  trials.concluded(folio, letter);
+  poisonDetector.concluded(entry, message);
   // Last, as it may let in more mail.
-  clerk.credit(letter.thread, folio);
+  tracker.credit(message.thread, entry);
 }
 
-const isWaiting = (caller: Caller | undefined): boolean => caller !== undefined && !caller.settled;
+const isWaiting = (caller: StoredReply | undefined): boolean =>
+  caller !== undefined && !caller.settled;
 
-function keepFailure({ books }: Clerk, folio: Folio, letter: Letter, error: Uint8Array): void {
-  const { name, stamp, payload } = letter;
-  const fields: FailureFields = [name, stamp, wallTime(books.premises.stage.clock), error];
-  books.records.put(folio.address, FAILURES, digest(stamp), fields, payload);
+function keepFailure(
+  { context }: BatchTracker,
+  entry: ActorEntry,
+  message: QueuedMessage,
+  error: Uint8Array,
+): void {
+  const { name, stamp, payload } = message;
+  const fields: FailureFields = [name, stamp, wallTime(context.deps.env.clock), error];
+  context.records.put(entry.address, FAILURES, digest(stamp), fields, payload);
 }

@@ -3,9 +3,9 @@ import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
 import { damageTo, unpackStored } from '../damage.ts';
 import { isJobId, isNumbered, isRetryId, numberedId, senderOf, seqOf } from '../ids.ts';
 import { NO_BYTES } from '../protocol.ts';
-import { type Books, type Receipt, wallTime } from './dependencies.ts';
+import { type CoordinatorContext, type Receipt, wallTime } from './dependencies.ts';
 import { isMark, type MarkFields, nameOf, parse, RECEIPTS, type ReceiptFields } from './format.ts';
-import type { Caller } from './output-gate.ts';
+import type { StoredReply } from './output-gate.ts';
 
 /** Of a delete, resend or discard. Only that there is one counts: it keeps out a repeat. */
 export const CARRIED_OUT: Receipt = { status: 'queued', fingerprint: 0, value: NO_BYTES };
@@ -22,10 +22,10 @@ export const outboxMark = (outbox: string): string => `o${outbox}`;
  * One actor's ids: a receipt for each message, and a mark for each sender that counts. What was
  * written lately is answered from memory, and the rest has to be fetched before it is looked at.
  */
-export class Receipts {
+export class DedupTable {
   /** Those who asked again for a message that is still queued, by id. */
-  readonly askers = new Map<string, Caller[]>();
-  private readonly books: Books;
+  readonly askers = new Map<string, StoredReply[]>();
+  private readonly context: CoordinatorContext;
   private readonly address: string;
   private recent = new Map<string, Receipt>();
   private readonly marks = new Map<string, number>();
@@ -34,8 +34,8 @@ export class Receipts {
   /** While this is set nothing leaves `recent`, which is newer than anything fetched. */
   private fetched: Map<string, Receipt | undefined> | undefined = undefined;
 
-  constructor(books: Books, address: string) {
-    this.books = books;
+  constructor(context: CoordinatorContext, address: string) {
+    this.context = context;
     this.address = address;
   }
 
@@ -72,7 +72,7 @@ export class Receipts {
   }
 
   get(id: string): Receipt | undefined {
-    if (isRetryId(id)) return this.books.premises.retries?.get(id);
+    if (isRetryId(id)) return this.context.deps.retries?.get(id);
     return this.recent.get(id) ?? this.fetched?.get(id);
   }
 
@@ -87,7 +87,7 @@ export class Receipts {
 
   set(id: string, receipt: Receipt): void {
     if (isRetryId(id)) {
-      this.books.premises.retries?.set(this.address, id, receipt);
+      this.context.deps.retries?.set(this.address, id, receipt);
       return;
     }
     this.recent.set(id, receipt);
@@ -96,15 +96,15 @@ export class Receipts {
     const oldest = numberedId(senderOf(id), seqOf(id) - KEPT_REPLIES);
     this.recent.delete(oldest);
     this.changed.delete(oldest);
-    this.books.writer.delete(this.address, RECEIPTS, oldest);
+    this.context.writer.delete(this.address, RECEIPTS, oldest);
   }
 
   /** The batch is closing, so every earlier one is durable. */
   flush(): void {
     const { address, changed, marks, recent } = this;
-    const { records, premises } = this.books;
-    const retentionMs = premises.options.idRetentionMs ?? DEFAULT_RETENTION_MS;
-    const now = wallTime(premises.stage.clock);
+    const { records, deps } = this.context;
+    const retentionMs = deps.options.idRetentionMs ?? DEFAULT_RETENTION_MS;
+    const now = wallTime(deps.env.clock);
     const kept = this.fetched ? recent : new Map<string, Receipt>();
     for (const key of changed) {
       const receipt = recent.get(key);
@@ -125,7 +125,7 @@ export class Receipts {
   }
 
   private async read(key: string, fetched: Map<string, Receipt | undefined>): Promise<void> {
-    const { writer, premises } = this.books;
+    const { writer, deps } = this.context;
     const record = await writer.get(this.address, RECEIPTS, key);
     if (isMark(key)) {
       if (this.marks.has(key)) return;
@@ -134,7 +134,7 @@ export class Receipts {
     else {
       const [[status, fingerprint], value] = parse<ReceiptFields>(RECEIPTS, key, record);
       // Here, where a failure can still be given to the caller.
-      if (status !== 'queued') unpackStored(premises.packer, value, nameOf(RECEIPTS, key));
+      if (status !== 'queued') unpackStored(deps.storedSerializer, value, nameOf(RECEIPTS, key));
       fetched.set(key, { status, fingerprint, value });
     }
   }
@@ -142,6 +142,6 @@ export class Receipts {
   private knows(key: string): boolean {
     if (isMark(key) ? this.marks.has(key) : this.recent.has(key) || this.fetched?.has(key))
       return true;
-    return this.books.writer.lacks(this.address, RECEIPTS, key);
+    return this.context.writer.lacks(this.address, RECEIPTS, key);
   }
 }

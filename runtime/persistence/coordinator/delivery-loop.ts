@@ -1,108 +1,110 @@
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
-import { untagged } from '../../messaging/headers.ts';
+import { bareName } from '../../messaging/headers.ts';
 import { quote } from '../../messaging/quote.ts';
 import { workerDied } from '../../threads/thread-channels.ts';
-import { type Departure, definitionOf, type Request } from '../protocol.ts';
-import { Tenancy } from './activations.ts';
-import type { Folio } from './actor-entry.ts';
-import type { Clerk } from './batch-tracker.ts';
-import { failLetter, skipResult } from './complete-message.ts';
-import { DELETE, type Letter, MESSAGE, QUERY, STOP, TICK } from './message-queue.ts';
-import type { Caller } from './output-gate.ts';
-import { type Bailiff, Trials } from './poison-detector.ts';
+import { type Deactivation, definitionOf, type Request } from '../protocol.ts';
+import { Activations } from './activations.ts';
+import type { ActorEntry } from './actor-entry.ts';
+import type { BatchTracker } from './batch-tracker.ts';
+import { failMessage, skipResult } from './complete-message.ts';
+import { DELETE, MESSAGE, QUERY, type QueuedMessage, STOP, TICK } from './message-queue.ts';
+import type { StoredReply } from './output-gate.ts';
+import { type DeliveryControl, PoisonDetector } from './poison-detector.ts';
 
-/** How much of an actor's mail may be out on a worker. On the main thread it is one letter. */
-const WINDOW_LETTERS = 256;
+/** How much of an actor's mail may be out on a worker. On the main thread it is one message. */
+const WINDOW_MESSAGES = 256;
 const WINDOW_BYTES = 2 ** 20;
 
 /** What a dispatcher needs from whoever keeps actors in memory. */
 interface Loader {
   /** Admits the actor if there is room. After false, it is advanced once there is. */
-  tryAdmit(folio: Folio): boolean;
-  /** Gives a folio its records and its definition, and then advances it. */
-  prepare(folio: Folio): void;
+  tryAdmit(entry: ActorEntry): boolean;
+  /** Gives an entry its records and its definition, and then advances it. */
+  prepare(entry: ActorEntry): void;
 }
 
-const lacksHandler = ({ behavior }: Folio, { name }: Letter): boolean =>
-  behavior?.handlers.has(untagged(name)) === false;
+const lacksHandler = ({ behavior }: ActorEntry, { name }: QueuedMessage): boolean =>
+  behavior?.handlers.has(bareName(name)) === false;
 
 /** Works through each actor's queue, and decides when the actor has to be on its thread for that. */
-export class Dispatcher implements Bailiff {
-  readonly clerk: Clerk;
-  readonly trials: Trials;
-  readonly tenancy: Tenancy;
-  /** No more letters are delivered. */
+export class DeliveryLoop implements DeliveryControl {
+  readonly tracker: BatchTracker;
+  readonly poisonDetector: PoisonDetector;
+  readonly activations: Activations;
+  /** No more messages are delivered. */
   isClosing = false;
   private readonly loader: Loader;
   /** Those that wait for the disk to catch up. */
-  private stalled = new Set<Folio>();
+  private stalled = new Set<ActorEntry>();
   /** Their `stopped` hooks have run for the shutdown, so only a caller that waits loads them again. */
   private readonly shutDown = new Set<string>();
 
-  constructor(clerk: Clerk, loader: Loader) {
-    this.clerk = clerk;
+  constructor(tracker: BatchTracker, loader: Loader) {
+    this.tracker = tracker;
     this.loader = loader;
-    this.trials = new Trials(clerk, this);
-    this.tenancy = new Tenancy(clerk, this.trials, (folio) => this.advance(folio));
+    this.poisonDetector = new PoisonDetector(tracker, this);
+    this.activations = new Activations(tracker, this.poisonDetector, (entry) =>
+      this.advance(entry),
+    );
   }
 
-  add(folio: Folio, letter: Letter): void {
-    folio.mail.add(letter);
-    if (this.shutDown.size > 0 && this.shutDown.has(folio.address)) {
-      folio.isHalted = letter.kind === MESSAGE && !letter.caller && letter.id === undefined;
-      if (folio.isHalted) return;
-      this.shutDown.delete(folio.address);
+  add(entry: ActorEntry, message: QueuedMessage): void {
+    entry.mail.add(message);
+    if (this.shutDown.size > 0 && this.shutDown.has(entry.address)) {
+      entry.isHalted = message.kind === MESSAGE && !message.caller && message.id === undefined;
+      if (entry.isHalted) return;
+      this.shutDown.delete(entry.address);
     }
-    this.revive(folio);
+    this.revive(entry);
   }
 
-  unloadForShutdown(folio: Folio): void {
-    this.shutDown.add(folio.address);
-    this.tenancy.unload(folio);
+  unloadForShutdown(entry: ActorEntry): void {
+    this.shutDown.add(entry.address);
+    this.activations.unload(entry);
   }
 
   /** Gives an actor that has failed another try. */
-  revive(folio: Folio): void {
-    folio.isHalted = folio.isRetiring = false;
-    this.advance(folio);
+  revive(entry: ActorEntry): void {
+    entry.isHalted = entry.isRetiring = false;
+    this.advance(entry);
   }
 
   /** Delivers as much of an actor's mail as may be out, loading the actor if need be. */
-  advance(folio: Folio): void {
-    const { clerk } = this;
-    const { mail } = folio;
-    if (folio.isHalted || folio.isDropped || this.isClosing) return;
-    if (!folio.isAdmitted && (mail.isEmpty || !this.loader.tryAdmit(folio))) return;
-    if (folio.behavior === undefined) {
-      if (!mail.isEmpty) this.loader.prepare(folio);
+  advance(entry: ActorEntry): void {
+    const { tracker } = this;
+    const { mail } = entry;
+    if (entry.isHalted || entry.isDropped || this.isClosing) return;
+    if (!entry.isAdmitted && (mail.isEmpty || !this.loader.tryAdmit(entry))) return;
+    if (entry.behavior === undefined) {
+      if (!mail.isEmpty) this.loader.prepare(entry);
       return;
     }
-    while (folio.stay !== 'arriving' && folio.stay !== 'leaving' && !folio.isHalted) {
-      const letter = mail.undelivered;
-      if (letter === undefined) {
-        if (mail.overflows) this.refill(folio);
-        else if (folio.spawners && folio.stay === 'away') this.tenancy.load(folio);
+    while (entry.phase !== 'arriving' && entry.phase !== 'leaving' && !entry.isHalted) {
+      const message = mail.undelivered;
+      if (message === undefined) {
+        if (mail.overflows) this.refill(entry);
+        else if (entry.spawners && entry.phase === 'away') this.activations.load(entry);
         return;
       }
-      const isOrphan = letter.needsSpawn && !folio.exists;
+      const isOrphan = message.needsSpawn && !entry.exists;
       const isFull =
-        folio.thread === 0 || mail.out >= WINDOW_LETTERS || mail.outBytes >= WINDOW_BYTES;
+        entry.thread === 0 || mail.out >= WINDOW_MESSAGES || mail.outBytes >= WINDOW_BYTES;
       // Whether these reach a handler depends on the turns before them.
-      const isUnknown = letter.isInherited && lacksHandler(folio, letter);
-      const isConditional = isOrphan || isUnknown || letter.kind >= TICK || letter.isResult;
+      const isUnknown = message.isInherited && lacksHandler(entry, message);
+      const isConditional = isOrphan || isUnknown || message.kind >= TICK || message.isResult;
       if (mail.out > 0 && (isFull || isConditional)) return;
-      if (isConditional && this.dispose(folio, letter)) continue;
-      if (clerk.gate.isSaturated && letter.kind !== QUERY) {
-        this.stalled.add(folio);
+      if (isConditional && this.dispose(entry, message)) continue;
+      if (tracker.gate.isSaturated && message.kind !== QUERY) {
+        this.stalled.add(entry);
         return;
       }
-      if (folio.outbox?.isFull || !this.trials.permits(folio, letter)) return;
-      if (folio.stay === 'away') this.tenancy.load(folio);
+      if (entry.outbox?.isFull || !this.poisonDetector.permits(entry, message)) return;
+      if (entry.phase === 'away') this.activations.load(entry);
       else {
-        // The clerk notes the time for all that write, once a batch.
-        if (letter.kind === QUERY) folio.usedAt = clerk.books.premises.stage.clock.now();
-        this.tenancy.deliver(folio, letter);
+        // The tracker notes the time for all that write, once a batch.
+        if (message.kind === QUERY) entry.usedAt = tracker.context.deps.env.clock.now();
+        this.activations.deliver(entry, message);
       }
     }
   }
@@ -112,125 +114,133 @@ export class Dispatcher implements Bailiff {
     const { stalled } = this;
     if (stalled.size === 0) return;
     this.stalled = new Set();
-    for (const folio of stalled) this.advance(folio);
+    for (const entry of stalled) this.advance(entry);
   }
 
   /** Creates an actor or reattaches to it. A new place counts from its next load. */
-  spawn(folio: Folio, { to, payload, placing }: Request, caller: Caller | undefined): void {
-    const { spawned } = folio;
+  spawn(
+    entry: ActorEntry,
+    { to, payload, placing }: Request,
+    caller: StoredReply | undefined,
+  ): void {
+    const { spawned } = entry;
     const wish = { thread: placing?.thread ?? 0, capacity: to.capacity as number };
     if (spawned?.thread !== wish.thread || spawned.capacity !== wish.capacity) {
-      this.clerk.touch(folio);
-      folio.setSpawned({ ...wish, args: spawned?.args ?? payload });
+      this.tracker.touch(entry);
+      entry.setSpawned({ ...wish, args: spawned?.args ?? payload });
     }
-    folio.spawners ??= [];
-    if (caller) folio.spawners.push(caller);
-    this.revive(folio);
-    if (folio.stay === 'running') this.tenancy.started(folio);
-    else if (folio.stay === 'away' && folio.mail.isEmpty) this.tenancy.load(folio);
+    entry.spawners ??= [];
+    if (caller) entry.spawners.push(caller);
+    this.revive(entry);
+    if (entry.phase === 'running') this.activations.started(entry);
+    else if (entry.phase === 'away' && entry.mail.isEmpty) this.activations.load(entry);
   }
 
   /** Resolves once what is queued has been handled and the actor erased, or it has been dropped. */
-  delete(folio: Folio, id: string | undefined): Promise<unknown> {
+  delete(entry: ActorEntry, id: string | undefined): Promise<unknown> {
     return new Promise((resolve) => {
-      const letter = this.clerk.newLetter(DELETE);
-      letter.id = id;
-      letter.caller = { resolve, reject: resolve };
-      folio.mail.add(letter);
-      if (folio.isHalted || folio.behavior === undefined) this.tenancy.halt(folio, undefined);
-      else this.advance(folio);
+      const message = this.tracker.newMessage(DELETE);
+      message.id = id;
+      message.caller = { resolve, reject: resolve };
+      entry.mail.add(message);
+      if (entry.isHalted || entry.behavior === undefined) this.activations.halt(entry, undefined);
+      else this.advance(entry);
     });
   }
 
-  departed(folio: Folio, { reason, error }: Departure): void {
-    this.tenancy.vacate(folio, false);
-    if (reason === 'failed') this.tenancy.fail(folio, error);
+  deactivated(entry: ActorEntry, { reason, error }: Deactivation): void {
+    this.activations.vacate(entry, false);
+    if (reason === 'failed') this.activations.fail(entry, error);
     // Loading it again for the same mail would go on for ever.
-    else if (reason === 'declined' && !folio.mail.isEmpty) this.tenancy.kill(folio);
+    else if (reason === 'declined' && !entry.mail.isEmpty) this.activations.kill(entry);
     else {
-      if (reason !== 'unloaded') this.clerk.watchers.announce(folio.address, 'stopped');
-      this.advance(folio);
-      if (folio.spawners && folio.stay === 'away' && !this.isClosing) this.tenancy.load(folio);
+      if (reason !== 'unloaded') this.tracker.watchers.announce(entry.address, 'stopped');
+      this.advance(entry);
+      if (entry.spawners && entry.phase === 'away' && !this.isClosing) this.activations.load(entry);
     }
   }
 
   /** Every turn that the worker finished has been entered. The rest run again on its successor. */
   workerDied(thread: number, cause: unknown): void {
-    for (const folio of [...this.tenancy.tenants.values()].filter(
+    for (const entry of [...this.activations.active.values()].filter(
       (each) => each.thread === thread,
     )) {
-      const first = folio.mail.out > 0 ? folio.mail.first : undefined;
+      const first = entry.mail.out > 0 ? entry.mail.first : undefined;
       const died = (): PostlaneError =>
-        workerDied(`A call to ${quote(folio.address)}`, thread, cause);
-      this.tenancy.vacate(folio, true);
-      if (first?.kind === QUERY) failLetter(this, folio, died());
-      else if (first !== undefined) this.trials.accuse(folio, first, 1);
-      if (folio.spawners) this.tenancy.refuseSpawners(folio, died());
-      this.advance(folio);
+        workerDied(`A call to ${quote(entry.address)}`, thread, cause);
+      this.activations.vacate(entry, true);
+      if (first?.kind === QUERY) failMessage(this, entry, died());
+      else if (first !== undefined) this.poisonDetector.countCrash(entry, first, 1);
+      if (entry.spawners) this.activations.refuseSpawners(entry, died());
+      this.advance(entry);
     }
   }
 
   isQuiet(): boolean {
-    return this.tenancy.lettersOut === 0;
+    return this.activations.messagesOut === 0;
   }
 
-  condemn(folio: Folio, error: unknown): void {
-    failLetter(this, folio, error);
+  failPoison(entry: ActorEntry, error: unknown): void {
+    failMessage(this, entry, error);
   }
 
-  /** Deals with a first letter that is not for a handler. False for one that is. */
-  private dispose(folio: Folio, letter: Letter): boolean {
-    const { clerk } = this;
-    const { kind, name, id, stamp } = letter;
-    if (kind === TICK && folio.alarms.isCurrent(id as string, stamp))
-      return lacksHandler(folio, letter) && this.keepForLater(folio, letter);
-    if (letter.isInherited && (folio.exists || !letter.needsSpawn) && lacksHandler(folio, letter))
-      return this.keepForLater(folio, letter);
-    if (letter.isResult && (folio.exists || !letter.needsSpawn)) {
-      if (!folio.hasMerged(id as string)) return false;
-      skipResult(this, folio);
+  /** Deals with a first message that is not for a handler. False for one that is. */
+  private dispose(entry: ActorEntry, message: QueuedMessage): boolean {
+    const { tracker } = this;
+    const { kind, name, id, stamp } = message;
+    if (kind === TICK && entry.storedTimers.isCurrent(id as string, stamp))
+      return lacksHandler(entry, message) && this.keepForLater(entry, message);
+    if (
+      message.isInherited &&
+      (entry.exists || !message.needsSpawn) &&
+      lacksHandler(entry, message)
+    )
+      return this.keepForLater(entry, message);
+    if (message.isResult && (entry.exists || !message.needsSpawn)) {
+      if (!entry.hasMerged(id as string)) return false;
+      skipResult(this, entry);
     } else if (kind === MESSAGE)
-      failLetter(this, folio, clerk.bury(folio, name, letter.payload, undefined));
-    else if ((kind === STOP || kind === DELETE) && folio.stay !== 'away')
-      this.tenancy.unload(folio);
+      failMessage(this, entry, tracker.deadLetter(entry, name, message.payload, undefined));
+    else if ((kind === STOP || kind === DELETE) && entry.phase !== 'away')
+      this.activations.unload(entry);
     else {
-      folio.mail.shift();
-      if (kind === STOP) clerk.watchers.announce(folio.address, 'stopped');
+      entry.mail.shift();
+      if (kind === STOP) tracker.watchers.announce(entry.address, 'stopped');
       // Erasing would take later mail with it, unless that is in memory.
-      else if (kind === DELETE && folio.mail.overflows) this.postpone(folio, letter);
+      else if (kind === DELETE && entry.mail.overflows) this.postpone(entry, message);
       else if (kind === DELETE) {
-        this.tenancy.erase(folio, letter);
-        letter.caller?.resolve(undefined);
-      } else if (kind === TICK) this.trials.concluded(folio, letter);
-      else clerk.credit(letter.thread, folio);
+        this.activations.erase(entry, message);
+        message.caller?.resolve(undefined);
+      } else if (kind === TICK) this.poisonDetector.concluded(entry, message);
+      else tracker.credit(message.thread, entry);
     }
     return true;
   }
 
-  /** Leaves a letter that has no handler in the store. False if a caller is to hear of it instead. */
-  private keepForLater(folio: Folio, letter: Letter): boolean {
-    const { kind, id, name } = letter;
-    if (kind === TICK) folio.alarms.suspend(id as string);
-    else if (id !== undefined && folio.knownReceipts?.askers.has(id)) return false;
-    this.clerk.books.premises.unknown.handler(definitionOf(folio.address), untagged(name));
-    this.trials.concluded(folio, folio.mail.skip());
+  /** Leaves a message that has no handler in the store. False if a caller is to hear of it instead. */
+  private keepForLater(entry: ActorEntry, message: QueuedMessage): boolean {
+    const { kind, id, name } = message;
+    if (kind === TICK) entry.storedTimers.suspend(id as string);
+    else if (id !== undefined && entry.knownReceipts?.askers.has(id)) return false;
+    this.tracker.context.deps.unknown.handler(definitionOf(entry.address), bareName(name));
+    this.poisonDetector.concluded(entry, entry.mail.skip());
     return true;
   }
 
-  private refill(folio: Folio): void {
-    folio.mail.refill()?.then(
-      () => this.advance(folio),
+  private refill(entry: ActorEntry): void {
+    entry.mail.refill()?.then(
+      () => this.advance(entry),
       (error) => {
-        // The letters ahead of a damaged one are handled first, and then it is met again.
-        if (!isDamage(error) || folio.mail.out === 0) this.tenancy.readFailed(folio, error);
+        // The messages ahead of a damaged one are handled first, and then it is met again.
+        if (!isDamage(error) || entry.mail.out === 0) this.activations.readFailed(entry, error);
       },
     );
   }
 
-  private postpone(folio: Folio, { kind, id, caller }: Letter): void {
-    const letter = this.clerk.newLetter(kind);
-    letter.id = id;
-    letter.caller = caller;
-    folio.mail.add(letter);
+  private postpone(entry: ActorEntry, { kind, id, caller }: QueuedMessage): void {
+    const message = this.tracker.newMessage(kind);
+    message.id = id;
+    message.caller = caller;
+    entry.mail.add(message);
   }
 }

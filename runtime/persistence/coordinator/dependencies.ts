@@ -3,12 +3,12 @@ import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts
 import type { Store } from '../../../mailboxes/recoverable/store.ts';
 import { clearTimeout, setTimeout } from '../../../mailboxes/timers.ts';
 import type { Behavior } from '../../actor/definition.ts';
-import type { Stage } from '../../actor/environment.ts';
+import type { ActorEnvironment } from '../../actor/environment.ts';
 import { type Clock, realClock } from '../../messaging/clock.ts';
 import type { Source } from '../../threads/announcements.ts';
 import type { StoreOptions } from '../options.ts';
 import type { Request, StoredLocator, ThreadPort } from '../protocol.ts';
-import type { Packer } from '../stored-serializer.ts';
+import type { StoredSerializer } from '../stored-serializer.ts';
 import type { ReceiptFields, RecordWriter } from './format.ts';
 import type { TimerQueue } from './timer-queue.ts';
 
@@ -20,7 +20,7 @@ export interface Receipt {
   readonly value: Uint8Array;
 }
 
-/** Keeps the receipts of retry ids, for all of a ledger's actors. It knows them without a read. */
+/** Keeps the receipts of retry ids, for all of a coordinator's actors. It knows them without a read. */
 export interface RetryReceipts {
   get(id: string): Receipt | undefined;
   set(address: string, id: string, receipt: Receipt): void;
@@ -37,10 +37,10 @@ export interface NameReports {
   search(store: Store): Promise<void>;
 }
 
-/** What the ledger needs from the rest of the system. */
-export interface Premises {
-  readonly stage: Stage;
-  readonly packer: Packer;
+/** What the coordinator needs from the rest of the system. */
+export interface CoordinatorDependencies {
+  readonly env: ActorEnvironment;
+  readonly storedSerializer: StoredSerializer;
   readonly options: StoreOptions;
   /** How many threads there may be, the main one included. */
   readonly threads: number;
@@ -53,21 +53,21 @@ export interface Premises {
   readonly unknown: NameReports;
   /** Only in a cluster, where calls are repeated. */
   readonly retries?: RetryReceipts;
-  /** Whether the actor is this ledger's at this moment. */
+  /** Whether the actor is this coordinator's at this moment. */
   isOwn(to: StoredLocator): boolean;
-  /** Takes a request to the actor's ledger, wherever that is. */
+  /** Takes a request to the actor's coordinator, wherever that is. */
   carry(request: Request): Promise<unknown>;
-  /** The ledger can go on no longer, and is about to let go of everything. */
+  /** The coordinator can go on no longer, and is about to let go of everything. */
   failed(error: PostlaneError): void;
 }
 
-/** What the parts of one actor's folio share with all others. */
-export interface Books {
-  readonly premises: Premises;
+/** What the parts of one actor's entry share with all others. */
+export interface CoordinatorContext {
+  readonly deps: CoordinatorDependencies;
   readonly writer: GroupCommit;
   readonly records: RecordWriter;
   readonly timers: TimerQueue;
-  /** Differs for each ledger that ever opens the store. */
+  /** Differs for each coordinator that ever opens the store. */
   readonly run: string;
   /** What the mail that is held in memory weighs. */
   mailBytes: number;
@@ -76,7 +76,7 @@ export interface Books {
 /** The time as it is stored. Unlike the real clock's `now`, it means the same after a restart. */
 export const wallTime = (clock: Clock): number => (clock === realClock ? Date.now() : clock.now());
 
-/** Like `clock.after`, for the ledger's own waits. A test's fake timers do not hold them up. */
+/** Like `clock.after`, for the coordinator's own waits. A test's fake timers do not hold them up. */
 export function later(clock: Clock, ms: number, callback: () => void): () => void {
   if (clock !== realClock) return clock.after(ms, callback);
   const timer = setTimeout(callback, ms);

@@ -8,7 +8,7 @@ import { show } from '../../../mailboxes/validation.ts';
 import { Decoder, Encoder } from '../../../transports/codec/index.ts';
 import { undecodable } from '../damage.ts';
 
-// The layout of all that the ledger stores. docs/stored-records.md describes it for readers.
+// The layout of all that the coordinator stores. docs/stored-records.md describes it for readers.
 
 /** The first byte of every record. */
 const LAYOUT_VERSION = 1;
@@ -26,7 +26,7 @@ export const OUTBOX = 6;
 export const SPAWNED = 0;
 export const STATE = 1;
 export const SENT = 2;
-export const STRIKE = 3;
+export const CRASH_MARK = 3;
 
 // The fields of each kind of record. The bytes that follow them are named in the comment.
 /** The arguments. */
@@ -34,7 +34,7 @@ export type SpawnedFields = [thread: number, capacity: number];
 /** The state. */
 export type StateFields = number;
 export type SentFields = [outbox: string, lastSeq: number];
-export type StrikeFields = [stamp: string, crashes: number, trials: number];
+export type CrashMarkFields = [stamp: string, crashes: number, poisonDetector: number];
 /** The payload. `run` and `thread` say whose room the message holds. */
 export type MailFields = [
   name: string,
@@ -87,7 +87,7 @@ const CORE_CHECKS: Record<number, Check> = {
   [SPAWNED]: tuple(number, number),
   [STATE]: number,
   [SENT]: tuple(text, number),
-  [STRIKE]: tuple(text, number, number),
+  [CRASH_MARK]: tuple(text, number, number),
 };
 const CHECKS: Record<number, Check> = {
   [MAIL]: tuple(text, text, optional(text), flag, text, number),
@@ -98,7 +98,7 @@ const CHECKS: Record<number, Check> = {
   [OUTBOX]: tuple(text, text, optional(text), text, optional(text), optional(number)),
 };
 
-/** A mark's key has a first letter that no id has. */
+/** A mark's key has a first message that no id has. */
 export const isMark = (key: string): boolean => key[0] === 'h' || key[0] === 'o';
 
 function checkFor(space: number, key: Key): Check | undefined {

@@ -1,12 +1,12 @@
 import { ExpiryClock } from '../expiry-clock.ts';
 import { DEFAULT_RETENTION_MS } from './deduplication.ts';
-import { type Books, inBackground, wallTime } from './dependencies.ts';
+import { type CoordinatorContext, inBackground, wallTime } from './dependencies.ts';
 
 const EXPIRE_EVERY_MS = 60_000;
 
 /** Has the store forget the ids that are older than `idRetentionMs`. */
-export class Expiry {
-  private readonly books: Books;
+export class IdExpiry {
+  private readonly context: CoordinatorContext;
   private readonly retentionMs: number;
   private readonly clock: ExpiryClock;
   /** The last time that the store was given, and the greatest. */
@@ -14,19 +14,19 @@ export class Expiry {
   private furthest = 0;
   private cancel: (() => void) | undefined = undefined;
 
-  constructor(books: Books) {
-    const { options, stage } = books.premises;
-    this.books = books;
+  constructor(context: CoordinatorContext) {
+    const { options, env } = context.deps;
+    this.context = context;
     this.retentionMs = options.idRetentionMs ?? DEFAULT_RETENTION_MS;
     // A cluster's own receipts are in the same store, and are kept for the default time.
     const ownMs = this.retentionMs === Infinity ? 0 : this.retentionMs;
-    this.clock = new ExpiryClock(stage.clock, Math.max(ownMs, DEFAULT_RETENTION_MS));
+    this.clock = new ExpiryClock(env.clock, Math.max(ownMs, DEFAULT_RETENTION_MS));
     this.expire();
   }
 
   /** No id that was accepted since this time has been forgotten. */
   get since(): number {
-    const now = wallTime(this.books.premises.stage.clock);
+    const now = wallTime(this.context.deps.env.clock);
     return Math.max(0, Math.max(now, this.furthest) - this.retentionMs);
   }
 
@@ -42,13 +42,13 @@ export class Expiry {
   }
 
   private expire(): void {
-    const { writer, premises } = this.books;
+    const { writer, deps } = this.context;
     const everyMs = Math.min(EXPIRE_EVERY_MS, Math.max(10, this.retentionMs));
     this.expiredTo = this.clock.now();
     this.furthest = Math.max(this.furthest, this.expiredTo);
     // If it fails, ids are only remembered for longer.
     writer.store.expire(this.expiredTo).catch(() => {});
     this.cancel?.();
-    this.cancel = inBackground(premises.stage.clock, everyMs, () => this.expire());
+    this.cancel = inBackground(deps.env.clock, everyMs, () => this.expire());
   }
 }

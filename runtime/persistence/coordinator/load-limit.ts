@@ -1,11 +1,11 @@
-import { BY_CALLER, BY_STORE, BY_TURN, type Folio, type Waker } from './actor-entry.ts';
-import { type Books, later } from './dependencies.ts';
+import { type ActorEntry, BY_CALLER, BY_STORE, BY_TURN, type Waker } from './actor-entry.ts';
+import { type CoordinatorContext, later } from './dependencies.ts';
 import { UniqueQueue } from './unique-queue.ts';
 
 /** The actors that one kind of waker wants loaded. */
 class WakeQueue extends UniqueQueue<string> {
   /** Admitted, and perhaps not yet running. A live call may find these ahead of it. */
-  readonly starting = new Set<Folio>();
+  readonly starting = new Set<ActorEntry>();
   readonly maxStarting: number;
   /** How many that it admitted are still in memory. */
   loaded = 0;
@@ -26,10 +26,10 @@ const STARTING_MS = 5;
 /**
  * Decides when an actor with work may be loaded, so that a backlog keeps within `maxLoaded`. An
  * actor that a caller waits for never queues, so asks between actors cannot deadlock here. Waits that
- * the ledger cannot see, such as for a promise that a queued actor would resolve, end by `STALL_MS`.
+ * the coordinator cannot see, such as for a promise that a queued actor would resolve, end by `STALL_MS`.
  */
-export class Admission {
-  private readonly books: Books;
+export class LoadLimit {
+  private readonly context: CoordinatorContext;
   private readonly maxLoaded: number;
   private readonly wake: (address: string, waker: Waker) => void;
   /** By waker, which is also their order of priority. */
@@ -43,8 +43,12 @@ export class Admission {
   private cancelStallCheck: (() => void) | undefined = undefined;
 
   /** `wake` is given each address whose turn has come, and calls `admit` if it still has work. */
-  constructor(books: Books, maxLoaded: number, wake: (address: string, waker: Waker) => void) {
-    this.books = books;
+  constructor(
+    context: CoordinatorContext,
+    maxLoaded: number,
+    wake: (address: string, waker: Waker) => void,
+  ) {
+    this.context = context;
     this.maxLoaded = maxLoaded;
     this.wake = wake;
   }
@@ -72,28 +76,28 @@ export class Admission {
     if (present >= 0) queues[present].delete(address);
     queues[waker].add(address);
     // Idle actors make room after a commit.
-    this.books.writer.request();
+    this.context.writer.request();
     this.proceed();
   }
 
   /** Counts an actor as loaded. Without a waker, a caller is waiting for it. */
-  admit(folio: Folio, waker: Waker | undefined): void {
-    for (const queue of this.queues) queue.delete(folio.address);
-    folio.isAdmitted = true;
-    folio.waker = waker;
+  admit(entry: ActorEntry, waker: Waker | undefined): void {
+    for (const queue of this.queues) queue.delete(entry.address);
+    entry.isAdmitted = true;
+    entry.waker = waker;
     this.loaded++;
     if (waker === undefined) return;
     this.queues[waker].loaded++;
-    this.queues[waker].starting.add(folio);
+    this.queues[waker].starting.add(entry);
   }
 
   /** An actor has left memory. */
-  release(folio: Folio): void {
-    if (!folio.isAdmitted) return;
+  release(entry: ActorEntry): void {
+    if (!entry.isAdmitted) return;
     this.loaded--;
-    if (folio.waker !== undefined) {
-      this.queues[folio.waker].loaded--;
-      this.queues[folio.waker].starting.delete(folio);
+    if (entry.waker !== undefined) {
+      this.queues[entry.waker].loaded--;
+      this.queues[entry.waker].starting.delete(entry);
     }
     this.proceed();
   }
@@ -127,12 +131,11 @@ export class Admission {
     if (this.loaded >= maxLoaded + extra && loaded >= maxLoaded * RESERVED_SHARE + extra)
       return false;
     if (starting.size < maxStarting + extra) return true;
-    for (const folio of starting) {
-      if (folio.stay === 'running' || !folio.isBusy) starting.delete(folio);
+    for (const entry of starting) {
+      if (entry.phase === 'running' || !entry.isBusy) starting.delete(entry);
     }
     if (starting.size < maxStarting + extra) return true;
-    if (!this.isTimingStarts)
-      later(this.books.premises.stage.clock, STARTING_MS, this.passSlowStarts);
+    if (!this.isTimingStarts) later(this.context.deps.env.clock, STARTING_MS, this.passSlowStarts);
     this.isTimingStarts = true;
     return false;
   }
@@ -140,7 +143,7 @@ export class Admission {
   private readonly passSlowStarts = (): void => {
     this.isTimingStarts = false;
     for (const { starting } of this.queues) {
-      for (const folio of starting) if (folio.stay === 'starting') starting.delete(folio);
+      for (const entry of starting) if (entry.phase === 'starting') starting.delete(entry);
     }
     this.proceed();
   };
@@ -152,14 +155,14 @@ export class Admission {
       this.extra = 0;
     } else if (this.cancelStallCheck === undefined) {
       this.hasAdmitted = false;
-      this.cancelStallCheck = later(this.books.premises.stage.clock, STALL_MS, this.checkForStall);
+      this.cancelStallCheck = later(this.context.deps.env.clock, STALL_MS, this.checkForStall);
     }
   }
 
   private readonly checkForStall = (): void => {
     this.cancelStallCheck = undefined;
     if (!this.hasAdmitted) this.extra++;
-    this.books.writer.request();
+    this.context.writer.request();
     this.wakeAll();
   };
 }

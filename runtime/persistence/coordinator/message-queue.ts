@@ -3,11 +3,11 @@ import type { Entry, Extent } from '../../../mailboxes/recoverable/store.ts';
 import { isJobId } from '../ids.ts';
 import { type Delivery, NO_BYTES, weightOf } from '../protocol.ts';
 import { own } from '../stored-serializer.ts';
-import type { Books } from './dependencies.ts';
+import type { CoordinatorContext } from './dependencies.ts';
 import { MAIL, type MailFields, parse } from './format.ts';
-import type { Caller } from './output-gate.ts';
+import type { StoredReply } from './output-gate.ts';
 
-// Kinds of letter. Only the first is stored.
+// Kinds of message. Only the first is stored.
 export const MESSAGE = 0;
 /** A `readOnly` ask. */
 export const QUERY = 1;
@@ -21,7 +21,7 @@ export const VOID = 5;
 export const NO_THREAD = -1;
 
 /** A place in an actor's queue. */
-export class Letter implements Delivery {
+export class QueuedMessage implements Delivery {
   kind: number;
   readonly seq: number;
   readonly name: string;
@@ -34,11 +34,11 @@ export class Letter implements Delivery {
   needsSpawn = false;
   /** The thread whose room it holds. */
   thread = NO_THREAD;
-  caller: Caller | undefined = undefined;
+  caller: StoredReply | undefined = undefined;
   isWritten = false;
-  /** An earlier ledger accepted it, perhaps under other code. */
+  /** An earlier coordinator accepted it, perhaps under other code. */
   isInherited = false;
-  next: Letter | undefined = undefined;
+  next: QueuedMessage | undefined = undefined;
   private readonly run: string;
   private readonly givenStamp: string | undefined;
 
@@ -71,58 +71,58 @@ export class Letter implements Delivery {
 
 /** Past this weight of mail in memory, over all actors, new mail waits only in the store. */
 const MAX_HELD_BYTES = 48 * 2 ** 20;
-const PAGE_LETTERS = 1024;
+const PAGE_MESSAGES = 1024;
 const PAGE_BYTES = 2 ** 20;
 
-type StoredLetter = [seq: number, fields: MailFields, payload: Uint8Array];
+type StoredMessage = [seq: number, fields: MailFields, payload: Uint8Array];
 
-/** The letters ahead of any that is damaged. Throws only if the first is. */
-function parseToDamage(page: readonly Entry[]): StoredLetter[] {
-  const letters: StoredLetter[] = [];
+/** The messages ahead of any that is damaged. Throws only if the first is. */
+function parseToDamage(page: readonly Entry[]): StoredMessage[] {
+  const messages: StoredMessage[] = [];
   try {
     for (const { key, value } of page)
-      letters.push([key as number, ...parse<MailFields>(MAIL, key, value)]);
+      messages.push([key as number, ...parse<MailFields>(MAIL, key, value)]);
   } catch (error) {
-    if (letters.length === 0) throw error;
+    if (messages.length === 0) throw error;
   }
-  return letters;
+  return messages;
 }
 
 /** What is known of the mail that is only in the store. */
 interface Overflow {
-  /** The numbers of the last letter read back, and of the last stored. */
+  /** The numbers of the last message read back, and of the last stored. */
   read: number;
   last: number;
   isReading: boolean;
-  readonly askers: Map<number, Caller>;
-  /** Letters of the kinds that are not stored, in order. */
-  readonly between: Letter[];
+  readonly askers: Map<number, StoredReply>;
+  /** Messages of the kinds that are not stored, in order. */
+  readonly between: QueuedMessage[];
 }
 
 /**
  * One actor's queue: its front in memory, and any overflow in the store alone. A message is written
  * when its batch closes, so one that is handled before then is never written at all.
  */
-export class Mail {
-  first: Letter | undefined = undefined;
-  /** The first letter that has not been delivered to the actor's thread. */
-  undelivered: Letter | undefined = undefined;
-  /** How many letters before it are out, and what they weigh. */
+export class MessageQueue {
+  first: QueuedMessage | undefined = undefined;
+  /** The first message that has not been delivered to the actor's thread. */
+  undelivered: QueuedMessage | undefined = undefined;
+  /** How many messages before it are out, and what they weigh. */
   out = 0;
   outBytes = 0;
-  /** Letters in the queue, in memory or only in the store. */
+  /** Messages in the queue, in memory or only in the store. */
   depth = 0;
-  /** Letters finished, as a 32-bit integer that wraps, and the count from which their rate is measured. */
+  /** Messages finished, as a 32-bit integer that wraps, and the count from which their rate is measured. */
   turns = 0;
   turnsBefore = 0;
-  private last: Letter | undefined = undefined;
-  private unwritten: Letter | undefined = undefined;
+  private last: QueuedMessage | undefined = undefined;
+  private unwritten: QueuedMessage | undefined = undefined;
   private overflow: Overflow | undefined = undefined;
-  private readonly books: Books;
+  private readonly context: CoordinatorContext;
   private readonly address: string;
 
-  constructor(books: Books, address: string) {
-    this.books = books;
+  constructor(context: CoordinatorContext, address: string) {
+    this.context = context;
     this.address = address;
   }
 
@@ -134,17 +134,17 @@ export class Mail {
     return this.overflow !== undefined;
   }
 
-  /** How many of the letters are stored, and the number of the last. */
+  /** How many of the messages are stored, and the number of the last. */
   extent(): Extent {
     let [count, last] = [this.depth, this.overflow?.last];
-    for (const { kind, seq } of this.letters()) {
+    for (const { kind, seq } of this.messages()) {
       if (kind !== MESSAGE) count--;
       else last = Math.max(last ?? 0, seq);
     }
     return { count, last };
   }
 
-  /** The store has `count` letters, up to number `last`. Call it before `add`. */
+  /** The store has `count` messages, up to number `last`. Call it before `add`. */
   recover(last: number, count: number): Overflow {
     this.depth += count;
     this.overflow = {
@@ -157,71 +157,71 @@ export class Mail {
     return this.overflow;
   }
 
-  /** Letters must come in the order of their numbers. */
-  add(letter: Letter): void {
-    const isFull = letter.kind === MESSAGE && this.books.mailBytes >= MAX_HELD_BYTES;
+  /** Messages must come in the order of their numbers. */
+  add(message: QueuedMessage): void {
+    const isFull = message.kind === MESSAGE && this.context.mailBytes >= MAX_HELD_BYTES;
     const overflow = this.overflow ?? (isFull ? this.recover(0, 0) : undefined);
     this.depth++;
     if (overflow === undefined) {
-      this.append(letter);
-      this.unwritten ??= letter;
-    } else if (letter.kind !== MESSAGE) overflow.between.push(letter);
+      this.append(message);
+      this.unwritten ??= message;
+    } else if (message.kind !== MESSAGE) overflow.between.push(message);
     else {
-      overflow.last = letter.seq;
-      if (letter.caller) overflow.askers.set(letter.seq, letter.caller);
-      this.write(letter);
+      overflow.last = message.seq;
+      if (message.caller) overflow.askers.set(message.seq, message.caller);
+      this.write(message);
     }
   }
 
-  markDelivered(letter: Letter): void {
-    this.undelivered = letter.next;
+  markDelivered(message: QueuedMessage): void {
+    this.undelivered = message.next;
     this.out++;
-    this.outBytes += letter.payload.length;
+    this.outBytes += message.payload.length;
   }
 
-  /** The letters that were out come back, to be delivered again. */
+  /** The messages that were out come back, to be delivered again. */
   recall(): void {
     this.undelivered = this.first;
     this.out = this.outBytes = 0;
   }
 
-  /** Removes the first letter, from the store too. */
-  shift(): Letter {
-    const letter = this.first as Letter;
-    this.first = letter.next;
+  /** Removes the first message, from the store too. */
+  shift(): QueuedMessage {
+    const message = this.first as QueuedMessage;
+    this.first = message.next;
     this.depth--;
     this.turns = (this.turns + 1) | 0;
-    if (this.last === letter) this.last = undefined;
-    if (this.unwritten === letter) this.unwritten = letter.next;
-    if (this.undelivered === letter) this.undelivered = letter.next;
+    if (this.last === message) this.last = undefined;
+    if (this.unwritten === message) this.unwritten = message.next;
+    if (this.undelivered === message) this.undelivered = message.next;
     else {
       this.out--;
-      this.outBytes -= letter.payload.length;
+      this.outBytes -= message.payload.length;
     }
-    letter.next = undefined;
-    this.books.mailBytes -= weightOf(letter.payload);
-    if (letter.isWritten) this.books.writer.delete(this.address, MAIL, letter.seq);
-    return letter;
+    message.next = undefined;
+    this.context.mailBytes -= weightOf(message.payload);
+    if (message.isWritten) this.context.writer.delete(this.address, MAIL, message.seq);
+    return message;
   }
 
-  /** Removes the first letter, and leaves it in the store for the next ledger. */
-  skip(): Letter {
-    (this.first as Letter).isWritten = false;
+  /** Removes the first message, and leaves it in the store for the next coordinator. */
+  skip(): QueuedMessage {
+    (this.first as QueuedMessage).isWritten = false;
     return this.shift();
   }
 
   /** The batch is closing. */
   flush(): void {
-    for (let letter = this.unwritten; letter !== undefined; letter = letter.next) {
-      letter.payload = own(letter.payload);
-      if (letter.kind === MESSAGE && !letter.isWritten) this.write(letter);
+    for (let message = this.unwritten; message !== undefined; message = message.next) {
+      message.payload = own(message.payload);
+      if (message.kind === MESSAGE && !message.isWritten) this.write(message);
     }
     this.unwritten = undefined;
   }
 
-  /** The actor's records have been dropped, and the letters in memory must be written again. */
+  /** The actor's records have been dropped, and the messages in memory must be written again. */
   rewrite(): void {
-    for (const letter of this.letters()) letter.isWritten = false;
+    for (const message of this.messages()) message.isWritten = false;
     this.unwritten = this.first;
   }
 
@@ -231,14 +231,14 @@ export class Mail {
     return overflow === undefined || overflow.isReading ? undefined : this.read(overflow);
   }
 
-  /** Every letter in memory. */
-  *letters(): Generator<Letter> {
-    for (let letter = this.first; letter !== undefined; letter = letter.next) yield letter;
+  /** Every message in memory. */
+  *messages(): Generator<QueuedMessage> {
+    for (let message = this.first; message !== undefined; message = message.next) yield message;
     yield* this.overflow?.between ?? [];
   }
 
-  /** Those who wait for letters that are only in the store. They are forgotten here. */
-  takeAskers(): Caller[] {
+  /** Those who wait for messages that are only in the store. They are forgotten here. */
+  takeAskers(): StoredReply[] {
     const askers = [...(this.overflow?.askers.values() ?? [])];
     this.overflow?.askers.clear();
     return askers;
@@ -247,59 +247,59 @@ export class Mail {
   /** Forgets everything, and changes nothing in the store. */
   clear(): void {
     this.overflow = undefined;
-    for (const { payload } of this.letters()) this.books.mailBytes -= weightOf(payload);
+    for (const { payload } of this.messages()) this.context.mailBytes -= weightOf(payload);
     this.first = this.last = this.unwritten = undefined;
     this.depth = 0;
     this.recall();
   }
 
-  private append(letter: Letter): void {
-    if (this.last === undefined) this.first = letter;
-    else this.last.next = letter;
-    this.last = letter;
-    this.undelivered ??= letter;
-    this.books.mailBytes += weightOf(letter.payload);
+  private append(message: QueuedMessage): void {
+    if (this.last === undefined) this.first = message;
+    else this.last.next = message;
+    this.last = message;
+    this.undelivered ??= message;
+    this.context.mailBytes += weightOf(message.payload);
   }
 
-  private write(letter: Letter): void {
-    const { records, run } = this.books;
-    const { name, stamp, id, needsSpawn, thread } = letter;
+  private write(message: QueuedMessage): void {
+    const { records, run } = this.context;
+    const { name, stamp, id, needsSpawn, thread } = message;
     const fields: MailFields = [name, stamp, id, needsSpawn, run, thread];
-    records.put(this.address, MAIL, letter.seq, fields, letter.payload);
-    letter.isWritten = true;
+    records.put(this.address, MAIL, message.seq, fields, message.payload);
+    message.isWritten = true;
   }
 
   private async read(overflow: Overflow): Promise<void> {
-    const { books } = this;
+    const { context } = this;
     const { askers, between, last } = overflow;
     overflow.isReading = true;
-    const limit = books.mailBytes < MAX_HELD_BYTES + 16 * PAGE_BYTES ? PAGE_LETTERS : 16;
-    const maxBytes = (PAGE_BYTES * limit) / PAGE_LETTERS;
-    books.mailBytes += maxBytes;
-    let page: StoredLetter[];
+    const limit = context.mailBytes < MAX_HELD_BYTES + 16 * PAGE_BYTES ? PAGE_MESSAGES : 16;
+    const maxBytes = (PAGE_BYTES * limit) / PAGE_MESSAGES;
+    context.mailBytes += maxBytes;
+    let page: StoredMessage[];
     try {
       const wanted = { after: overflow.read, limit, maxBytes };
-      page = parseToDamage(await scanToDamage(books.writer, this.address, MAIL, wanted));
+      page = parseToDamage(await scanToDamage(context.writer, this.address, MAIL, wanted));
     } catch (error) {
       overflow.isReading = false;
       if (this.overflow === overflow) throw error;
       return;
     } finally {
-      books.mailBytes -= maxBytes;
+      context.mailBytes -= maxBytes;
     }
     if (this.overflow !== overflow) return;
     let passed = 0;
     for (const [seq, [name, stamp, id, needsSpawn, run, thread], payload] of page) {
       while (passed < between.length && between[passed].seq < seq) this.append(between[passed++]);
-      const letter = new Letter(MESSAGE, seq, run, stamp, name, payload);
-      letter.id = id;
-      letter.needsSpawn = needsSpawn;
-      letter.isInherited = run !== books.run;
-      letter.thread = letter.isInherited ? NO_THREAD : thread;
-      letter.caller = askers.get(seq);
-      letter.isWritten = true;
+      const message = new QueuedMessage(MESSAGE, seq, run, stamp, name, payload);
+      message.id = id;
+      message.needsSpawn = needsSpawn;
+      message.isInherited = run !== context.run;
+      message.thread = message.isInherited ? NO_THREAD : thread;
+      message.caller = askers.get(seq);
+      message.isWritten = true;
       askers.delete(seq);
-      this.append(letter);
+      this.append(message);
       overflow.read = seq;
     }
     between.splice(0, passed);
@@ -307,8 +307,8 @@ export class Mail {
     if (page.length === 0) overflow.read = last;
     if (overflow.read < overflow.last) return;
     this.overflow = undefined;
-    for (const letter of between) this.append(letter);
-    // Letters that were skipped earlier have been read again, and were not counted.
-    this.depth = [...this.letters()].length;
+    for (const message of between) this.append(message);
+    // Messages that were skipped earlier have been read again, and were not counted.
+    this.depth = [...this.messages()].length;
   }
 }

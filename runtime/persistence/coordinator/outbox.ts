@@ -6,13 +6,13 @@ import {
   fullAddress,
   locatorOf,
   NO_BYTES,
-  type Parcel,
+  type OutboxEntry,
   requestFor,
   type Send,
   type StoredLocator,
   weightOf,
 } from '../protocol.ts';
-import { type Books, later } from './dependencies.ts';
+import { type CoordinatorContext, later } from './dependencies.ts';
 import {
   CORE,
   type OnDamage,
@@ -29,7 +29,7 @@ import { NO_THREAD } from './message-queue.ts';
 interface Lane {
   readonly to: StoredLocator;
   /** Each with the thread whose room it holds. */
-  readonly parcels: { readonly parcel: Parcel; readonly thread: number }[];
+  readonly parcels: { readonly parcel: OutboxEntry; readonly thread: number }[];
   /** Told when it is empty, or closed. */
   readonly waiters: (() => void)[];
   cancelRetry: (() => void) | undefined;
@@ -45,11 +45,11 @@ const WARN_AT = 8;
 
 /**
  * One actor's sends that cannot be enqueued in the commit of their turn. Each is stored with a
- * number, and carried until its target's ledger has stored it. Every batch for a target begins with
+ * number, and carried until its target's coordinator has stored it. Every batch for a target begins with
  * its oldest unacknowledged parcel, so the receiver needs only the highest number it has seen.
  */
 export class Outbox {
-  private readonly books: Books;
+  private readonly context: CoordinatorContext;
   private readonly address: string;
   private readonly onProgress: () => void;
   /** Receivers know this outbox by it, so an actor that is deleted and made again starts afresh. */
@@ -59,8 +59,13 @@ export class Outbox {
   private bytes = 0;
   private isClosed = false;
 
-  constructor(books: Books, address: string, onProgress: () => void, sent?: SentFields) {
-    this.books = books;
+  constructor(
+    context: CoordinatorContext,
+    address: string,
+    onProgress: () => void,
+    sent?: SentFields,
+  ) {
+    this.context = context;
     this.address = address;
     this.onProgress = onProgress;
     [this.name, this.lastSeq] = sent ?? [randomUUID(), 0];
@@ -70,10 +75,10 @@ export class Outbox {
     return this.lanes.size === 0;
   }
 
-  /** It has parcels for this ledger's own actors, and nothing has refused them. */
+  /** It has parcels for this coordinator's own actors, and nothing has refused them. */
   get isBusy(): boolean {
     for (const { to, cancelRetry } of this.lanes.values()) {
-      if (cancelRetry === undefined && this.books.premises.isOwn(to)) return true;
+      if (cancelRetry === undefined && this.context.deps.isOwn(to)) return true;
     }
     return false;
   }
@@ -101,10 +106,10 @@ export class Outbox {
 
   /** Carries the stored parcels. One that is damaged stays in the store, and holds up no other. */
   async recover(onDamage: OnDamage): Promise<void> {
-    const { books, address } = this;
+    const { context, address } = this;
     const counted = this.lastSeq;
-    const parcels: Parcel[] = [];
-    for await (const parcel of soundRecords(books.writer, address, OUTBOX, parcelOf, onDamage))
+    const parcels: OutboxEntry[] = [];
+    for await (const parcel of soundRecords(context.writer, address, OUTBOX, parcelOf, onDamage))
       parcels.push(parcel);
     // All at once, so that each target's first batch is a full one.
     for (const parcel of parcels) {
@@ -136,15 +141,15 @@ export class Outbox {
     }
   }
 
-  private write({ seq, to, name, payload, id, stamp }: Parcel): void {
-    const { records } = this.books;
+  private write({ seq, to, name, payload, id, stamp }: OutboxEntry): void {
+    const { records } = this.context;
     const fields: OutboxFields = [name, stamp, id, to.address, to.home?.node, to.capacity];
     records.put(this.address, OUTBOX, seq, fields, payload);
     this.writeSent();
   }
 
   private writeSent(): void {
-    this.books.records.put<SentFields>(
+    this.context.records.put<SentFields>(
       this.address,
       CORE,
       SENT,
@@ -153,7 +158,7 @@ export class Outbox {
     );
   }
 
-  private queue(parcel: Parcel, thread: number): void {
+  private queue(parcel: OutboxEntry, thread: number): void {
     if (this.isClosed) return;
     const { to } = parcel;
     this.bytes += weightOf(parcel.payload);
@@ -164,13 +169,13 @@ export class Outbox {
   }
 
   private async carry(lane: Lane, failures: number): Promise<void> {
-    const { writer, premises } = this.books;
+    const { writer, deps } = this.context;
     const parcels = firstBatch(lane);
     try {
       // The output gate: a turn that a crash undoes must not have been heard of.
       await writer.sync();
       if (this.isClosed) return;
-      await premises.carry({ ...requestFor('parcels', lane.to, this.name), parcels });
+      await deps.carry({ ...requestFor('parcels', lane.to, this.name), parcels });
     } catch (error) {
       if (!this.isClosed) this.retry(lane, failures + 1, error);
       return;
@@ -184,9 +189,9 @@ export class Outbox {
   }
 
   private retry(lane: Lane, failures: number, err: unknown): void {
-    const { clock, world } = this.books.premises.stage;
+    const { clock, hooks } = this.context.deps.env;
     // The actor may now be unloaded, which is looked into after a commit.
-    if (failures === 1) this.books.writer.request();
+    if (failures === 1) this.context.writer.request();
     if (failures === WARN_AT) {
       const fields = {
         actor: this.address,
@@ -194,7 +199,7 @@ export class Outbox {
         node: lane.to.home?.node,
         err,
       };
-      world.logger.warn(
+      hooks.logger.warn(
         fields,
         'Stored messages cannot reach their target, and are kept until they do',
       );
@@ -205,7 +210,7 @@ export class Outbox {
   private remove(lane: Lane, count: number): void {
     for (const { parcel, thread } of lane.parcels.splice(0, count)) {
       this.bytes -= weightOf(parcel.payload);
-      if (thread !== NO_THREAD) this.books.premises.portOf(thread).credit(lane.to, 1);
+      if (thread !== NO_THREAD) this.context.deps.portOf(thread).credit(lane.to, 1);
     }
     if (lane.parcels.length > 0) return;
     this.lanes.delete(fullAddress(lane.to));
@@ -213,7 +218,7 @@ export class Outbox {
   }
 }
 
-function parcelOf({ key, value }: Entry): Parcel {
+function parcelOf({ key, value }: Entry): OutboxEntry {
   const [[name, stamp, id, address, node, capacity], payload] = parse<OutboxFields>(
     OUTBOX,
     key,
@@ -222,8 +227,8 @@ function parcelOf({ key, value }: Entry): Parcel {
   return { seq: key as number, to: locatorOf(address, capacity, node), name, payload, id, stamp };
 }
 
-function firstBatch(lane: Lane): Parcel[] {
-  const parcels: Parcel[] = [];
+function firstBatch(lane: Lane): OutboxEntry[] {
+  const parcels: OutboxEntry[] = [];
   let bytes = 0;
   for (const { parcel } of lane.parcels) {
     bytes += parcel.payload.length;

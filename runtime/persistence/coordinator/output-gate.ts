@@ -4,15 +4,15 @@ import { setImmediate, yieldToLoop } from '../../../mailboxes/timers.ts';
 import type { Reply } from '../../mailboxes/mailbox.ts';
 import type { StoreOptions } from '../options.ts';
 
-/** Whoever waits for the ledger's answer. */
-export interface Caller extends Reply {
+/** Whoever waits for the coordinator's answer. */
+export interface StoredReply extends Reply {
   /** It is on another node, or asked for durability: buffering never answers it early. */
   readonly isStrict?: boolean;
 }
 
 interface Held {
   readonly ticket: number;
-  readonly caller: Caller;
+  readonly caller: StoredReply;
   readonly failed: boolean;
   readonly value: unknown;
 }
@@ -31,8 +31,8 @@ class Tally {
   bytes = 0;
 }
 
-/** The output gate: no answer leaves the ledger until all that it reveals is durable. */
-export class Gate {
+/** The output gate: no answer leaves the coordinator until all that it reveals is durable. */
+export class OutputGate {
   private readonly writer: GroupCommit;
   private readonly isBuffered: boolean;
   private readonly maxTurns: number;
@@ -80,7 +80,7 @@ export class Gate {
   }
 
   /** Answers once all that has been written so far is durable. */
-  answer(caller: Caller, failed: boolean, value: unknown): void {
+  answer(caller: StoredReply, failed: boolean, value: unknown): void {
     const held = { ticket: this.writer.written, caller, failed, value };
     if (this.failure !== undefined) caller.reject(this.failure);
     else if (held.ticket <= this.writer.durable || this.mayAnswerEarly(caller)) pass(held);
@@ -91,9 +91,9 @@ export class Gate {
    * Answers from what was read, once `ticket` is durable. With nothing to commit, only the store
    * can tell whether another node has taken the actor over.
    */
-  reveal(caller: Caller, failed: boolean, value: unknown, ticket: number): void {
+  reveal(caller: StoredReply, failed: boolean, value: unknown, ticket: number): void {
     const { writer } = this;
-    const confirming: Caller = writer.store.confirm
+    const confirming: StoredReply = writer.store.confirm
       ? {
           isStrict: caller.isStrict,
           resolve: () => this.confirm({ ticket, caller, failed, value }),
@@ -150,7 +150,7 @@ export class Gate {
     if (this.staggered.length > 0) for (const each of this.staggered.splice(0)) pass(each);
   };
 
-  private mayAnswerEarly(caller: Caller): boolean {
+  private mayAnswerEarly(caller: StoredReply): boolean {
     const { open, closed, maxTurns } = this;
     if (!this.isBuffered || caller.isStrict) return false;
     return open.turns + closed.turns <= maxTurns && open.sends + closed.sends <= maxTurns;

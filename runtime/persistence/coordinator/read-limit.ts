@@ -1,4 +1,4 @@
-import { BY_CALLER, type Folio } from './actor-entry.ts';
+import { type ActorEntry, BY_CALLER } from './actor-entry.ts';
 import { UniqueQueue } from './unique-queue.ts';
 
 /**
@@ -7,22 +7,22 @@ import { UniqueQueue } from './unique-queue.ts';
  */
 export class ReadLimit {
   private free: number;
-  private readonly fromCallers = new UniqueQueue<Folio>();
-  private readonly fromTurns = new UniqueQueue<Folio>();
-  private readonly waiters = new Map<Folio, (hasPlace: boolean) => void>();
+  private readonly fromCallers = new UniqueQueue<ActorEntry>();
+  private readonly fromTurns = new UniqueQueue<ActorEntry>();
+  private readonly waiters = new Map<ActorEntry, (hasPlace: boolean) => void>();
 
   constructor(places: number) {
     this.free = places;
   }
 
   /** Resolves when the actor may be read: to true if it holds a place, which is to be `release`d. */
-  acquire(folio: Folio): Promise<boolean> {
+  acquire(entry: ActorEntry): Promise<boolean> {
     if (this.free > 0) {
       this.free--;
       return Promise.resolve(true);
     }
-    (folio.waker === BY_CALLER ? this.fromCallers : this.fromTurns).add(folio);
-    return new Promise((resolve) => this.waiters.set(folio, resolve));
+    (entry.waker === BY_CALLER ? this.fromCallers : this.fromTurns).add(entry);
+    return new Promise((resolve) => this.waiters.set(entry, resolve));
   }
 
   readonly release = (): void => {
@@ -32,15 +32,15 @@ export class ReadLimit {
   };
 
   /** Ends the actor's wait, if it has one, without giving it a place. */
-  exempt(folio: Folio): void {
-    if (!this.waiters.has(folio)) return;
-    this.fromCallers.delete(folio);
-    this.fromTurns.delete(folio);
-    this.endWait(folio, false);
+  exempt(entry: ActorEntry): void {
+    if (!this.waiters.has(entry)) return;
+    this.fromCallers.delete(entry);
+    this.fromTurns.delete(entry);
+    this.endWait(entry, false);
   }
 
-  private endWait(folio: Folio, hasPlace: boolean): void {
-    this.waiters.get(folio)?.(hasPlace);
-    this.waiters.delete(folio);
+  private endWait(entry: ActorEntry, hasPlace: boolean): void {
+    this.waiters.get(entry)?.(hasPlace);
+    this.waiters.delete(entry);
   }
 }

@@ -1,10 +1,10 @@
 import { digest } from '../ids.ts';
 import type { TimerSetting } from '../protocol.ts';
-import type { Books } from './dependencies.ts';
+import type { CoordinatorContext } from './dependencies.ts';
 import { pagesOf, parse, TIMERS, type TimerFields } from './format.ts';
 import type { Due } from './timer-queue.ts';
 
-export interface Alarm extends Due {
+export interface StoredTimer extends Due {
   readonly key: string;
   readonly name: string;
   readonly payload: Uint8Array;
@@ -25,27 +25,27 @@ export interface Summary {
 
 export const NO_TIMERS: Summary = { due: undefined, offsets: undefined };
 
-export function summarize(alarms: readonly Alarm[]): Summary {
-  if (alarms.length === 0) return NO_TIMERS;
+export function summarize(storedTimers: readonly StoredTimer[]): Summary {
+  if (storedTimers.length === 0) return NO_TIMERS;
   let [dueAt, monotonic] = [Infinity, Infinity];
-  for (const alarm of alarms) {
-    dueAt = Math.min(dueAt, alarm.dueAt);
-    monotonic = Math.min(monotonic, alarm.dueAt - alarm.offset);
+  for (const timer of storedTimers) {
+    dueAt = Math.min(dueAt, timer.dueAt);
+    monotonic = Math.min(monotonic, timer.dueAt - timer.offset);
   }
-  const [{ offset }] = alarms;
-  if (alarms.every((alarm) => alarm.offset === offset))
+  const [{ offset }] = storedTimers;
+  if (storedTimers.every((timer) => timer.offset === offset))
     return { due: { dueAt, offset }, offsets: offset };
-  const offsets = new Map(alarms.map((alarm) => [alarm.key, alarm.offset]));
+  const offsets = new Map(storedTimers.map((timer) => [timer.key, timer.offset]));
   return { due: { dueAt, offset: dueAt - monotonic }, offsets };
 }
 
 /** Without `offsets`, an earlier process set the timers. */
-export async function readAlarms(
-  { writer, timers }: Books,
+export async function readStoredTimers(
+  { writer, timers }: CoordinatorContext,
   address: string,
   offsets?: Offsets,
-): Promise<Alarm[]> {
-  const alarms: Alarm[] = [];
+): Promise<StoredTimer[]> {
+  const storedTimers: StoredTimer[] = [];
   for await (const page of pagesOf(writer, address, TIMERS)) {
     const now = timers.now();
     for (const { key, value } of page) {
@@ -53,44 +53,48 @@ export async function readAlarms(
       const known = typeof offsets === 'object' ? offsets.get(key as string) : offsets;
       // A tick that is more than its interval away shows how far the clock has gone back.
       const offset = known ?? timers.offset + Math.max(0, dueAt - now - (everyMs ?? Infinity));
-      alarms.push({ key: key as string, name, stamp, dueAt, offset, everyMs, payload });
+      storedTimers.push({ key: key as string, name, stamp, dueAt, offset, everyMs, payload });
     }
   }
-  return alarms.sort((a, b) => a.dueAt - a.offset - (b.dueAt - b.offset));
+  return storedTimers.sort((a, b) => a.dueAt - a.offset - (b.dueAt - b.offset));
 }
 
 interface Armed {
-  readonly alarm: Alarm;
+  readonly timer: StoredTimer;
   readonly cancel: () => void;
   /** A suspended one has no handler, and does not wake its actor. */
   state: 'pending' | 'rung' | 'suspended';
 }
 
 /** One actor's stored timers. A timer's record stays until the turn of its tick has ended. */
-export class Alarms {
-  private readonly books: Books;
+export class StoredTimers {
+  private readonly context: CoordinatorContext;
   private readonly address: string;
-  private readonly ring: (alarm: Alarm) => void;
+  private readonly timerDue: (timer: StoredTimer) => void;
   private readonly armed = new Map<string, Armed>();
 
-  constructor(books: Books, address: string, ring: (alarm: Alarm) => void) {
-    this.books = books;
+  constructor(
+    context: CoordinatorContext,
+    address: string,
+    timerDue: (timer: StoredTimer) => void,
+  ) {
+    this.context = context;
     this.address = address;
-    this.ring = ring;
+    this.timerDue = timerDue;
   }
 
   /** Starts a timer that is already stored. */
-  arm(alarm: Alarm): void {
-    this.armed.get(alarm.key)?.cancel();
-    const cancel = this.books.timers.add(alarm, () => this.fire(armed));
-    const armed: Armed = { alarm, cancel, state: 'pending' };
-    this.armed.set(alarm.key, armed);
+  arm(timer: StoredTimer): void {
+    this.armed.get(timer.key)?.cancel();
+    const cancel = this.context.timers.add(timer, () => this.fire(armed));
+    const armed: Armed = { timer, cancel, state: 'pending' };
+    this.armed.set(timer.key, armed);
   }
 
   /** Fires those that are due now, rather than in the event loop's next turn. */
   fireDue(): void {
     for (const armed of [...this.armed.values()]) {
-      if (armed.state !== 'pending' || !this.books.timers.isDue(armed.alarm)) continue;
+      if (armed.state !== 'pending' || !this.context.timers.isDue(armed.timer)) continue;
       armed.cancel();
       this.fire(armed);
     }
@@ -106,58 +110,58 @@ export class Alarms {
     if (setting !== undefined) {
       const { ms, repeats, name, payload, stamp } = setting;
       const everyMs = repeats ? ms : undefined;
-      const { timers } = this.books;
+      const { timers } = this.context;
       const dueAt = timers.now() + ms;
       this.store({ key, name, payload, stamp, dueAt, offset: timers.offset, everyMs });
     } else if (this.armed.has(key)) {
       this.armed.get(key)?.cancel();
       this.armed.delete(key);
-      this.books.writer.delete(this.address, TIMERS, key);
+      this.context.writer.delete(this.address, TIMERS, key);
     }
   }
 
   /** False for the tick of a timer that has since been cancelled or replaced. */
   isCurrent(key: string, stamp: string): boolean {
-    return this.armed.get(key)?.alarm.stamp === stamp;
+    return this.armed.get(key)?.timer.stamp === stamp;
   }
 
   /** A tick has been handled. Ticks that were missed meanwhile are not made up for. */
   ticked(key: string, stamp: string): void {
-    const alarm = this.armed.get(key)?.alarm;
+    const timer = this.armed.get(key)?.timer;
     // A hook that ran ahead of the tick may have set another timer under its key.
-    if (alarm?.stamp !== stamp) return;
-    if (alarm.everyMs === undefined) {
+    if (timer?.stamp !== stamp) return;
+    if (timer.everyMs === undefined) {
       this.change(key, undefined);
       return;
     }
-    const { timers } = this.books;
+    const { timers } = this.context;
     const now = timers.now();
-    const onTime = alarm.dueAt + alarm.everyMs;
+    const onTime = timer.dueAt + timer.everyMs;
     // The tick came before its time if the wall clock has gone back.
-    const dueAt = onTime > now && alarm.dueAt <= now ? onTime : now + alarm.everyMs;
-    this.store({ ...alarm, dueAt, offset: timers.offset, stamp: digest(alarm.stamp) });
+    const dueAt = onTime > now && timer.dueAt <= now ? onTime : now + timer.everyMs;
+    this.store({ ...timer, dueAt, offset: timers.offset, stamp: digest(timer.stamp) });
   }
 
   /** Stops every timer, leaving the store as it is. */
   disarm(): Summary {
-    const alarms: Alarm[] = [];
-    for (const { alarm, cancel, state } of this.armed.values()) {
+    const storedTimers: StoredTimer[] = [];
+    for (const { timer, cancel, state } of this.armed.values()) {
       cancel();
-      if (state !== 'suspended') alarms.push(alarm);
+      if (state !== 'suspended') storedTimers.push(timer);
     }
     this.armed.clear();
-    return summarize(alarms);
+    return summarize(storedTimers);
   }
 
   private fire(armed: Armed): void {
-    if (this.books.premises.stage.draining) return;
+    if (this.context.deps.env.draining) return;
     armed.state = 'rung';
-    this.ring(armed.alarm);
+    this.timerDue(armed.timer);
   }
 
-  private store(alarm: Alarm): void {
-    const fields: TimerFields = [alarm.name, alarm.stamp, alarm.dueAt, alarm.everyMs];
-    this.books.records.put(this.address, TIMERS, alarm.key, fields, alarm.payload);
-    this.arm(alarm);
+  private store(timer: StoredTimer): void {
+    const fields: TimerFields = [timer.name, timer.stamp, timer.dueAt, timer.everyMs];
+    this.context.records.put(this.address, TIMERS, timer.key, fields, timer.payload);
+    this.arm(timer);
   }
 }

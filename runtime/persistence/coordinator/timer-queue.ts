@@ -30,7 +30,7 @@ const precedes = (a: Entry, b: Entry): boolean =>
   a.firesAt < b.firesAt || (a.firesAt === b.firesAt && a.order < b.order);
 
 /**
- * A ledger's stored timers, on one timer of the clock. Each fires once the wall clock has reached
+ * A coordinator's stored timers, on one timer of the clock. Each fires once the wall clock has reached
  * its time or its delay has passed on the monotonic clock, whichever comes first.
  */
 export class TimerQueue {

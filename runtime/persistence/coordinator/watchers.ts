@@ -1,11 +1,11 @@
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { EndReason } from '../../messaging/ref-types.ts';
-import type { Caller, Gate } from './output-gate.ts';
+import type { OutputGate, StoredReply } from './output-gate.ts';
 
 interface Watch {
   /** What an unwatch calls it. */
   readonly name: string;
-  readonly caller: Caller;
+  readonly caller: StoredReply;
 }
 
 const MIN_SWEEP_INTERVAL = 64;
@@ -15,15 +15,15 @@ const MIN_SWEEP_INTERVAL = 64;
  * one that nobody wants any more, since each thread and node on its way holds it until then.
  */
 export class Watchers {
-  private readonly gate: Gate;
+  private readonly gate: OutputGate;
   private readonly watches = new Map<string, Watch[]>();
   private untilSweep = MIN_SWEEP_INTERVAL;
 
-  constructor(gate: Gate) {
+  constructor(gate: OutputGate) {
     this.gate = gate;
   }
 
-  add(address: string, name: string, caller: Caller): void {
+  add(address: string, name: string, caller: StoredReply): void {
     this.watches.set(address, [...(this.watches.get(address) ?? []), { name, caller }]);
     if (--this.untilSweep === 0) this.sweep();
   }
@@ -38,7 +38,7 @@ export class Watchers {
     for (const { caller } of watches) this.gate.answer(caller, false, reason);
   }
 
-  /** These actors are no longer the ledger's. Only a shutdown means that they have stopped. */
+  /** These actors are no longer the coordinator's. Only a shutdown means that they have stopped. */
   release(isLeaving: (address: string) => boolean, error: PostlaneError): void {
     for (const [address, watches] of this.watches) {
       if (!isLeaving(address)) continue;

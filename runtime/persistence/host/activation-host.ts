@@ -5,9 +5,9 @@ import type { Interceptor } from '../../actor/environment.ts';
 import type { Route } from '../../actor/route.ts';
 import type { CallOptions } from '../../messaging/ref-types.ts';
 import { loadBehavior } from '../../threads/load-definition.ts';
-import type { Desk } from '../client.ts';
-import type { Delivery, Image, Row, StoredLocator, ThreadPort } from '../protocol.ts';
-import { StoredActor, type Venue } from './stored-actor.ts';
+import type { PersistenceClient } from '../client.ts';
+import type { ActivationSnapshot, Delivery, Row, StoredLocator, ThreadPort } from '../protocol.ts';
+import { StoredActor, type TurnScope } from './stored-actor.ts';
 import type { Turn } from './turn.ts';
 
 /** Switching the async context off and on pays only between runs of this many turns. */
@@ -16,12 +16,12 @@ const BURST_TURNS = 64;
 const LINGER_MS = 20;
 
 /** Runs one thread's recoverable actors, and joins the calls that their code makes to its turn. */
-export class Host implements ThreadPort, Venue, Interceptor {
-  readonly desk: Desk;
+export class ActivationHost implements ThreadPort, TurnScope, Interceptor {
+  readonly client: PersistenceClient;
   /** Turns whose handlers have yet to settle, abandoned ones included. */
   private awaiting = 0;
   private readonly actors = new Map<number, StoredActor>();
-  /** Tables on their way, by lease. */
+  /** Tables on their way, by activation id. */
   private readonly tables = new Map<number, Map<string, Uint8Array>>();
   /** It slows every promise of its thread, so it is on only while there are turns. */
   private readonly turns = new ContinuationStorage<Turn>();
@@ -30,8 +30,8 @@ export class Host implements ThreadPort, Venue, Interceptor {
   /** Turns begun since `rest` last ran. */
   private entered = 0;
 
-  constructor(desk: Desk) {
-    this.desk = desk;
+  constructor(client: PersistenceClient) {
+    this.client = client;
   }
 
   /** The unfinished turn that the calling code belongs to. */
@@ -91,18 +91,18 @@ export class Host implements ThreadPort, Venue, Interceptor {
     return this.outside(turn.prepareAsk(route, name, payload, options));
   }
 
-  addRows(lease: number, rows: readonly Row[]): void {
-    const table = this.tables.get(lease) ?? new Map();
-    this.tables.set(lease, table);
+  addRows(activationId: number, rows: readonly Row[]): void {
+    const table = this.tables.get(activationId) ?? new Map();
+    this.tables.set(activationId, table);
     for (const [key, value] of rows) table.set(key, value);
   }
 
-  load(image: Image): void {
-    const { lease, definition } = image;
+  load(snapshot: ActivationSnapshot): void {
+    const { activationId, definition } = snapshot;
     if (!this.isIntercepting) this.intercept();
-    const actor = new StoredActor(this, image, this.tables.get(lease));
-    this.tables.delete(lease);
-    this.actors.set(lease, actor);
+    const actor = new StoredActor(this, snapshot, this.tables.get(activationId));
+    this.tables.delete(activationId);
+    this.actors.set(activationId, actor);
     if (isBehavior(definition)) actor.begin(definition);
     else {
       loadBehavior(definition).then(
@@ -112,29 +112,29 @@ export class Host implements ThreadPort, Venue, Interceptor {
     }
   }
 
-  deliver(lease: number, delivery: Delivery): void {
-    this.actors.get(lease)?.deliver(delivery);
+  deliver(activationId: number, delivery: Delivery): void {
+    this.actors.get(activationId)?.deliver(delivery);
   }
 
-  unload(lease: number): void {
-    this.actors.get(lease)?.leave('unloaded');
+  unload(activationId: number): void {
+    this.actors.get(activationId)?.leave('unloaded');
   }
 
-  abandon(lease: number): void {
-    this.tables.delete(lease);
-    this.actors.get(lease)?.abandon();
+  abandon(activationId: number): void {
+    this.tables.delete(activationId);
+    this.actors.get(activationId)?.abandon();
   }
 
-  vacate(lease: number): void {
-    this.actors.delete(lease);
+  vacate(activationId: number): void {
+    this.actors.delete(activationId);
   }
 
   credit(to: Pick<StoredLocator, 'address' | 'home'>, count: number): void {
-    this.desk.credit(to, count);
+    this.client.credit(to, count);
   }
 
-  relieve(bytes: number): void {
-    this.desk.relieve(bytes);
+  releaseBytes(bytes: number): void {
+    this.client.releaseBytes(bytes);
   }
 
   /** Promises run at full speed again. An abandoned turn's calls are refused like any other now. */
@@ -143,10 +143,10 @@ export class Host implements ThreadPort, Venue, Interceptor {
   }
 
   private intercept(): void {
-    const { stage } = this.desk.site;
+    const { env } = this.client.runtime;
     this.isIntercepting = true;
-    stage.interceptWith(this);
-    this.desk.outside = this.outside;
-    this.desk.runningRoute = () => this.turn?.taker.route;
+    env.interceptWith(this);
+    this.client.outside = this.outside;
+    this.client.runningRoute = () => this.turn?.owner.route;
   }
 }

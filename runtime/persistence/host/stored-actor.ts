@@ -10,67 +10,71 @@ import {
   RETRY_BACKOFF,
   unknownMessage,
 } from '../../actor/supervision.ts';
-import { untagged } from '../../messaging/headers.ts';
+import { bareName } from '../../messaging/headers.ts';
 import { quote } from '../../messaging/quote.ts';
-import type { Desk } from '../client.ts';
+import type { PersistenceClient } from '../client.ts';
 import {
+  type ActivationSnapshot,
+  type Deactivation,
   type Delivery,
-  type Departure,
-  type Image,
   isReadOnly,
   NO_BYTES,
   type TurnReport,
 } from '../protocol.ts';
 import type { StoredRoute } from '../stored-route.ts';
-import { Postbag, type Poster } from './after-commit.ts';
-import { Runner } from './run-loop.ts';
-import type { Subject } from './stored-context.ts';
-import { type Changes, Contents, NO_CHANGES } from './stored-state.ts';
+import { AfterCommitSends, type SendingActor } from './after-commit.ts';
+import { RunLoop } from './run-loop.ts';
+import type { ContextOwner } from './stored-context.ts';
+import { type Changes, NO_CHANGES, StoredState } from './stored-state.ts';
 import type { StoredTable } from './stored-table.ts';
 import { Turn } from './turn.ts';
 
 /** The thread that an actor runs on. */
-export interface Venue {
-  readonly desk: Desk;
+export interface TurnScope {
+  readonly client: PersistenceClient;
   /** Calls a handler so that it, and all it awaits, belongs to `turn`. */
   enter(turn: Turn, handler: Handler, context: unknown, payload: unknown): unknown;
   /** Around the wait for a handler's promise, even if its turn is abandoned meanwhile. */
   beginAwait(): void;
   endAwait(): void;
-  vacate(lease: number): void;
+  vacate(activationId: number): void;
 }
 
 const noHook: Handler = () => undefined;
 
-/** A recoverable actor on its thread. It takes turns, and reports each to the ledger. */
-export class StoredActor extends Runner implements Subject, Poster {
-  readonly desk: Desk;
+/** A recoverable actor on its thread. It takes turns, and reports each to the coordinator. */
+export class StoredActor extends RunLoop implements ContextOwner, SendingActor {
+  readonly client: PersistenceClient;
   readonly route: StoredRoute;
-  readonly lease: number;
+  readonly activationId: number;
   behavior = undefined as unknown as Behavior;
-  postbag: Postbag | undefined = undefined;
-  private readonly venue: Venue;
-  private readonly contents: Contents;
+  afterCommit: AfterCommitSends | undefined = undefined;
+  private readonly scope: TurnScope;
+  private readonly contents: StoredState;
   private readonly mail: Delivery[] = [];
   private phase: 'loading' | 'starting' | 'live' | 'stopping' | 'gone' = 'loading';
   /** Until the first start. */
-  private image: Image | undefined;
+  private snapshot: ActivationSnapshot | undefined;
   private turn: Turn | undefined = undefined;
   private retries = 0;
-  private departure: Departure | undefined = undefined;
+  private deactivation: Deactivation | undefined = undefined;
   private restartAfterMs = 0;
   private restarts: RestartBudget | undefined = undefined;
   private abort: AbortController | undefined = undefined;
 
-  constructor(venue: Venue, image: Image, rows: Map<string, Uint8Array> | undefined) {
-    super(venue.desk.site.stage);
-    this.venue = venue;
-    this.desk = venue.desk;
-    this.route = venue.desk.routeFor(image.locator);
-    this.lease = image.lease;
-    this.image = image;
-    this.contents = new Contents(this, rows);
-    this.stage.actors++;
+  constructor(
+    scope: TurnScope,
+    snapshot: ActivationSnapshot,
+    rows: Map<string, Uint8Array> | undefined,
+  ) {
+    super(scope.client.runtime.env);
+    this.scope = scope;
+    this.client = scope.client;
+    this.route = scope.client.routeFor(snapshot.locator);
+    this.activationId = snapshot.activationId;
+    this.snapshot = snapshot;
+    this.contents = new StoredState(this, rows);
+    this.env.actors++;
   }
 
   get table(): StoredTable {
@@ -103,9 +107,9 @@ export class StoredActor extends Runner implements Subject, Poster {
     this.wake();
   }
 
-  /** Leaves once the turn in progress has ended. Messages not yet taken stay with the ledger. */
-  leave(reason: Departure['reason'], error?: unknown): void {
-    this.departure ??= { lease: this.lease, reason, error };
+  /** Leaves once the turn in progress has ended. Messages not yet taken stay with the coordinator. */
+  leave(reason: Deactivation['reason'], error?: unknown): void {
+    this.deactivation ??= { activationId: this.activationId, reason, error };
     if (this.phase === 'loading') this.phase = 'starting';
     this.wake();
   }
@@ -116,30 +120,30 @@ export class StoredActor extends Runner implements Subject, Poster {
     this.phase = 'gone';
     this.turn?.abandon();
     this.resume();
-    this.stage.actors--;
-    this.venue.vacate(this.lease);
+    this.env.actors--;
+    this.scope.vacate(this.activationId);
     const { abort } = this;
     if (abort) inEmptyContext(() => abort.abort());
   }
 
-  complain(name: string, error: unknown): void {
-    const { stage, address } = this.route;
-    stage.world.report({ type: 'error', address, name, error });
+  reportError(name: string, error: unknown): void {
+    const { env, address } = this.route;
+    env.hooks.report({ type: 'error', address, name, error });
   }
 
   protected step(): boolean {
-    const { phase, departure, mail } = this;
+    const { phase, deactivation, mail } = this;
     if (phase === 'loading' || phase === 'gone') return false;
     if (phase === 'starting') {
-      if (departure) this.depart(departure);
+      if (deactivation) this.deactivate(deactivation);
       else this.start();
-    } else if (departure || phase === 'stopping') this.stop();
-    else if (mail.length === 0 || this.postbag?.isFull) return false;
+    } else if (deactivation || phase === 'stopping') this.stop();
+    else if (mail.length === 0 || this.afterCommit?.isFull) return false;
     else {
       const { name: sent, payload, attempt } = mail[0];
-      const { behavior, stage } = this;
+      const { behavior, env } = this;
       const plain = behavior.handlers.get(sent);
-      const name = plain ? sent : untagged(sent);
+      const name = plain ? sent : bareName(sent);
       const handler = plain ?? behavior.handlers.get(name);
       const turn = new Turn(
         this,
@@ -149,7 +153,7 @@ export class StoredActor extends Runner implements Subject, Poster {
         isReadOnly(behavior, name),
       );
       const traced =
-        handler && stage.tracer?.around(handler, sent, behavior.name, this.route.address);
+        handler && env.tracer?.around(handler, sent, behavior.name, this.route.address);
       this.take(turn, traced ?? handler, payload);
     }
     return true;
@@ -157,7 +161,7 @@ export class StoredActor extends Runner implements Subject, Poster {
 
   private start(): void {
     try {
-      if (this.image) this.contents.restore(this.image, this.behavior);
+      if (this.snapshot) this.contents.restore(this.snapshot, this.behavior);
       this.takeHook('started');
     } catch (error) {
       this.leave('failed', error);
@@ -171,9 +175,13 @@ export class StoredActor extends Runner implements Subject, Poster {
     this.takeHook('stopped');
   }
 
-  private depart({ lease, reason, error }: Departure): void {
+  private deactivate({ activationId, reason, error }: Deactivation): void {
     this.abandon();
-    this.desk.ledger.depart({ lease, reason, error: this.desk.site.values.portable(error) });
+    this.client.coordinator.deactivate({
+      activationId,
+      reason,
+      error: this.client.runtime.serializer.portable(error),
+    });
   }
 
   private takeHook(name: 'started' | 'stopped'): void {
@@ -190,8 +198,8 @@ export class StoredActor extends Runner implements Subject, Poster {
     this.turn = turn;
     try {
       if (handler === undefined) throw unknownMessage(this.behavior, this.route.address, turn.name);
-      const payload = bytes && this.desk.packer.unpack(bytes);
-      result = this.venue.enter(turn, handler, this.contents.context, payload);
+      const payload = bytes && this.client.storedSerializer.unpack(bytes);
+      result = this.scope.enter(turn, handler, this.contents.context, payload);
       if (isThenable(result)) {
         this.awaitResult(turn, result);
         return;
@@ -205,14 +213,14 @@ export class StoredActor extends Runner implements Subject, Poster {
 
   private awaitResult(turn: Turn, result: unknown): void {
     this.hold();
-    this.venue.beginAwait();
+    this.scope.beginAwait();
     Promise.resolve(result).then(
       (value) => {
-        this.venue.endAwait();
+        this.scope.endAwait();
         this.conclude(turn, value);
       },
       (error) => {
-        this.venue.endAwait();
+        this.scope.endAwait();
         this.fail(turn, error);
       },
     );
@@ -228,41 +236,41 @@ export class StoredActor extends Runner implements Subject, Poster {
 
   private conclude(turn: Turn, result: unknown): void {
     if (!this.close(turn)) return;
-    const { desk, contents, phase } = this;
+    const { client, contents, phase } = this;
     const routes = turn.sends && [...turn.sends.values()];
-    if (routes) for (const route of routes) desk.charge(route, undefined);
+    if (routes) for (const route of routes) client.charge(route, undefined);
     try {
       const value = phase === 'live' ? this.packReply(result) : NO_BYTES;
-      const saves = phase === 'live' ? !turn.isReadOnly : this.image?.args !== undefined;
+      const saves = phase === 'live' ? !turn.isReadOnly : this.snapshot?.args !== undefined;
       const changes = contents.changes(turn, saves || !!turn.sends || !!turn.timers);
       this.report(false, value, changes, turn);
       contents.keep(changes);
     } catch (error) {
-      if (routes) for (const route of routes) desk.credit(route.to, 1);
+      if (routes) for (const route of routes) client.credit(route.to, 1);
       this.fail(turn, error);
       return;
     }
     if (turn.postponed !== undefined) {
-      this.postbag ??= new Postbag(this);
-      this.postbag.add(turn.postponed);
+      this.afterCommit ??= new AfterCommitSends(this);
+      this.afterCommit.add(turn.postponed);
     }
     if (turn.quits) this.leave(phase === 'starting' ? 'declined' : 'stopped');
     if (this.phase === 'starting') {
       this.phase = 'live';
-      this.image = undefined;
+      this.snapshot = undefined;
     } else if (this.phase === 'stopping') this.stopped();
   }
 
   /** Only a reply that an asker waits for can fail its turn. */
   private packReply(result: unknown): Uint8Array {
     const { reply } = this.mail[0];
-    const { packer } = this.desk;
+    const { storedSerializer } = this.client;
     if (reply === 'unwanted') return NO_BYTES;
     try {
-      return packer.pack(result, 'reply');
+      return storedSerializer.pack(result, 'reply');
     } catch (error) {
       if (reply === 'awaited') throw error;
-      return packer.pack(undefined, 'reply');
+      return storedSerializer.pack(undefined, 'reply');
     }
   }
 
@@ -273,17 +281,26 @@ export class StoredActor extends Runner implements Subject, Poster {
     if (this.phase === 'starting') this.leave('failed', error);
     else if (this.phase === 'live') this.supervise(turn, error);
     else {
-      this.complain('stopped', error);
+      this.reportError('stopped', error);
       this.stopped();
     }
   }
 
   private report(failed: boolean, value: Uint8Array, { state, rows }: Changes, turn?: Turn): void {
-    const { lease, phase } = this;
+    const { activationId, phase } = this;
     const of: TurnReport['of'] =
       phase === 'live' ? 'message' : phase === 'starting' ? 'started' : 'stopped';
     const sends = turn?.sends && [...turn.sends.keys()];
-    this.desk.ledger.commit({ lease, of, failed, value, state, rows, sends, timers: turn?.timers });
+    this.client.coordinator.commit({
+      activationId,
+      of,
+      failed,
+      value,
+      state,
+      rows,
+      sends,
+      timers: turn?.timers,
+    });
     if (of !== 'message') return;
     this.mail.shift();
     this.retries = 0;
@@ -292,22 +309,22 @@ export class StoredActor extends Runner implements Subject, Poster {
   private supervise(turn: Turn, error: unknown): void {
     const { behavior } = this;
     const { supervise } = behavior;
-    const { stage, address } = this.route;
+    const { env, address } = this.route;
     const { maxAttempts = DEFAULT_MAX_ATTEMPTS, backoff = RETRY_BACKOFF } = supervise;
     const isKnown = behavior.handlers.has(turn.name);
-    const chosen = isKnown ? decide({ behavior, stage, address }, error) : 'resume';
+    const chosen = isKnown ? decide({ behavior, env, address }, error) : 'resume';
     if (chosen === 'retry' && this.retries + 1 < maxAttempts) {
       this.pause(backoffMs(backoff, ++this.retries));
       return;
     }
-    this.report(true, this.desk.packer.packError(error), NO_CHANGES);
+    this.report(true, this.client.storedSerializer.packError(error), NO_CHANGES);
     if (chosen === 'resume' || chosen === 'retry' || this.phase === 'gone') return;
     this.restarts ??= new RestartBudget();
     const delayMs =
-      chosen === 'restart' ? this.restarts.spend(supervise, stage.clock.now()) : undefined;
+      chosen === 'restart' ? this.restarts.spend(supervise, env.clock.now()) : undefined;
     if (delayMs === undefined) this.leave('failed', error);
     else {
-      stage.world.report({ type: 'restart', address, error });
+      env.hooks.report({ type: 'restart', address, error });
       this.restartAfterMs = delayMs;
       this.phase = 'stopping';
     }
@@ -316,6 +333,6 @@ export class StoredActor extends Runner implements Subject, Poster {
   /** The `stopped` hook is over: the actor leaves, or starts again with its committed state. */
   private stopped(): void {
     this.phase = 'starting';
-    if (this.departure === undefined) this.pause(this.restartAfterMs);
+    if (this.deactivation === undefined) this.pause(this.restartAfterMs);
   }
 }

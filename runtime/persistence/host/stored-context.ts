@@ -5,10 +5,10 @@ import type { Behavior, Table } from '../../actor/definition.ts';
 import type { Ref } from '../../actor/ref.ts';
 import { quote } from '../../messaging/quote.ts';
 import { digest } from '../ids.ts';
-import type { Taker, Turn } from './turn.ts';
+import type { Turn, TurnOwner } from './turn.ts';
 
 /** What a context shows of its actor. */
-export interface Subject extends Taker {
+export interface ContextOwner extends TurnOwner {
   readonly behavior: Behavior;
   readonly table: Table<unknown, unknown>;
   readonly signal: AbortSignal;
@@ -25,10 +25,10 @@ const aDelay = is.rule(
 /** `this` in the handlers and hooks of a recoverable actor. */
 export class StoredContext {
   state: unknown = undefined;
-  readonly #actor: Subject;
+  readonly #actor: ContextOwner;
   #log: Logger | undefined = undefined;
 
-  constructor(actor: Subject) {
+  constructor(actor: ContextOwner) {
     this.#actor = actor;
   }
 
@@ -37,8 +37,8 @@ export class StoredContext {
   }
 
   get log(): Logger {
-    const { stage, address } = this.#actor.route;
-    this.#log ??= stage.world.logger.child({ actor: address });
+    const { env, address } = this.#actor.route;
+    this.#log ??= env.hooks.logger.child({ actor: address });
     return this.#log;
   }
 
@@ -105,7 +105,7 @@ export class StoredContext {
     value: unknown,
     options: { key?: string } | undefined,
   ): string {
-    const { behavior, desk } = this.#actor;
+    const { behavior, client } = this.#actor;
     const turn = this.#actor.turnFor(where);
     is.checkValue(where, 'ms', ms, aDelay);
     if (!behavior.handlers.has(name)) {
@@ -115,7 +115,13 @@ export class StoredContext {
     const repeats = where === 'every';
     const stamp = turn.derive('timer');
     const key = options?.key ?? (repeats ? name : `#${stamp}`);
-    turn.setTimer(key, { ms, repeats, name, payload: desk.packer.pack(value, 'payload'), stamp });
+    turn.setTimer(key, {
+      ms,
+      repeats,
+      name,
+      payload: client.storedSerializer.pack(value, 'payload'),
+      stamp,
+    });
     return key;
   }
 

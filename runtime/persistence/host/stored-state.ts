@@ -1,9 +1,9 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { Behavior } from '../../actor/definition.ts';
 import { unpackStored } from '../damage.ts';
-import { type Image, keyOf, NO_BYTES, type Row } from '../protocol.ts';
-import { type Packer, spareOf } from '../stored-serializer.ts';
-import { StoredContext, type Subject } from './stored-context.ts';
+import { type ActivationSnapshot, keyOf, NO_BYTES, type Row } from '../protocol.ts';
+import { type StoredSerializer, spareOf } from '../stored-serializer.ts';
+import { type ContextOwner, StoredContext } from './stored-context.ts';
 import { StoredTable } from './stored-table.ts';
 import type { Turn } from './turn.ts';
 
@@ -16,37 +16,38 @@ export interface Changes {
 export const NO_CHANGES: Changes = { state: undefined, rows: undefined };
 
 /** One loaded actor's state and table, with the committed versions that a failed turn returns to. */
-export class Contents {
+export class StoredState {
   readonly context: StoredContext;
-  private readonly actor: Subject;
-  private readonly packer: Packer;
+  private readonly actor: ContextOwner;
+  private readonly storedSerializer: StoredSerializer;
   private rows: Map<string, Uint8Array> | undefined;
   private storedTable: StoredTable | undefined = undefined;
   private committed = NO_BYTES;
-  /** The state before that, which the ledger has let go of. Short ones are written into again. */
+  /** The state before that, which the coordinator has let go of. Short ones are written into again. */
   private spare: Uint8Array | undefined = undefined;
   /** What `state`, `table` or `migrate` made. It is stored with the first turn that writes. */
   private unsaved: { readonly rows: readonly Row[] } | undefined = undefined;
 
-  constructor(actor: Subject, rows: Map<string, Uint8Array> | undefined) {
+  constructor(actor: ContextOwner, rows: Map<string, Uint8Array> | undefined) {
     this.actor = actor;
-    this.packer = actor.desk.packer;
+    this.storedSerializer = actor.client.storedSerializer;
     this.rows = rows;
     this.context = new StoredContext(actor);
   }
 
   get table(): StoredTable {
     this.rows ??= new Map();
-    this.storedTable ??= new StoredTable(this.packer, this.rows, (what) =>
+    this.storedTable ??= new StoredTable(this.storedSerializer, this.rows, (what) =>
       this.actor.turnFor(what),
     );
     return this.storedTable;
   }
 
   /** Makes or decodes the state. Throws what the definition's functions throw. */
-  restore({ state, version, args, locator }: Image, behavior: Behavior): void {
-    const { packer, context } = this;
-    const unpack = (bytes: Uint8Array): unknown => unpackStored(packer, bytes, 'its state');
+  restore({ state, version, args, locator }: ActivationSnapshot, behavior: Behavior): void {
+    const { storedSerializer, context } = this;
+    const unpack = (bytes: Uint8Array): unknown =>
+      unpackStored(storedSerializer, bytes, 'its state');
     if (state === undefined) {
       context.state = behavior.state?.(args ? unpack(args) : keyOf(locator.address));
       this.unsaved = { rows: behavior.table ? this.seed(behavior.table()) : [] };
@@ -59,12 +60,17 @@ export class Contents {
         throw new PostlaneError('MIGRATION_MISSING', text);
       }
     }
-    this.committed = packer.pack(context.state, 'state');
+    this.committed = storedSerializer.pack(context.state, 'state');
   }
 
   /** With `saves`, includes what is unsaved even if the turn changed nothing. May throw. */
   changes(turn: Turn, saves: boolean): Changes {
-    const state = this.packer.pack(this.context.state, 'state', this.committed, this.spare);
+    const state = this.storedSerializer.pack(
+      this.context.state,
+      'state',
+      this.committed,
+      this.spare,
+    );
     const rows = this.storedTable && StoredTable.changes(this.storedTable);
     const isSame = state === this.committed && rows === undefined;
     if (!isSame) turn.checkWritable('change `this.state` or `this.table`');
@@ -84,15 +90,15 @@ export class Contents {
   }
 
   undo(): void {
-    this.context.state = this.packer.unpack(this.committed);
+    this.context.state = this.storedSerializer.unpack(this.committed);
     this.keep(NO_CHANGES);
   }
 
   private seed(entries: Iterable<readonly [unknown, unknown]>): Row[] {
     this.rows ??= new Map();
-    const table = new StoredTable(this.packer, this.rows, () => {});
+    const table = new StoredTable(this.storedSerializer, this.rows, () => {});
     // Rows that were salvaged without the state are later than these.
-    const salvaged = new StoredTable(this.packer, new Map(this.rows), () => {});
+    const salvaged = new StoredTable(this.storedSerializer, new Map(this.rows), () => {});
     for (const [key, value] of entries) if (!salvaged.has(key)) table.set(key, value);
     const rows = StoredTable.changes(table) ?? [];
     StoredTable.settle(table, rows);

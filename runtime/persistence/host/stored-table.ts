@@ -4,7 +4,7 @@ import type { Table } from '../../actor/definition.ts';
 import { Ref } from '../../actor/ref.ts';
 import { unpackStored } from '../damage.ts';
 import { NO_BYTES, type Row } from '../protocol.ts';
-import type { Packer } from '../stored-serializer.ts';
+import type { StoredSerializer } from '../stored-serializer.ts';
 import { MAX_TURN_BYTES } from './turn.ts';
 
 const STRING_KEY = 's';
@@ -21,14 +21,18 @@ interface Touch {
  * they are encoded again when it ends, so a value that was changed in place is stored.
  */
 export class StoredTable implements Table<unknown, unknown> {
-  readonly #packer: Packer;
+  readonly #storedSerializer: StoredSerializer;
   /** Throws unless a turn is in progress. */
   readonly #checkTurn: (what: string) => void;
   readonly #rows: Map<string, Uint8Array>;
   readonly #touched = new Map<string, Touch>();
 
-  constructor(packer: Packer, rows: Map<string, Uint8Array>, checkTurn: (what: string) => void) {
-    this.#packer = packer;
+  constructor(
+    storedSerializer: StoredSerializer,
+    rows: Map<string, Uint8Array>,
+    checkTurn: (what: string) => void,
+  ) {
+    this.#storedSerializer = storedSerializer;
     this.#rows = rows;
     this.#checkTurn = checkTurn;
   }
@@ -39,8 +43,13 @@ export class StoredTable implements Table<unknown, unknown> {
     let bytes = 0;
     for (const [key, { before, value }] of table.#touched) {
       const root = key[0] === STRING_KEY ? `table.get(${show(key.slice(1))})` : 'A value in table';
-      const after = table.#rows.has(key) ? table.#packer.pack(value, root, before) : undefined;
-      if (after === before || (after && before && table.#packer.isEquivalent(after, before)))
+      const after = table.#rows.has(key)
+        ? table.#storedSerializer.pack(value, root, before)
+        : undefined;
+      if (
+        after === before ||
+        (after && before && table.#storedSerializer.isEquivalent(after, before))
+      )
         continue;
       bytes += key.length + (after?.length ?? 0);
       if (bytes > MAX_TURN_BYTES) {
@@ -111,7 +120,7 @@ export class StoredTable implements Table<unknown, unknown> {
     if (touch !== undefined) return touch.value;
     const bytes = this.#rows.get(row);
     if (bytes === undefined) return undefined;
-    const value = unpackStored(this.#packer, bytes, 'a row of the table');
+    const value = unpackStored(this.#storedSerializer, bytes, 'a row of the table');
     if (typeof value === 'object' && value !== null) this.#touch(row, 'table.get').value = value;
     return value;
   }
@@ -135,12 +144,14 @@ export class StoredTable implements Table<unknown, unknown> {
       );
     }
     // As in a Map, -0 is the key 0.
-    const bytes = this.#packer.pack(key === 0 ? 0 : key, "A table's key");
+    const bytes = this.#storedSerializer.pack(key === 0 ? 0 : key, "A table's key");
     return OTHER_KEY + Buffer.from(bytes).toString('latin1');
   }
 
   #decodeKey(row: string): unknown {
     const text = row.slice(1);
-    return row[0] === STRING_KEY ? text : this.#packer.unpack(Buffer.from(text, 'latin1'));
+    return row[0] === STRING_KEY
+      ? text
+      : this.#storedSerializer.unpack(Buffer.from(text, 'latin1'));
   }
 }

@@ -3,19 +3,19 @@ import type { Route } from '../../actor/route.ts';
 import { Ask, DEFAULT_TIMEOUT_MS } from '../../messaging/ask.ts';
 import { quote } from '../../messaging/quote.ts';
 import type { CallOptions } from '../../messaging/ref-types.ts';
-import type { Desk } from '../client.ts';
+import type { PersistenceClient } from '../client.ts';
 import { digest, idOf, turnId } from '../ids.ts';
 import { type Delivery, fullAddress, type Send, type TimerSetting, weightOf } from '../protocol.ts';
 import { StoredRoute } from '../stored-route.ts';
-import type { Postbag, Postponed } from './after-commit.ts';
+import type { AfterCommitSends, Postponed } from './after-commit.ts';
 
 /** The actor that takes a turn. */
-export interface Taker {
-  readonly desk: Desk;
+export interface TurnOwner {
+  readonly client: PersistenceClient;
   readonly route: StoredRoute;
-  readonly lease: number;
+  readonly activationId: number;
   /** What earlier turns sent to other kinds of mailbox. */
-  readonly postbag: Postbag | undefined;
+  readonly afterCommit: AfterCommitSends | undefined;
 }
 
 /** Of a turn's sends and timers, and again of its rows. Both together fit in one commit. */
@@ -28,10 +28,10 @@ async function whenCleared(
   name: string,
   { signal, timeoutMs = DEFAULT_TIMEOUT_MS }: CallOptions = {},
 ): Promise<CallOptions> {
-  const { clock, deadlines } = route.stage;
+  const { clock, askTimeouts } = route.env;
   const began = clock.now();
   const wait = new Ask(route, name, timeoutMs, true);
-  deadlines.add(wait);
+  askTimeouts.add(wait);
   if (signal !== undefined) wait.abortOn(signal);
   cleared.then(
     () => wait.resolve(undefined),
@@ -48,7 +48,7 @@ async function whenCleared(
 
 /** The sends and timers of one run of a handler or hook, held until it ends. */
 export class Turn {
-  readonly taker: Taker;
+  readonly owner: TurnOwner;
   readonly name: string;
   /** The message, or the hook. Its stamp is made only if it is read. */
   readonly cause: Pick<Delivery, 'stamp'>;
@@ -66,13 +66,13 @@ export class Turn {
   private holdsRoom = true;
 
   constructor(
-    taker: Taker,
+    owner: TurnOwner,
     name: string,
     cause: Turn['cause'],
     attempt: number,
     isReadOnly: boolean,
   ) {
-    this.taker = taker;
+    this.owner = owner;
     this.name = name;
     this.cause = cause;
     this.attempt = attempt;
@@ -96,7 +96,7 @@ export class Turn {
     const id = options?.id === undefined ? undefined : idOf(options.id);
     const send = this.add(route, name, payload, id);
     // Its own mailbox cannot drain while this turn waits.
-    if (send === undefined || route === this.taker.route) return this.taker.desk.pace();
+    if (send === undefined || route === this.owner.route) return this.owner.client.pace();
     return (route as StoredRoute).awaitRoom(name, options).catch((error) => {
       if (!this.holdsRoom) throw error;
       this.sends?.delete(send);
@@ -112,24 +112,27 @@ export class Turn {
     value: unknown,
     options?: CallOptions,
   ): () => Promise<unknown> {
-    const { desk, lease, postbag } = this.taker;
+    const { client, activationId, afterCommit } = this.owner;
     const stored = route instanceof StoredRoute ? route : undefined;
     stored?.checkNotOwn(`ask of ${quote(name)}`);
     if (this.targets?.has(route)) {
       throw new PostlaneError(
         'NOT_ALLOWED',
-        `${route.describe(name)} would overtake a message that this turn of ${quote(this.taker.route.address)} sends when it commits. Ask first, or ask in a later turn.`,
+        `${route.describe(name)} would overtake a message that this turn of ${quote(this.owner.route.address)} sends when it commits. Ask first, or ask in a later turn.`,
         { delivery: 'not-sent' },
       );
     }
-    const payload = desk.packer.pack(value, 'payload');
+    const payload = client.storedSerializer.pack(value, 'payload');
     let id = options?.id === undefined ? undefined : idOf(options.id);
     if (stored && !this.isReadOnly) id ??= turnId(this.derive(`ask ${fullAddress(stored.to)}`));
     return async () => {
-      const cleared = Promise.all([desk.ledger.settle(lease, stored?.to), postbag?.released]);
+      const cleared = Promise.all([
+        client.coordinator.settle(activationId, stored?.to),
+        afterCommit?.released,
+      ]);
       const rest = await whenCleared(cleared, route, name, options);
       if (stored) return stored.post(name, payload, id, rest, true);
-      return route.submit(name, desk.packer.unpack(payload), rest, true);
+      return route.submit(name, client.storedSerializer.unpack(payload), rest, true);
     };
   }
 
@@ -144,7 +147,7 @@ export class Turn {
     if (!this.isReadOnly) return;
     throw new PostlaneError(
       'NOT_ALLOWED',
-      `${quote(this.name)} of ${quote(this.taker.route.address)} is readOnly, so it cannot ${what}. Take it out of \`readOnly\`.`,
+      `${quote(this.name)} of ${quote(this.owner.route.address)} is readOnly, so it cannot ${what}. Take it out of \`readOnly\`.`,
     );
   }
 
@@ -174,7 +177,7 @@ export class Turn {
   ): Send | undefined {
     const isStored = route instanceof StoredRoute;
     if (isStored) this.checkWritable('send to a recoverable actor');
-    const payload = this.taker.desk.packer.pack(value, 'payload');
+    const payload = this.owner.client.storedSerializer.pack(value, 'payload');
     this.weigh(payload);
     this.targets ??= new Set();
     this.targets.add(route);
@@ -194,7 +197,7 @@ export class Turn {
   private weigh(payload: Uint8Array): void {
     if (this.bytes + weightOf(payload) > MAX_TURN_BYTES) {
       throw new MailboxFullError(
-        `One turn of ${quote(this.taker.route.address)} holds ${this.bytes} bytes of messages, which is the limit. Send the rest from a later turn.`,
+        `One turn of ${quote(this.owner.route.address)} holds ${this.bytes} bytes of messages, which is the limit. Send the rest from a later turn.`,
       );
     }
     this.bytes += weightOf(payload);

@@ -200,7 +200,7 @@ describe('those tests fail without', () => {
     ['the wait for the commit in flight', 'checkpoint', 'await journal.written;', ''],
     ['leaving later changes to the tail', 'checkpoint', '&& isPastOffset', '&& false'],
     ['the record of removals', 'checkpoint', ': catalog.removals;', ': new Batch();'],
-    ['the check that a moved value still lives', 'cleaning', 'if (isLive && value)', 'if (true)'],
+    ['the check that a moved value still lives', 'compaction', 'if (isLive && value)', 'if (true)'],
   ])('%s', async (_, file, find, replace) => {
     const open = await load(file, find, replace);
     await expect(crashInUpkeep(open, 1)).rejects.toThrow('Broken promise');

@@ -316,7 +316,7 @@ describe('a trial fails with', () => {
     [
       'no re-check before parking',
       'lanes',
-      fault('bell', '!hasWork()', 'true'),
+      fault('wakeup', '!hasWork()', 'true'),
       'the consumer parks as a record arrives',
       /Asleep/,
     ],

@@ -1,7 +1,7 @@
 import { createSystem, defineActor } from 'postlane';
 import { postgresStore } from 'postlane/postgres';
 import { expect, it, onTestFinished } from 'vitest';
-import { Router } from '../../../dist/runtime/cluster/shard-router.js';
+import { ShardRouter } from '../../../dist/runtime/cluster/shard-router.js';
 import { locatorOf, requestFor } from '../../../dist/runtime/persistence/protocol.js';
 import { usePostgres } from '../../support/postgres.ts';
 import { range } from '../persistence/systems.ts';
@@ -52,7 +52,7 @@ it('a node that takes over overdue timers keeps within maxLoaded', async () => {
 });
 
 it('a call is given up by the database’s clock, and not by a step of the node’s', () => {
-  const router = new Router({ destinationOf: () => undefined, hurry() {}, giveRoomBack() {} });
+  const router = new ShardRouter({ destinationOf: () => undefined, hurry() {}, giveRoomBack() {} });
   const leases = range(128).map(() => ({ owner: undefined, epoch: 0, isFree: true }));
   const failures: any[] = [];
   router.surveyed({ members: [], leases, at: 0 });

@@ -298,7 +298,7 @@ describe('several nodes', () => {
     );
     const held = () =>
       nodes.map((node) => {
-        const { watches } = node.constructor.coreOf(node).recovery.ledger.clerk.watchers;
+        const { watches } = node.constructor.stateOf(node).persistence.coordinator.tracker.watchers;
         return [...watches.values()].flat().length;
       });
     const [fickle, faithful] = await Promise.all(nodes.map((node) => node.spawn(Watcher)));

@@ -62,7 +62,7 @@ describe('a call with no id, whose owner dies between its commit and its answer'
   });
 
   it('is handled twice when the next owner does not read the receipts', async () => {
-    const find = /await this\.book\.adopt\([^;]*;/;
+    const find = /await this\.dedup\.adopt\([^;]*;/;
     const build = mutant({ file: 'runtime/cluster/shard-host.js', find, replace: '' });
     expect(await lastWords(build)).toEqual([3, ['first', 'once', 'once']]);
   });

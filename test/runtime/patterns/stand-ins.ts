@@ -68,7 +68,7 @@ export async function scriptedPool(options: object, create: any = createPool) {
         held.push(call);
         asked.push([member, input]);
       });
-    return new Ref({ address: `m${member}`, stage: {}, load: 0, call: ask } as any);
+    return new Ref({ address: `m${member}`, env: {}, load: 0, call: ask } as any);
   };
   const pool: any = await create({}, options, { workers: 0, clock: realClock, spawn });
   const holding = (input: unknown) => held.find((call) => call.input === input)!;

@@ -55,7 +55,7 @@ function latch() {
   return { open, wait: () => opened };
 }
 
-const shelfOf = (system: any) => system.constructor.coreOf(system).recovery.ledger.shelf;
+const cacheOf = (system: any) => system.constructor.stateOf(system).persistence.coordinator.cache;
 
 type Fixture = ReturnType<typeof workers>;
 
@@ -108,7 +108,7 @@ describe.each(Object.entries(BACKLOGS))('a backlog of %s', (_, start) => {
     const system = await start(fixture);
     await expect.poll(() => seen.begun).toBeGreaterThanOrEqual(MAX_LOADED - 1);
     expect(await system.entity(Worker, 'live').ask('ping')).toBe('pong');
-    await expect.poll(() => shelfOf(system).folios.size).toBeLessThanOrEqual(MOST);
+    await expect.poll(() => cacheOf(system).entries.size).toBeLessThanOrEqual(MOST);
     open();
     await fixture.finished();
     expect(seen.peak).toBeLessThanOrEqual(MOST);
@@ -124,7 +124,7 @@ describe('while overdue timers fill maxLoaded', () => {
     let last = '';
     const system = await overdue(fixture);
     await expect.poll(() => seen.begun).toBeGreaterThanOrEqual(MAX_LOADED);
-    last = `${range(COUNT).findLast((i) => !shelfOf(system).folios.has(`Worker/${i}`))}`;
+    last = `${range(COUNT).findLast((i) => !cacheOf(system).entries.has(`Worker/${i}`))}`;
     for (const key of ['live', last]) system.entity(Worker, key).tell('work');
     await expect.poll(() => seen.done.toSorted()).toEqual([last, last, 'live']);
     open();
@@ -174,8 +174,9 @@ describe('actors that cannot get on', () => {
       ...fixture,
       options: { ...fixture.options, actors: [] },
     });
-    const shelf = shelfOf(system);
-    const halted = () => [...shelf.sleepers.values()].filter(({ isHalted }) => isHalted).length;
+    const cache = cacheOf(system);
+    const halted = () =>
+      [...cache.unloadedActors.values()].filter(({ isHalted }) => isHalted).length;
     await expect.poll(halted).toBeGreaterThanOrEqual(COUNT - MAX_LOADED);
     system.entity(fixture.Worker, 'any');
     await fixture.finished();
@@ -192,7 +193,7 @@ describe('actors that cannot get on', () => {
     const second = await first.restart(options);
     const refs = [second.system.entity(Target(2), 't')];
     await Promise.all(all(second.system).map((ref, i) => ref.ask('spread', { refs, id: `${i}` })));
-    await expect.poll(() => shelfOf(second.system).folios.size).toBeLessThanOrEqual(MAX_LOADED);
+    await expect.poll(() => cacheOf(second.system).entries.size).toBeLessThanOrEqual(MAX_LOADED);
     await second.restart({ ...options, actors: [Worker, Target(1)] });
     await expect.poll(() => got).toBe(1 + COUNT);
     await spin();
@@ -207,9 +208,9 @@ it('a handover starts no more of the backlog that it is giving away', async () =
   control.hold = wait;
   const system = await overdue(fixture);
   await expect.poll(() => seen.begun).toBeGreaterThanOrEqual(MAX_LOADED);
-  const { switchboard } = system.constructor.coreOf(system).recovery;
-  const released = switchboard.release(() => true, 30_000);
-  expect(shelfOf(system).admission.waiting).toBe(0);
+  const { requestRouter } = system.constructor.stateOf(system).persistence;
+  const released = requestRouter.release(() => true, 30_000);
+  expect(cacheOf(system).loadLimit.waiting).toBe(0);
   open();
   await released;
   expect(seen.done.length).toBeLessThanOrEqual(MOST);

@@ -6,15 +6,15 @@ import { seeded } from '../../support/random.ts';
 import { SimulatedDisk } from '../../support/simulated-disk.ts';
 import { Account, balanceOf, boot, gate, Plain, range, seenBy, spin } from './systems.ts';
 
-/** A system whose switchboard the test holds. `adjust` sees the core and the opened store. */
+/** A system whose request router the test holds. `adjust` sees the core and the opened store. */
 async function join(disk: SimulatedDisk, adjust: (core: any, store: any) => object) {
-  let switchboard: any;
-  let site: any;
+  let requestRouter: any;
+  let runtime: any;
   const open = async (core: any) => {
     const store = await openFileStore(disk, { firstSegmentBytes: 65_536 });
-    site = core.site;
+    runtime = core.runtime;
     const start = (given: any) => {
-      switchboard = given;
+      requestRouter = given;
       return given.adopt(() => true);
     };
     return { store, start, ...adjust(core, store) };
@@ -25,11 +25,11 @@ async function join(disk: SimulatedDisk, adjust: (core: any, store: any) => obje
     store: { options: {}, open },
   });
   onTestFinished(() => system.shutdown({ timeoutMs: 100 }).catch(() => {}));
-  return { system, switchboard, site, disk };
+  return { system, requestRouter, runtime, disk };
 }
 
 const named = (node: string) => (core: any) => {
-  core.site.home.node = node;
+  core.runtime.home.node = node;
   return {};
 };
 
@@ -41,11 +41,11 @@ describe('the outbox', () => {
     const start = async (node: string, disk = new SimulatedDisk()) => {
       const started = await join(disk, named(node));
       nodes[node] = started;
-      started.switchboard.courier = {
+      started.requestRouter.transport = {
         async carry(to: string, request: any) {
           carried += request.parcels.length;
           if (disk.dead || random() < 0.2) throw new Error('the request was lost');
-          await nodes[to].switchboard.serve(request);
+          await nodes[to].requestRouter.serve(request);
           if (random() < 0.3) throw new Error('the answer was lost');
         },
       };
@@ -54,26 +54,26 @@ describe('the outbox', () => {
     await start('b');
     const locator = { kind: 'recoverable', address: 'Account/far', home: { node: 'b' } };
     for (const i of range(40)) {
-      const to = nodes.a.site.directory.fromWire(locator);
+      const to = nodes.a.runtime.resolver.fromWire(locator);
       await nodes.a.system.entity(Account, 'near').ask('relay', { to, name: 'note', payload: i });
       const victim = i % 2 ? 'a' : 'b';
       if (i % 5 === 4) await start(victim, nodes[victim].disk.crash({ seed: i }));
     }
     await expect.poll(() => seenBy(nodes.b.system.entity(Account, 'far'))).toEqual(range(40));
     expect(carried).toBeGreaterThan(40);
-    const { store } = nodes.a.switchboard.ledger.books.writer;
+    const { store } = nodes.a.requestRouter.coordinator.context.writer;
     await expect.poll(() => store.extent('Account/near', 6)).toMatchObject({ count: 0 });
     expect(await seenBy(nodes.b.system.entity(Account, 'far'))).toEqual(range(40));
     expect(await nodes.a.system.lookup(Account, 'far')).toBeUndefined();
   });
 
   it('lets nothing out before its turn is durable, and outlives its sender', async () => {
-    const { system, switchboard, site, disk } = await join(new SimulatedDisk(), named('a'));
+    const { system, requestRouter, runtime, disk } = await join(new SimulatedDisk(), named('a'));
     const offered: unknown[] = [];
-    switchboard.courier = {
+    requestRouter.transport = {
       carry: async (_: string, { kind }: any) => Promise.reject(offered.push(kind)),
     };
-    const to = site.directory.fromWire({
+    const to = runtime.resolver.fromWire({
       kind: 'recoverable',
       address: 'Account/far',
       home: { node: 'b' },
@@ -89,7 +89,7 @@ describe('the outbox', () => {
 
     const next = await join(disk.crash(), named('a'));
     const parcels = await new Promise((resolve) => {
-      next.switchboard.courier = {
+      next.requestRouter.transport = {
         carry: async (_: string, request: any) => resolve(request.parcels),
       };
     });
@@ -97,21 +97,23 @@ describe('the outbox', () => {
   });
 
   it('is refused by a node when malformed, or for a definition that it does not list', async () => {
-    const { switchboard } = await join(new SimulatedDisk(), () => ({}));
+    const { requestRouter } = await join(new SimulatedDisk(), () => ({}));
     const request = {
       kind: 'tell',
       to: { address: 'Secret/x' },
       name: 'note',
       payload: Uint8Array.of(0),
     };
-    await expect(switchboard.serve(request)).rejects.toMatchObject({ code: 'DEFINITION_MISSING' });
+    await expect(requestRouter.serve(request)).rejects.toMatchObject({
+      code: 'DEFINITION_MISSING',
+    });
     for (const bad of [
       null,
       { ...request, kind: 'eval' },
       { ...request, payload: 1 },
       { ...request, parcels: [{}] },
     ]) {
-      await expect(switchboard.serve(bad)).rejects.toMatchObject({ code: 'PROTOCOL_ERROR' });
+      await expect(requestRouter.serve(bad)).rejects.toMatchObject({ code: 'PROTOCOL_ERROR' });
     }
   });
 });
@@ -126,7 +128,7 @@ const requestTo = (address: string, kind: string, more: object = {}) => ({
 
 describe('a delete that a peer may repeat', () => {
   it('erases a halted actor and stores its receipt in one commit', async () => {
-    const { system, switchboard, disk } = await join(new SimulatedDisk(), () => ({}));
+    const { system, requestRouter, disk } = await join(new SimulatedDisk(), () => ({}));
     const [alice, bob] = ['alice', 'bob'].map((key) => system.entity(Account, key));
     const open = gate('halted');
     await Promise.all([alice.ask('deposit', 1), bob.ask('deposit', 1)]);
@@ -136,7 +138,7 @@ describe('a delete that a peer may repeat', () => {
     const crashes: SimulatedDisk[] = [];
     disk.onStep = () => crashes.push(disk.afterKill());
     bob.tell('deposit', 1);
-    await switchboard.serve(requestTo(alice.address, 'delete', { id: 'sonce' }));
+    await requestRouter.serve(requestTo(alice.address, 'delete', { id: 'sonce' }));
 
     const seen = new Set<string>();
     for (const crashed of crashes) {
@@ -148,9 +150,9 @@ describe('a delete that a peer may repeat', () => {
 });
 
 describe('a watch', () => {
-  it('leaves the ledger after an unwatch, and the watches of other threads stay', async () => {
-    const { system, switchboard } = await join(new SimulatedDisk(), () => ({}));
-    const { watches } = switchboard.ledger.clerk.watchers;
+  it('leaves the coordinator after an unwatch, and the watches of other threads stay', async () => {
+    const { system, requestRouter } = await join(new SimulatedDisk(), () => ({}));
+    const { watches } = requestRouter.coordinator.tracker.watchers;
     const [near, far] = [await system.spawn(Plain), await system.spawn(Plain, { place: 'worker' })];
     const refs = range(3).map((i) => system.entity(Account, `${i}`));
     for (const name of ['watch', 'unwatch']) {
@@ -169,13 +171,14 @@ describe('a watch', () => {
     }
   });
 
-  it('from another node leaves the owner’s ledger after an unwatch', async () => {
+  it('from another node leaves the owner’s coordinator after an unwatch', async () => {
     const node = (name: string) => ({ name, secret: 's'.repeat(32), listen: { port: 0 } });
     const [a, b] = await Promise.all(['a', 'b'].map((n) => boot(undefined, { node: node(n) })));
     await a.system.connect(b.system.url);
     await b.system.entity(Account, 'far').ask('deposit', 1);
     const far = await a.system.lookup(Account, 'far', { node: 'b' });
-    const { watches } = b.system.constructor.coreOf(b.system).recovery.ledger.clerk.watchers;
+    const { watches } = b.system.constructor.stateOf(b.system).persistence.coordinator.tracker
+      .watchers;
     const watcher = await a.system.spawn(Plain);
     await watcher.ask('watch', far);
     await expect.poll(() => watches.size).toBe(1);
@@ -189,8 +192,8 @@ describe('a watch', () => {
     const [owner, gone, kept] = await Promise.all(
       ['owner', 'gone', 'kept'].map((name) => boot(undefined, { node: node(name), workers: 0 })),
     );
-    const { coreOf } = owner.system.constructor;
-    const { watches } = coreOf(owner.system).recovery.ledger.clerk.watchers;
+    const { stateOf } = owner.system.constructor;
+    const { watches } = stateOf(owner.system).persistence.coordinator.tracker.watchers;
     const watchFrom = async ({ system }: any, key: string) => {
       await system.connect(owner.system.url);
       await owner.system.entity(Account, key).ask('deposit', 1);
@@ -201,8 +204,8 @@ describe('a watch', () => {
     };
     const [, watcher] = await Promise.all([watchFrom(gone, 'gone'), watchFrom(kept, 'kept')]);
     // A shutdown would stop the watcher first, and that unwatches.
-    await coreOf(gone.system)
-      .parts.find((part: any) => part.network)
+    await stateOf(gone.system)
+      .subsystems.find((part: any) => part.network)
       .close(1000);
     await expect.poll(() => owner.events.map(({ type }) => type)).toContain('peer-down');
     expect(watches.size).toBe(2);
@@ -216,10 +219,11 @@ describe('a watch', () => {
   });
 
   it('of a session that has ended makes way for later ones', async () => {
-    const { system, switchboard } = await join(new SimulatedDisk(), () => ({}));
-    const kept = switchboard.serve(requestTo('Account/kept', 'watch'), () => false);
-    for (const i of range(1000)) switchboard.serve(requestTo(`Account/${i}`, 'watch'), () => true);
-    const { watches } = switchboard.ledger.clerk.watchers;
+    const { system, requestRouter } = await join(new SimulatedDisk(), () => ({}));
+    const kept = requestRouter.serve(requestTo('Account/kept', 'watch'), () => false);
+    for (const i of range(1000))
+      requestRouter.serve(requestTo(`Account/${i}`, 'watch'), () => true);
+    const { watches } = requestRouter.coordinator.tracker.watchers;
     expect(watches.size).toBeLessThan(100);
     expect(watches.has('Account/kept')).toBe(true);
     await system.entity(Account, 'kept').stop();
@@ -248,7 +252,7 @@ describe('ownership', () => {
       sync: async () => {},
       retries: { get() {}, set() {}, flush() {} },
       submit: (request: any, caller: any, thread: number) =>
-        joined.switchboard.ledger.submit(request, caller, thread),
+        joined.requestRouter.coordinator.submit(request, caller, thread),
     };
     const joined = await join(new SimulatedDisk(), (_, store) => {
       const commit = store.commit.bind(store);
@@ -258,7 +262,7 @@ describe('ownership', () => {
       return { ownership };
     });
     const regain = async () => {
-      await joined.switchboard.adopt(() => true);
+      await joined.requestRouter.adopt(() => true);
       cluster.owns = true;
     };
     return { ...joined, cluster, regain };
@@ -273,7 +277,7 @@ describe('ownership', () => {
   });
 
   it('rejects the calls that a release cuts short, and takes up their mail unprompted', async () => {
-    const { system, switchboard, cluster, regain } = await member();
+    const { system, requestRouter, cluster, regain } = await member();
     const alice = system.entity(Account, 'alice');
     const open = gate('moving');
     await alice.send('block', 'moving');
@@ -281,7 +285,7 @@ describe('ownership', () => {
       Promise.all(range(3).map((i) => alice.ask('deposit', 1, { id: `${i}` })));
     const cutShort = deposits().catch((error) => error);
     cluster.owns = false;
-    await switchboard.release(() => true, 0);
+    await requestRouter.release(() => true, 0);
     expect(await cutShort).toMatchObject({ code: 'STORE_FENCED', delivery: 'unknown' });
     expect((await system.stats()).actors).toBe(0);
     open();
@@ -291,14 +295,14 @@ describe('ownership', () => {
   });
 
   it.each(['deposit', 'read'])('starts again from the store when fenced in a %s', async (name) => {
-    const { system, switchboard, cluster, regain } = await member();
+    const { system, requestRouter, cluster, regain } = await member();
     const alice = system.entity(Account, 'alice');
     await alice.ask('deposit', 1);
     cluster.isFenced = true;
     await expect(alice.ask(name, 10)).rejects.toMatchObject({ code: 'STORE_FENCED' });
     expect(cluster.lost).toEqual(['STORE_FENCED']);
     cluster.isFenced = false;
-    switchboard.restart(cluster.store);
+    requestRouter.restart(cluster.store);
     await regain();
     expect(await balanceOf(alice)).toBe(1);
   });

@@ -61,7 +61,7 @@ describe('the cost of recovery', () => {
     const { system, store } = await boot(undefined, ROOMY);
     const refs = range(256).map((i) => system.entity(Account, `a${i}`));
     await Promise.all(refs.map(balanceOf));
-    const { writer } = system.constructor.coreOf(system).recovery.ledger.books;
+    const { writer } = system.constructor.stateOf(system).persistence.coordinator.context;
     Object.defineProperty(writer, 'quickestMs', { get: () => commitMs, set() {} });
     keepSlicesOpen();
     const committed: number[] = [];

@@ -152,7 +152,7 @@ describe('a power cut', () => {
     {
       gate: 'sends to other mailboxes',
       file: 'runtime/persistence/host/after-commit.js',
-      find: 'desk.ledger.settle(lease, undefined)',
+      find: 'client.coordinator.settle(activationId, undefined)',
       replace: 'undefined',
     },
   ])('loses what was acknowledged once the output gate for $gate is removed', async (fault) => {

@@ -11,17 +11,17 @@ async function openCopyOf(name: string, actors: any[]) {
   cpSync(new URL(`stored/${name}`, import.meta.url), directory, { recursive: true });
   gate('fixture')();
   const carried: any[] = [];
-  let switchboard: any;
+  let requestRouter: any;
   const start = (given: any) => {
-    switchboard = given;
-    given.courier = { carry: async (_: string, { parcels }: any) => carried.push(...parcels) };
+    requestRouter = given;
+    given.transport = { carry: async (_: string, { parcels }: any) => carried.push(...parcels) };
     return given.adopt(() => true);
   };
   const open = async () => ({ store: await openFileStore(directory), start });
   const store: any = { options: {}, open };
   const system: any = await createSystem({ store, actors, logger: false });
   onTestFinished(() => system.shutdown());
-  return { system, switchboard, carried };
+  return { system, requestRouter, carried };
 }
 
 it('opens a store that version 1 wrote', async () => {
@@ -66,7 +66,7 @@ it('opens a store with the kinds of record that the first one lacks', async () =
       },
     },
   });
-  const { system, switchboard, carried } = await openCopyOf('v1-rest', [Account, Buyer]);
+  const { system, requestRouter, carried } = await openCopyOf('v1-rest', [Account, Buyer]);
   const account = (key: string) => system.entity(Account, key);
   const far = { address: 'Account/far', home: { node: 'elsewhere' }, capacity: 9 };
 
@@ -94,6 +94,6 @@ it('opens a store with the kinds of record that the first one lacks', async () =
   const parcels = [2, 3].map((seq) => {
     return { seq, to, name: 'note', payload: Uint8Array.of(0x40 + seq), stamp: `p${seq}` };
   });
-  await switchboard.serve({ kind: 'parcels', to, name: 'box', payload: Buffer.of(), parcels });
+  await requestRouter.serve({ kind: 'parcels', to, name: 'box', payload: Buffer.of(), parcels });
   expect(await seenBy(account('inbox'))).toEqual([1, 2, 3]);
 });

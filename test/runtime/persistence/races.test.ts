@@ -281,10 +281,10 @@ describe('calls that write nothing', () => {
 
   it('leave no more than maxLoaded actors in memory', async () => {
     const { system } = await boot(undefined, { store: { maxLoaded: 10 } });
-    const { shelf } = system.constructor.coreOf(system).recovery.ledger;
+    const { cache } = system.constructor.stateOf(system).persistence.coordinator;
     for (const i of range(500)) await system.lookup(Account, `nobody-${i}`);
     await spin();
-    expect(shelf.folios.size).toBeLessThanOrEqual(10);
+    expect(cache.entries.size).toBeLessThanOrEqual(10);
   });
 });
 
@@ -311,7 +311,7 @@ describe('shutdown', () => {
   it('gives up on a disk that has stalled, and says so', async () => {
     const { system, disk } = await boot();
     onTestFinished(disk.stall());
-    const { writer } = system.constructor.coreOf(system).recovery.ledger.books;
+    const { writer } = system.constructor.stateOf(system).persistence.coordinator.context;
     const close = writer.close.bind(writer);
     writer.close = vi.fn(() => close(20));
     const sent = system.entity(Account, 'alice').send('deposit', 1);

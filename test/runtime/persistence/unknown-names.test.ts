@@ -68,7 +68,8 @@ describe.each(Object.entries(STORES))('on %s', (_, newStore) => {
     const { system, said } = await open(definitions[0]);
     system.entity(definitions[1], '0');
     await expect.poll(() => said('definition').length).toBeGreaterThan(0);
-    const { counters } = system.constructor.coreOf(system).recovery.ledger.books.writer.store;
+    const { counters } =
+      system.constructor.stateOf(system).persistence.coordinator.context.writer.store;
     await system.shutdown();
     const reported = said('definition').map(({ definition }) => definition);
     expect(reported.toSorted()).toEqual(names.slice(2).toSorted());

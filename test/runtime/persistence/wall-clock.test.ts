@@ -1,6 +1,6 @@
 import { defineActor } from 'postlane';
 import { describe, expect, it, vi } from 'vitest';
-import { RetryBook } from '../../../dist/runtime/cluster/retry-deduplication.js';
+import { RetryDedupTable } from '../../../dist/runtime/cluster/retry-deduplication.js';
 import { realClock } from '../../../dist/runtime/messaging/clock.js';
 import { TimerQueue } from '../../../dist/runtime/persistence/coordinator/timer-queue.js';
 import { TINY } from '../../support/simulated-disk.ts';
@@ -9,7 +9,7 @@ import { stepClock } from './wall-clock.ts';
 
 const HOUR = 3_600_000;
 
-async function alarms(extra: object = {}) {
+async function storedTimers(extra: object = {}) {
   const rung: string[] = [];
   const Alarm: any = defineActor({
     name: 'Alarm',
@@ -24,10 +24,11 @@ async function alarms(extra: object = {}) {
     ...extra,
   });
   const booted = await boot(undefined, { actors: [Alarm] });
-  const { folios } = booted.system.constructor.coreOf(booted.system).recovery.ledger.shelf;
+  const { entries } = booted.system.constructor.stateOf(booted.system).persistence.coordinator
+    .cache;
   async function set(how: string, ms: number, label: string) {
     await booted.system.entity(Alarm, 'a').ask('set', [how, ms, label]);
-    if ('idleMs' in extra && ms >= HOUR / 2) await expect.poll(() => folios.size).toBe(0);
+    if ('idleMs' in extra && ms >= HOUR / 2) await expect.poll(() => entries.size).toBe(0);
   }
   const count = (label: string) => rung.filter((each) => each === label).length;
   return { ...booted, rung, set, count };
@@ -38,7 +39,7 @@ describe.each([
   { actor: 'an actor that keeps unloading', extra: { idleMs: 1 } },
 ])('the stored timers of $actor', ({ extra }) => {
   it('fire once each when the wall clock steps past them', async () => {
-    const { set, rung } = await alarms(extra);
+    const { set, rung } = await storedTimers(extra);
     await set('after', HOUR, 'once');
     await set('every', 2 * HOUR, 'again');
     await set('after', 100 * HOUR, 'far off');
@@ -49,7 +50,7 @@ describe.each([
   });
 
   it('are not held up, lost or doubled when it steps back', async () => {
-    const { set, count } = await alarms(extra);
+    const { set, count } = await storedTimers(extra);
     await set('after', HOUR / 2, 'far off');
     await Promise.all([set('after', 200, 'before'), set('every', 40, 'again')]);
     stepClock(-HOUR);
@@ -61,7 +62,7 @@ describe.each([
   });
 
   it('do not fire early when it steps back and is put right', async () => {
-    const { set, rung } = await alarms(extra);
+    const { set, rung } = await storedTimers(extra);
     await set('after', HOUR / 2, 'far off');
     for (const step of [-HOUR, HOUR]) {
       stepClock(step);
@@ -73,7 +74,7 @@ describe.each([
 });
 
 it('an interval goes on when the clock went back between two runs', async () => {
-  const { set, rung, system, restart } = await alarms();
+  const { set, rung, system, restart } = await storedTimers();
   await set('every', 50, 'again');
   await system.shutdown();
   stepClock(-HOUR);
@@ -106,7 +107,7 @@ it('many timers share one of the clock’s, fire in order, and leave none behind
 describe('an id is remembered for its whole retention', () => {
   /** Has the store expire what it will, and write checkpoints, which is when it forgets. */
   async function sweep({ system, store }: any, force: boolean) {
-    if (force) system.constructor.coreOf(system).recovery.ledger.expiry.expire();
+    if (force) system.constructor.stateOf(system).persistence.coordinator.expiry.expire();
     const { checkpoints } = store.counters;
     while (store.counters.checkpoints < checkpoints + 8)
       await system.entity(Account, 'busy').ask('deposit', 1);
@@ -129,7 +130,7 @@ describe('an id is remembered for its whole retention', () => {
   });
 
   it('also if a cluster added it', () => {
-    const book = new RetryBook();
+    const book = new RetryDedupTable();
     const receipt = { status: 'queued', fingerprint: 0, value: new Uint8Array() } as const;
     book.expire();
     book.set('Account/alice', 'r1', receipt);

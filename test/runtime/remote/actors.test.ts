@@ -211,9 +211,9 @@ describe('an actor on another node', () => {
 
   it('is let go of when idle, unless it is watched, and reached again', async () => {
     const { load } = mutant(
-      ...['conversation', 'distributed/queues'].map((name) => {
+      ...['remote/outbound-session', 'mailboxes/distributed/registry'].map((name) => {
         return {
-          file: `runtime/remote/${name}.js`,
+          file: `runtime/${name}.js`,
           find: 'SWEEP_MS = 5_000',
           replace: 'SWEEP_MS = 10',
         };

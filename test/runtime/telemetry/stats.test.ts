@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { distributed, fileStore, inMemory, recoverable, waitFree } from 'postlane';
 import { describe, expect, it } from 'vitest';
-import { Ages } from '../../../dist/runtime/telemetry/mailbox-ages.js';
-import { Census } from '../../../dist/runtime/telemetry/stats-collector.js';
+import { MailboxAges } from '../../../dist/runtime/telemetry/mailbox-ages.js';
+import { StatsCollector } from '../../../dist/runtime/telemetry/stats-collector.js';
 import { testSystem, upTo } from '../../support/system.ts';
 import { directory, fullSystem, hold, Subject } from './subjects.ts';
 
@@ -116,7 +116,7 @@ describe('stats', () => {
   });
 
   it('lets the thread work while it goes through a million actors, and lists only ten', async () => {
-    const population = {
+    const source = {
       *members() {
         for (let id = 1; id <= 1_000_000; id++) yield { id, turns: id % 1_000, turnsBefore: 0 };
       },
@@ -129,9 +129,9 @@ describe('stats', () => {
       loops++;
       timer = setImmediate(count);
     });
-    const census = new Census(population, {} as any, false);
-    census.close();
-    const { depth, busiest, deepest } = await census.take();
+    const collector = new StatsCollector(source, {} as any, false);
+    collector.close();
+    const { depth, busiest, deepest } = await collector.take();
     clearImmediate(timer);
     expect(loops).toBeGreaterThan(0);
     expect([depth, deepest.length]).toEqual([1_000, 10]);
@@ -153,7 +153,7 @@ describe('an age', () => {
   it('is never too high, and too low by at most a look and an eighth of the longest wait', () => {
     const step = fc.record({ sent: fc.nat(9), taken: fc.nat(8) });
     const property = fc.property(fc.array(step, { minLength: 300, maxLength: 600 }), (steps) => {
-      const ages = new Ages();
+      const ages = new MailboxAges();
       const actor = {};
       const queue: number[] = [];
       // The count wraps on the way.

@@ -2,15 +2,15 @@ import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { createSharedQueue } from '../../../dist/mailboxes/wait-free/open.js';
 import { Port } from '../../../dist/transports/threads/port.js';
-import { createFabric } from '../../../dist/transports/threads/shared-memory.js';
+import { createSharedMemory } from '../../../dist/transports/threads/shared-memory.js';
 
 /** Two ports on one thread, with lanes so small that most runs spill. */
 function pair(laneBytes: number) {
   const inboxes = [0, 1].map(() =>
     createSharedQueue({ algorithm: 'lanes', producers: 2, laneBytes }),
   );
-  const fabric = { ...createFabric(2), inboxes };
-  return [new Port(fabric, 0), new Port(fabric, 1)];
+  const sharedMemory = { ...createSharedMemory(2), inboxes };
+  return [new Port(sharedMemory, 0), new Port(sharedMemory, 1)];
 }
 
 const step = fc.oneof(
@@ -24,7 +24,7 @@ it('records of any size arrive whole and in order, however often the lane fills'
   let spills = 0;
   const property = fc.property(fc.array(step, { maxLength: 80, size: 'max' }), (steps: any[]) => {
     const [sender, reader] = pair(2 ** 15);
-    const outlet = sender.outletTo(1);
+    const writer = sender.writerTo(1);
     const sent: Buffer[] = [];
     const received: Buffer[] = [];
     const receiver = {
@@ -34,9 +34,9 @@ it('records of any size arrive whole and in order, however often the lane fills'
       if (write) {
         // The first byte is never 0, which marks a piece.
         const record = Buffer.alloc(write, `r${sent.length},`);
-        const offset = outlet.reserve(write);
-        record.copy(outlet.memory.bytes, offset);
-        outlet.publish(write);
+        const offset = writer.reserve(write);
+        record.copy(writer.memory.bytes, offset);
+        writer.publish(write);
         sent.push(record);
       } else if (drain) reader.inbox.drain(receiver, drain);
       else sender.flush();
@@ -45,7 +45,7 @@ it('records of any size arrive whole and in order, however often the lane fills'
     while (reader.inbox.drain(receiver, 10) > 0 || sender.flush());
     expect(received.length).toBe(sent.length);
     expect(received.every((record, at) => record.equals(sent[at]))).toBe(true);
-    expect(outlet.spilledBytes).toBe(0);
+    expect(writer.spilledBytes).toBe(0);
   });
   fc.assert(property, { seed: 8, numRuns: 100 });
   expect(spills).toBeGreaterThan(30);

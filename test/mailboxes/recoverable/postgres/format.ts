@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { createSystem } from 'postlane';
 import { postgresStore } from 'postlane/postgres';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { RetryBook } from '../../../../dist/runtime/cluster/retry-deduplication.js';
+import { RetryDedupTable } from '../../../../dist/runtime/cluster/retry-deduplication.js';
 import type { usePostgres } from '../../../support/postgres.ts';
 import { KEYS, Keeper } from './keeper.js';
 
@@ -66,7 +66,7 @@ export function formatTests(
       for await (const some of store.owners()) owners.push(...some);
       const keys = [...KEYS, 'busy', 'retried', 'spawned'];
       expect(owners.sort()).toEqual(keys.map((key) => `Keeper/${key}`).sort());
-      const book = new RetryBook();
+      const book = new RetryDedupTable();
       await book.adopt(store, (address: string) => address === 'Keeper/retried');
       expect(book.get('rfuO9DWzLHB1w5')).toEqual({
         status: 'done',

@@ -3,7 +3,7 @@ import pg from 'pg';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { Database } from '../../../../dist/mailboxes/recoverable/postgres/database.js';
 import { shardOf } from '../../../../dist/mailboxes/recoverable/postgres/rows.js';
-import { takeSeat, takeWholeStore } from '../../../../dist/runtime/cluster/local-member.js';
+import { joinAsMember, takeWholeStore } from '../../../../dist/runtime/cluster/local-member.js';
 import { settingsOf, sourceOf } from '../../../../dist/runtime/cluster/options.js';
 import { mutant } from '../../../support/mutant.ts';
 import { type CommitFault, databaseProxy, usePostgres } from '../../../support/postgres.ts';
@@ -15,9 +15,9 @@ const postgres = usePostgres();
 
 async function open(options = {}, source: unknown = postgres.pool, take = takeWholeStore) {
   const settings = settingsOf('test', { schema: postgres.newSchema(), ...options });
-  const { store, database, renewal } = await take(sourceOf('test', source), settings);
+  const { store, database, renewer } = await take(sourceOf('test', source), settings);
   onTestFinished(() => store.close());
-  return { store, database, renewal, settings, schema: settings.schema };
+  return { store, database, renewer, settings, schema: settings.schema };
 }
 
 const put = (value: string, owner = 'a') => batchOf(['put', owner, 0, 0, value]);
@@ -39,7 +39,9 @@ describe('the schema', () => {
   it('is created once by nodes that start together', async () => {
     const settings = settingsOf('test', { schema: postgres.newSchema() });
     const seats = await Promise.all(
-      [...'abcdef'].map((name) => takeSeat(postgres.pool, settings, { name, url: `ws://${name}` })),
+      [...'abcdef'].map((name) =>
+        joinAsMember(postgres.pool, settings, { name, url: `ws://${name}` }),
+      ),
     );
     const { members, leases } = await seats[0].membership.survey();
     await Promise.all(seats.map(({ store }) => store.close()));
@@ -173,9 +175,9 @@ describe('an application’s pool', () => {
     const inner = newPool();
     const wrapper = { totalCount: 0, connect: () => inner.connect() };
     for (const pool of [newPool({}, Promising), wrapper]) {
-      const { store, renewal } = await open({}, pool);
+      const { store, renewer } = await open({}, pool);
       await store.commit(put('x'));
-      expect([text(await store.get('a', 0, 0)), renewal.hasThread]).toEqual(['x', false]);
+      expect([text(await store.get('a', 0, 0)), renewer.hasThread]).toEqual(['x', false]);
     }
   });
 
@@ -298,7 +300,7 @@ describe('fencing', () => {
     return outcome;
   }
 
-  it('holds off a takeover, but not a renewal, until a commit is over', async () => {
+  it('holds off a takeover, but not a renewer, until a commit is over', async () => {
     expect(await takeOverDuringCommit()).toBe('held off');
     const file = 'mailboxes/recoverable/postgres/schema.js';
     const unlocked = mutant({ file, find: '1] FOR KEY SHARE', replace: '1]' });
@@ -320,9 +322,9 @@ describe('leases', () => {
     const settings = settingsOf('test', { schema: postgres.newSchema(), leaseMs: 3_600_000 });
     const seat = async (name: string) => {
       const node = { name, url: `ws://${name}` };
-      const { store, membership, renewal } = await takeSeat(postgres.pool, settings, node);
+      const { store, membership, renewer } = await joinAsMember(postgres.pool, settings, node);
       onTestFinished(() => store.close());
-      await renewal.stop();
+      await renewer.stop();
       return membership;
     };
     const [a, b] = [await seat('a'), await seat('b')];
