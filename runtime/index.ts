@@ -26,7 +26,8 @@ export {
 } from './actor/definition.ts';
 export type { DeadLetterReason, SystemEvent } from './actor/events.ts';
 export { type DistributedOptions, distributed } from './mailboxes/distributed/spec.ts';
-export { inMemory, type MailboxSpec, waitFree } from './mailboxes/mailbox.ts';
+export type { MailboxSpec } from './mailboxes/mailbox.ts';
+export { inMemory, waitFree } from './mailboxes/specs.ts';
 export type {
   ActorRef,
   CallOptions,

@@ -1,5 +1,6 @@
 import { queueMicrotask } from '../../mailboxes/timers.ts';
-import type { Mailbox, Reply, SystemMessage } from '../mailboxes/mailbox.ts';
+import type { Mailbox, SystemMessage } from '../mailboxes/mailbox.ts';
+import type { Reply } from '../messaging/reply.ts';
 import type { Behavior, Handler } from './definition.ts';
 import type { ActorEnvironment, RunningActor } from './environment.ts';
 import type { Watcher } from './events.ts';

@@ -1,5 +1,5 @@
-import type { Reply } from '../mailboxes/mailbox.ts';
 import { bareName } from '../messaging/headers.ts';
+import type { Reply } from '../messaging/reply.ts';
 import { CellBase, Flag } from './cell-base.ts';
 import { ActorContext } from './context.ts';
 import { DeferredResult, isThenable } from './deferred-result.ts';

@@ -1,11 +1,12 @@
 import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import type { Mailbox, Recipient, Reply } from '../mailboxes/mailbox.ts';
+import type { Mailbox, Recipient } from '../mailboxes/mailbox.ts';
 import type { AskRoute } from '../messaging/ask.ts';
 import { AskTimeouts } from '../messaging/ask-timeouts.ts';
 import type { Clock } from '../messaging/clock.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions } from '../messaging/ref-types.ts';
+import type { Reply } from '../messaging/reply.ts';
 import type { Handler, SpawnOptions } from './definition.ts';
 import type { DeadLetterReason, SystemEvent, Watcher } from './events.ts';
 import type { Ref } from './ref.ts';

@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
-import type { Reply, SystemMessage } from '../mailboxes/mailbox.ts';
+import type { SystemMessage } from '../mailboxes/mailbox.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
+import type { Reply } from '../messaging/reply.ts';
 import type { Handler } from './definition.ts';
 import type { Watcher } from './events.ts';
 import type { RestartBudget } from './restart-budget.ts';

@@ -1,7 +1,7 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { checkValue } from '../../mailboxes/validation.ts';
-import type { Reply } from '../mailboxes/mailbox.ts';
 import { quote } from '../messaging/quote.ts';
+import type { Reply } from '../messaging/reply.ts';
 import type { CellBase } from './cell-base.ts';
 import { type Behavior, type Directive, directive } from './definition.ts';
 import { inEmptyContext } from './empty-context.ts';

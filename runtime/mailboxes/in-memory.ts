@@ -7,15 +7,10 @@ import { type Command, type Locator, Route } from '../actor/route.ts';
 import { Ask, DEFAULT_TIMEOUT_MS } from '../messaging/ask.ts';
 import { areTimersFake } from '../messaging/clock.ts';
 import type { CallOptions } from '../messaging/ref-types.ts';
+import type { Reply } from '../messaging/reply.ts';
 import type { Waitlist } from '../messaging/waitlist.ts';
-import {
-  DEFAULT_CAPACITY,
-  MAX_CAPACITY,
-  type Mailbox,
-  type Recipient,
-  type Reply,
-  type SystemMessage,
-} from './mailbox.ts';
+import type { Mailbox, Recipient, SystemMessage } from './mailbox.ts';
+import { DEFAULT_CAPACITY, MAX_CAPACITY } from './specs.ts';
 
 /** Another thread's or node's message holds room there until it is taken here. */
 export interface CreditHolder {

@@ -1,7 +1,7 @@
 import { onAbort } from '../../mailboxes/abort.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import type { Reply } from '../mailboxes/mailbox.ts';
 import { rejectionWithCallerStack } from './caller-stack.ts';
+import type { Reply } from './reply.ts';
 
 export const DEFAULT_TIMEOUT_MS = 30_000;
 

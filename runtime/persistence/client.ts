@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Behavior } from '../actor/definition.ts';
 import type { Locator, Route } from '../actor/route.ts';
-import type { Reply } from '../mailboxes/mailbox.ts';
+import type { Reply } from '../messaging/reply.ts';
 import { WeakValueMap } from '../messaging/weak-value-map.ts';
 import { sourceOf } from '../threads/load-definition.ts';
 import type { SpawnRequest } from '../threads/spawner.ts';

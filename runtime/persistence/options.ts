@@ -1,6 +1,7 @@
 import type { Store } from '../../mailboxes/recoverable/store.ts';
 import * as is from '../../mailboxes/validation.ts';
-import { DEFAULT_CAPACITY, type MailboxSpec } from '../mailboxes/mailbox.ts';
+import type { MailboxSpec } from '../mailboxes/mailbox.ts';
+import { DEFAULT_CAPACITY } from '../mailboxes/specs.ts';
 
 /** How a system uses its store. */
 export interface StoreOptions {

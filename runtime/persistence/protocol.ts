@@ -1,7 +1,7 @@
 import type { Behavior } from '../actor/definition.ts';
 import type { Locator } from '../actor/route.ts';
-import type { Reply } from '../mailboxes/mailbox.ts';
 import { bareName } from '../messaging/headers.ts';
+import type { Reply } from '../messaging/reply.ts';
 import type { Source } from '../threads/announcements.ts';
 
 /** Finds a recoverable actor. It names nothing that a restart changes, so it can be stored. */

@@ -1,4 +1,4 @@
-import type { Reply } from '../mailboxes/mailbox.ts';
+import type { Reply } from '../messaging/reply.ts';
 import { service } from '../threads/rpc.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import type {

@@ -1,9 +1,9 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Command, Route } from '../actor/route.ts';
 import { type CreditHolder, LocalMailbox } from '../mailboxes/in-memory.ts';
-import type { Reply } from '../mailboxes/mailbox.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason, MessageId } from '../messaging/ref-types.ts';
+import type { Reply } from '../messaging/reply.ts';
 import * as record from './wire-format.ts';
 
 /** The sender to which an inbound channel answers. */

@@ -2,9 +2,9 @@ import { type Delivery, PostlaneError } from '../../mailboxes/errors.ts';
 import type { Memory } from '../../mailboxes/memory.ts';
 import { clearInterval, setInterval } from '../../mailboxes/timers.ts';
 import type { LinkEnd } from '../../transports/websocket/index.ts';
-import type { Reply } from '../mailboxes/mailbox.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
+import type { Reply } from '../messaging/reply.ts';
 import type { Encoded, Serializer } from '../messaging/serializer.ts';
 import * as record from './wire-format.ts';
 

@@ -5,7 +5,7 @@ import { nodeName, nodeUrl } from '../../transports/websocket/names.ts';
 import type { Ref } from '../actor/ref.ts';
 import type { Locator } from '../actor/route.ts';
 import { configOf, type QueueLocator } from '../mailboxes/distributed/locator.ts';
-import { DEFAULT_CAPACITY, MAX_CAPACITY } from '../mailboxes/mailbox.ts';
+import { DEFAULT_CAPACITY, MAX_CAPACITY } from '../mailboxes/specs.ts';
 import type { SystemAddress } from '../threads/announcements.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { arriving, leaving } from './cluster-refs.ts';

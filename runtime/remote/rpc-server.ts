@@ -1,7 +1,7 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/validation.ts';
-import type { Reply } from '../mailboxes/mailbox.ts';
 import { quote } from '../messaging/quote.ts';
+import type { Reply } from '../messaging/reply.ts';
 import type { Serializer } from '../messaging/serializer.ts';
 import type { Target } from './inbound-channel.ts';
 import type { InboundHost, InboundSession } from './inbound-session.ts';

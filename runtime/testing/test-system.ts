@@ -4,7 +4,7 @@ import { yieldToLoop } from '../../mailboxes/timers.ts';
 import * as is from '../../mailboxes/validation.ts';
 import { type ActorDefinition, behaviorOf } from '../actor/definition.ts';
 import type { Route } from '../actor/route.ts';
-import { inMemory } from '../mailboxes/mailbox.ts';
+import { inMemory } from '../mailboxes/specs.ts';
 import { quote } from '../messaging/quote.ts';
 import { createPool, type Pool, type PoolArguments } from '../patterns/pool.ts';
 import { openState } from '../system/create.ts';

@@ -1,5 +1,5 @@
 import type { CreditHolder, LocalMailbox } from '../mailboxes/in-memory.ts';
-import type { Reply } from '../mailboxes/mailbox.ts';
+import type { Reply } from '../messaging/reply.ts';
 import type { PendingFlush, Poller } from './poller.ts';
 import type { Credit, ThreadChannel } from './thread-channel.ts';
 

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import type { Reply } from '../mailboxes/mailbox.ts';
+import type { Reply } from '../messaging/reply.ts';
 import { SERVICES } from './inbox-format.ts';
 import type { ThreadChannels } from './thread-channels.ts';
 

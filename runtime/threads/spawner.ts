@@ -4,17 +4,17 @@ import { Cell } from '../actor/cell.ts';
 import { type Behavior, behaviorOf, type Place, type SpawnOptions } from '../actor/definition.ts';
 import type { Locator, Route } from '../actor/route.ts';
 import { LocalMailbox } from '../mailboxes/in-memory.ts';
+import type { MailboxSpec } from '../mailboxes/mailbox.ts';
 import {
   DEFAULT_CAPACITY,
   type InMemorySpec,
   inMemory,
   MAX_CAPACITY,
-  type MailboxSpec,
-  type Reply,
   type WaitFreeSpec,
-} from '../mailboxes/mailbox.ts';
+} from '../mailboxes/specs.ts';
 import { createSharedMailbox } from '../mailboxes/wait-free/format.ts';
 import { quote } from '../messaging/quote.ts';
+import type { Reply } from '../messaging/reply.ts';
 import type { BirthsRuntime } from './actor-starter.ts';
 import type { SpawnAnnouncement, ThreadLocator } from './announcements.ts';
 import { sourceOf } from './load-definition.ts';

@@ -1,5 +1,5 @@
 import type { InboxWriter } from '../../transports/threads/inbox-writer.ts';
-import type { Reply } from '../mailboxes/mailbox.ts';
+import type { Reply } from '../messaging/reply.ts';
 import type { Encoded, Serializer } from '../messaging/serializer.ts';
 import * as record from './inbox-format.ts';
 

@@ -1,10 +1,10 @@
 import * as is from '../../../mailboxes/validation.ts';
 import { nodeName, nodeUrl } from '../../../transports/websocket/names.ts';
 import type { Ask } from '../../messaging/ask.ts';
+import type { Reply } from '../../messaging/reply.ts';
 import type { Node } from '../../remote/node.ts';
 import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
 import { procedure } from '../../remote/rpc.ts';
-import type { Reply } from '../mailbox.ts';
 
 const ANSWER = procedure<{ system: string; ticket: number; isError: boolean; value: Uint8Array }>(
   'queue-answer',

@@ -1,7 +1,8 @@
 import { type DistributedOptions, queueSettings } from '../../../mailboxes/distributed/options.ts';
 import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
 import type { SpawnRequest } from '../../threads/spawner.ts';
-import { inMemory, type MailboxSpec } from '../mailbox.ts';
+import type { MailboxSpec } from '../mailbox.ts';
+import { inMemory } from '../specs.ts';
 import { configOf, type QueueConfig, type QueueLocator } from './locator.ts';
 
 /** The locator of a new actor with a `distributed` mailbox. */

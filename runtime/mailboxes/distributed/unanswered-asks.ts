@@ -1,8 +1,8 @@
 import { quote } from '../../messaging/quote.ts';
+import type { Reply } from '../../messaging/reply.ts';
 import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
 import { service } from '../../threads/rpc.ts';
 import { workerDied } from '../../threads/thread-channels.ts';
-import type { Reply } from '../mailbox.ts';
 import { type Asker, replyTo } from './replies.ts';
 
 /** An ask that an actor has taken from its queue, and has yet to answer. */

@@ -1,7 +1,7 @@
 import { createSharedQueue } from '../../../mailboxes/wait-free/open.ts';
 import type { SharedQueue } from '../../../mailboxes/wait-free/queue.ts';
 import { WAKEUP_WORDS } from '../../../mailboxes/wait-free/wakeup.ts';
-import type { WaitFreeSpec } from '../mailbox.ts';
+import type { WaitFreeSpec } from '../specs.ts';
 
 /** The shared memory of one `waitFree` mailbox. */
 export interface SharedMailbox {

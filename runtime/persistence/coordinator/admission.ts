@@ -1,7 +1,7 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
 import { unknownMessage } from '../../actor/supervision.ts';
-import { DEFAULT_CAPACITY } from '../../mailboxes/mailbox.ts';
+import { DEFAULT_CAPACITY } from '../../mailboxes/specs.ts';
 import { bareName } from '../../messaging/headers.ts';
 import { quote } from '../../messaging/quote.ts';
 import type { Outcome } from '../../messaging/ref-types.ts';

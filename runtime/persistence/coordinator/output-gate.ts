@@ -1,7 +1,7 @@
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
 import { setImmediate, yieldToLoop } from '../../../mailboxes/timers.ts';
-import type { Reply } from '../../mailboxes/mailbox.ts';
+import type { Reply } from '../../messaging/reply.ts';
 import type { StoreOptions } from '../options.ts';
 
 /** Whoever waits for the coordinator's answer. */
