@@ -1,17 +1,20 @@
 // Measures postlane beside its peers. Each file in workloads/ is one row; harness/workloads.js
 // says what such a file exports.
+
 import { parseArgs } from 'node:util';
 import { formatGrowth, measureGrowth } from './harness/growth.js';
 import { installPeers } from './harness/install.js';
 import { describeMachine, formatMachine } from './harness/machine.js';
 import { measure, measureHere } from './harness/measure.js';
 import { checkPage, publish, readResults } from './harness/publish.js';
+import { againstReleased } from './harness/released.js';
 import { formatRow, formatRun } from './harness/report.js';
 import { loadWorkloads } from './harness/workloads.js';
 
 const USAGE = `Usage: npm run bench -- [options] [FILE ...]
 
   --check        fail if a required ratio is missed
+  --released     measure against the released build, in place of the other peers
   --only a,b     run only these workloads
   --scale N      multiply each workload's size by N
   --runs N       measured runs a side, after the warm-up (default 5, or 15 where they vary most)
@@ -29,6 +32,7 @@ function readOptions() {
     allowPositionals: true,
     options: {
       check: { type: 'boolean' },
+      released: { type: 'boolean' },
       only: { type: 'string' },
       scale: { type: 'string', default: '1' },
       runs: { type: 'string' },
@@ -52,6 +56,7 @@ function readOptions() {
     if (values[option] && other) throw new Error(`--${option} does not go with --${other}.`);
   };
   refuse('growth', ['check', 'publish', 'side']);
+  refuse('released', ['growth', 'publish', 'side']);
   refuse('publish', ['only', 'side', 'list']);
   return { ...values, files, scale, runs };
 }
@@ -83,7 +88,8 @@ async function main() {
   const options = readOptions();
   if (options.help) return void console.log(USAGE);
   installPeers();
-  const workloads = await loadWorkloads(options.only?.split(','));
+  const loaded = await loadWorkloads(options.only?.split(','));
+  const workloads = options.released ? loaded.map(againstReleased) : loaded;
   if (options.list) {
     for (const { name, sides } of workloads)
       console.log(`${name}: ${Object.keys(sides).join(', ')}`);

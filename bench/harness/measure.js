@@ -3,8 +3,9 @@ import { fork } from 'node:child_process';
 const DEADLINE_MS = 120_000;
 
 /** A side in a process of its own, so that no two sides share a heap or compiled code. */
-function forkSide(name, scale) {
+function forkSide(name, scale, env) {
   const child = fork(new URL('side.js', import.meta.url), {
+    env: { ...process.env, ...env },
     execArgv: ['--expose-gc'],
     stdio: ['ignore', 2, 2, 'ipc'],
   });
@@ -77,9 +78,10 @@ export async function measure(workload, { scale, runs = workload.runs }) {
     prepared = await workload.prepare?.(row.size);
     const setting = { size: row.size, fixture: prepared?.fixture };
     for (const sideName of Object.keys(workload.sides)) {
-      const side = forkSide(sideName, scale);
+      const { side: codeOf = sideName, env } = workload.variants?.[sideName] ?? {};
+      const side = forkSide(sideName, scale, env);
       sides.push(side);
-      const opened = await side.request({ type: 'open', workload: name, name: sideName, setting });
+      const opened = await side.request({ type: 'open', workload: name, name: codeOf, setting });
       side.skipped = opened.skipped;
     }
     for (let round = -workload.warmUps; round < runs; round++) {

@@ -11,6 +11,8 @@ import { readdirSync } from 'node:fs';
  * @property {number} size What `--scale` multiplies.
  * @property {Record<string, (setting: { size: number, fixture: any }) => Promise<Side>>} sides
  * @property {Target[]} targets
+ * @property {Record<string, { side: string, env: object }>} [variants]
+ *   Sides that run another side's code, with these environment variables.
  * @property {number} [runs] Runs to measure, unless `--runs` is given; 5 if absent.
  * @property {number} [warmUps] Runs to discard first; 1 if absent.
  * @property {(size: number) => Promise<{ fixture: any, close(): unknown }>} [prepare]

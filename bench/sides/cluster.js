@@ -2,8 +2,9 @@ import { fork } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
-import { postgresStore } from '../../dist/runtime/cluster/index.js';
-import { createSystem, defineActor } from '../harness/postlane.js';
+import { createSystem, defineActor, importBuilt } from '../harness/postlane.js';
+
+const { postgresStore } = await importBuilt('runtime/cluster/index.js');
 
 export const Total = defineActor({
   name: 'Total',

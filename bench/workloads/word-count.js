@@ -1,7 +1,7 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { createSystem } from '../harness/postlane.js';
+import { createSystem, importBuilt } from '../harness/postlane.js';
 import { timed } from '../harness/timing.js';
 import { writeCorpus } from '../sides/corpus.js';
 
@@ -9,8 +9,8 @@ import { writeCorpus } from '../sides/corpus.js';
 const countOn =
   (workers) =>
   async ({ fixture: { path, expected } }) => {
-    const { listFiles } = await import('../../dist/examples/word-count/files.js');
-    const { countWords } = await import('../../dist/examples/word-count/job.js');
+    const { listFiles } = await importBuilt('examples/word-count/files.js');
+    const { countWords } = await importBuilt('examples/word-count/job.js');
     const system = await createSystem({ workers });
     const work = async () => {
       const options = { workers, top: expected.top.length };
