@@ -13,6 +13,7 @@ export default defineConfig({
     // Node reads this bundle at every start, and the tests start hundreds of processes.
     env: { NODE_EXTRA_CA_CERTS: '' },
     maxWorkers: 2,
+    maxConcurrency: 16,
     // Files share their process, which saves each a second. So a test must undo what it changes.
     isolate: false,
     restoreMocks: true,

@@ -1,13 +1,13 @@
-import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { queueMicrotask } from '../../mailboxes/timers.ts';
 import * as is from '../../mailboxes/validation.ts';
 import { quote } from '../messaging/quote.ts';
-import type { CellBase } from './cell-base.ts';
+import { BaseContext, checkTimer } from './base-context.ts';
+import type { Cell } from './cell.ts';
 import { DeferredResult } from './deferred-result.ts';
 import type { SpawnOptions, Table } from './definition.ts';
 import { unstash } from './lifecycle.ts';
-import { RESTARTING, STARTING } from './phase.ts';
+import { STARTING } from './phase.ts';
 import type { Ref } from './ref.ts';
 import { routeOf } from './route-of.ts';
 import { Timers } from './timers.ts';
@@ -16,15 +16,8 @@ const MAX_STASH = 100_000;
 const STASHED = new DeferredResult(undefined);
 
 /** `this` for one life of an actor. Callbacks left over from an earlier life change nothing. */
-export class ActorContext {
-  state: unknown = undefined;
-  readonly #cell: CellBase;
-
-  constructor(cell: CellBase) {
-    this.#cell = cell;
-  }
-
-  get self(): Ref {
+export class ActorContext extends BaseContext {
+  override get self(): Ref {
     const cell = this.#cell;
     const { env } = cell;
     if (cell.isHeld && env.current === undefined) {
@@ -36,17 +29,8 @@ export class ActorContext {
     return cell.route.ref;
   }
 
-  get log(): Logger {
-    const { lazy, env, address } = this.#cell;
-    lazy.log ??= env.hooks.logger.child({ actor: address });
-    return lazy.log;
-  }
-
-  get signal(): AbortSignal {
-    if (!this.#isAlive) return AbortSignal.abort();
-    const { lazy } = this.#cell;
-    lazy.abort ??= new AbortController();
-    return lazy.abort.signal;
+  override get signal(): AbortSignal {
+    return this.#isAlive ? super.signal : AbortSignal.abort();
   }
 
   get table(): Table<unknown, unknown> {
@@ -63,7 +47,7 @@ export class ActorContext {
   }
 
   get attempt(): number {
-    return this.#cell.lazyState?.attempt ?? 1;
+    return this.#cell.attempt;
   }
 
   spawn(definition: unknown, options?: SpawnOptions<unknown>): Ref {
@@ -103,12 +87,12 @@ export class ActorContext {
   }
 
   after(ms: number, name: string, payload?: unknown, options?: { key?: string }): string {
-    checkTimer('after', this.#cell, ms, name, options);
+    checkTimer('after', this.#cell, [ms, is.delay], name, options);
     return this.#startTimer(options?.key, ms, false, name, payload);
   }
 
   every(ms: number, name: string, payload?: unknown, options?: { key?: string }): string {
-    checkTimer('every', this.#cell, ms, name, options);
+    checkTimer('every', this.#cell, [ms, is.delay], name, options);
     return this.#startTimer(options?.key ?? name, ms, true, name, payload);
   }
 
@@ -140,10 +124,12 @@ export class ActorContext {
     if (this.#isAlive) this.#cell.quit();
   }
 
+  get #cell(): Cell {
+    return BaseContext.actorOf(this) as Cell;
+  }
+
   get #isAlive(): boolean {
-    return (
-      this.#cell.context === this && this.#cell.phase >= STARTING && this.#cell.phase < RESTARTING
-    );
+    return this.#cell.context === this && this.#cell.isAlive;
   }
 
   #startTimer(
@@ -160,19 +146,4 @@ export class ActorContext {
     if (this.#isAlive) lazy.timers.start(chosen, ms, repeats, name, copy);
     return chosen;
   }
-}
-
-/** Checks the arguments of `after` or `every`. */
-function checkTimer(
-  where: string,
-  cell: CellBase,
-  ms: number,
-  name: string,
-  options: unknown,
-): void {
-  const { handlers } = cell.behavior;
-  is.checkValue(where, 'ms', ms, is.delay);
-  if (!handlers.has(name))
-    is.checkValue(where, "the message's name", name, is.oneOf(...handlers.keys()));
-  if (options !== undefined) is.checkOptions(where, options, { key: is.text });
 }

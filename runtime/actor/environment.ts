@@ -1,29 +1,18 @@
 import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import type { Mailbox, Recipient } from '../mailboxes/mailbox.ts';
-import type { AskRoute } from '../messaging/ask.ts';
 import { AskTimeouts } from '../messaging/ask-timeouts.ts';
 import type { Clock } from '../messaging/clock.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
+import type { Cell } from './cell.ts';
 import type { Handler, SpawnOptions } from './definition.ts';
-import type { DeadLetterReason, SystemEvent, Watcher } from './events.ts';
+import type { DeadLetterReason, SystemEvent } from './events.ts';
 import type { Ref } from './ref.ts';
+import type { Locator, Route } from './route.ts';
 import { Scheduler } from './scheduler.ts';
 import { ShutdownGate } from './shutdown-gate.ts';
-
-/** An actor's cell, as its own calls see it. */
-export interface RunningActor extends Recipient {
-  readonly env: ActorEnvironment;
-  readonly address: string;
-  readonly route: AskRoute;
-  readonly mailbox: Mailbox;
-  readonly isHeld: boolean;
-  watch(watcher: Watcher): () => void;
-  /** Calls `action` when the turn in progress ends. */
-  afterTurn(action: () => void): void;
-}
+import { WaitingTurns } from './waiting-turns.ts';
 
 /** What a thread's actors need from the rest of the system. */
 export interface SystemHooks {
@@ -35,16 +24,9 @@ export interface SystemHooks {
   /** What `value` would be after a trip to another thread. */
   copy(value: unknown, root: string): unknown;
   report(event: SystemEvent): void;
-  spawnChild(
-    parent: RunningActor,
-    definition: unknown,
-    options: SpawnOptions<unknown> | undefined,
-  ): Ref;
+  spawnChild(parent: Cell, definition: unknown, options: SpawnOptions<unknown> | undefined): Ref;
   /** Makes a cell reachable from other threads, and says how. */
-  publish(
-    cell: RunningActor,
-    capacity: number,
-  ): { readonly kind: string; readonly address: string };
+  publish(cell: Cell, capacity: number): Locator;
   /** Tells which actor has the thread, or 0, to whoever finds the thread blocked. */
   readonly running: Float64Array;
 }
@@ -52,10 +34,10 @@ export interface SystemHooks {
 /** Sees every call made on this thread, and takes those that belong to a stored turn. */
 export interface Interceptor {
   /** True when it took the message. */
-  tell(route: AskRoute, name: string, payload: unknown): boolean;
+  tell(route: Route, name: string, payload: unknown): boolean;
   /** The call's result when it took the message. */
   call(
-    route: AskRoute,
+    route: Route,
     name: string,
     payload: unknown,
     options: CallOptions | undefined,
@@ -65,9 +47,9 @@ export interface Interceptor {
 
 /** Carries trace context from a message's sender to its handler. */
 export interface Tracer {
-  /** `name`, tagged if the caller is in a trace. Without `to`, it stays in this process. */
-  addHeaders(name: string, to?: AskRoute): string;
-  /** `handler`, made to run in the trace that the tag of `name` gives. */
+  /** `name`, with headers if the caller is in a trace. Without `to`, it stays in this process. */
+  addHeaders(name: string, to?: Route): string;
+  /** `handler`, made to run in the trace that the headers of `name` give. */
   around(handler: Handler, name: string, definition: string, address: string): Handler;
 }
 
@@ -79,10 +61,11 @@ export class ActorEnvironment {
   readonly running: Float64Array;
   readonly scheduler: Scheduler;
   readonly askTimeouts: AskTimeouts;
+  readonly waitingTurns = new WaitingTurns();
   /** The actor whose code is running, up to its first `await`. */
-  current: RunningActor | undefined = undefined;
+  current: Cell | undefined = undefined;
   /** The actor that has just read `this.self` after an `await`, and so is about to call it. */
-  selfCaller: RunningActor | undefined = undefined;
+  selfCaller: Cell | undefined = undefined;
   actors = 0;
   /** Turns, hooks, backoffs and deferred replies that are waiting for something. */
   unfinished = 0;
@@ -121,18 +104,18 @@ export class ActorEnvironment {
   }
 
   /** Counts a turn or a deferred reply as unfinished. Pass the result to `endWait`. */
-  beginWait(route: AskRoute): boolean {
+  beginWait(route: Route): boolean {
     this.unfinished++;
     this.scheduler.renewContext();
     return this.shutdownGate.beginWait(route);
   }
 
-  endWait(route: AskRoute, wasUnmarked: boolean): void {
+  endWait(route: Route, wasUnmarked: boolean): void {
     this.unfinished--;
     this.shutdownGate.endWait(route, wasUnmarked);
   }
 
-  checkOpen(route: AskRoute, name: string): void {
+  checkOpen(route: Route, name: string): void {
     if (this.shutdownGate.admits(route)) return;
     throw new PostlaneError(
       'SYSTEM_STOPPED',
@@ -141,7 +124,7 @@ export class ActorEnvironment {
     );
   }
 
-  copyFor(route: { readonly copies: boolean }, value: unknown, root: string): unknown {
+  copyFor(route: Route, value: unknown, root: string): unknown {
     return route.copies ? this.hooks.copy(value, root) : value;
   }
 

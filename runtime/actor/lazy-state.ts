@@ -38,5 +38,6 @@ export class LazyState {
   afterTurn: (() => void)[] | undefined = undefined;
   messageId: string | undefined = undefined;
   attempt = 1;
+  deferredReplies = 0;
   endReason: EndReason = 'stopped';
 }

@@ -3,17 +3,16 @@ import type { Recipient } from '../mailboxes/mailbox.ts';
 import { DEFAULT_TIMEOUT_MS } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
-import type { CellBase } from './cell-base.ts';
+import type { Cell } from './cell.ts';
 import { isThenable } from './deferred-result.ts';
 import { inEmptyContext } from './empty-context.ts';
 import { LIVE, NEW, RESTARTING, STARTING, STOPPED, STOPPING } from './phase.ts';
-import { RestartBudget } from './restart-budget.ts';
 
 /** A child may be waiting on its restarting parent, so a restart does not wait long for it. */
 const RESTART_CHILDREN_MS = 5_000;
 
 /** Makes the state and runs `started`, for the first time or after a restart. */
-export function start(cell: CellBase): void {
+export function start(cell: Cell): void {
   const { state, started } = cell.behavior;
   const isFirst = cell.context === undefined;
   const context = cell.createContext();
@@ -23,8 +22,8 @@ export function start(cell: CellBase): void {
     if (state) context.state = state(cell.args);
     const result = started && cell.invoke(started, undefined);
     if (isThenable(result)) {
-      cell.hold();
-      Promise.resolve(result).then(
+      cell.awaitResult(
+        result,
         () => cell.phase === STARTING && goLive(cell),
         (error) => cell.phase === STARTING && failToStart(cell, error, isFirst),
       );
@@ -37,7 +36,7 @@ export function start(cell: CellBase): void {
   goLive(cell);
 }
 
-function goLive(cell: CellBase): void {
+function goLive(cell: Cell): void {
   const spawner = cell.awaited;
   cell.phase = LIVE;
   cell.resume();
@@ -46,60 +45,41 @@ function goLive(cell: CellBase): void {
 }
 
 /** A first start that fails ends the actor. A later one counts as another failure. */
-export function failToStart(cell: CellBase, error: unknown, isFirst: boolean): void {
+export function failToStart(cell: Cell, error: unknown, isFirst: boolean): void {
   const spawner = cell.awaited;
   cell.resume();
   cell.endTurn();
-  if (!isFirst) restart(cell, error);
+  if (!isFirst) cell.restart(error);
   else if (spawner) {
     // Once it is gone, so that its name is free for another try.
     cell.watch(() => spawner.reject(error));
     stop(cell, 'failed');
-  } else fail(cell, error);
-}
-
-/** Between turns: stops the actor for good because of `error`. */
-export function fail(cell: CellBase, error: unknown): void {
-  cell.env.hooks.report({ type: 'actor-failed', address: cell.address, error });
-  stop(cell, 'failed');
-}
-
-/** Between turns: restarts a failed actor, if its budget allows, and tells its parent. */
-export function restart(cell: CellBase, error: unknown): void {
-  cell.lazy.restarts ??= new RestartBudget();
-  const delayMs = cell.lazy.restarts.spend(cell.behavior.supervise, cell.env.clock.now());
-  if (delayMs === undefined) {
-    fail(cell, error);
-    return;
-  }
-  cell.parent?.command({ type: 'child-restarted', child: cell.route.ref, error });
-  renew(cell, error, delayMs);
+  } else cell.fail(error);
 }
 
 /** Between turns: gives the actor fresh state after `delayMs`. Its mail waits. */
-export async function renew(cell: CellBase, error: unknown, delayMs: number): Promise<void> {
+export async function renew(cell: Cell, error: unknown, delayMs: number): Promise<void> {
   cell.env.hooks.report({ type: 'restart', address: cell.address, error });
   cell.hold();
   await windDown(cell, RESTARTING, RESTART_CHILDREN_MS);
   if (cell.phase !== RESTARTING) return;
   unstash(cell);
-  cell.lazy.table = cell.lazy.abort = undefined;
+  cell.lazy.table = undefined;
   startAfter(cell, delayMs);
 }
 
 /** Holds the actor for `delayMs`, then has it start. */
-export function startAfter(cell: CellBase, delayMs: number): void {
+export function startAfter(cell: Cell, delayMs: number): void {
   const begin = (): void => {
     cell.phase = NEW;
     cell.release();
   };
-  cell.hold();
-  if (delayMs > 0) cell.lazy.cancelDelay = cell.env.clock.after(delayMs, begin);
+  if (delayMs > 0) cell.pause(delayMs, begin);
   else begin();
 }
 
-/** Between turns: buries the mail, stops the children, runs `stopped`, and tells the watchers. */
-export function stop(cell: CellBase, reason: EndReason, childrenMs = DEFAULT_TIMEOUT_MS): void {
+/** Between turns: makes dead letters of the mail, stops the children, runs `stopped`, and tells the watchers. */
+export function stop(cell: Cell, reason: EndReason, childrenMs = DEFAULT_TIMEOUT_MS): void {
   if (cell.phase >= STOPPING) return;
   // First, so that a child that asks its parent is refused rather than left waiting.
   closeMailbox(cell);
@@ -112,11 +92,10 @@ export function stop(cell: CellBase, reason: EndReason, childrenMs = DEFAULT_TIM
 }
 
 /** Ends the actor at once, without its `stopped` hook. A turn in progress is abandoned. */
-export function kill(cell: CellBase): void {
+export function kill(cell: Cell): void {
   if (cell.phase === STOPPED) return;
   const { awaited } = cell;
   cell.phase = STOPPING;
-  cell.lazyState?.cancelDelay?.();
   cell.endTurn();
   if (awaited) {
     const text = `${quote(cell.address)} was ended before it had finished. Give stop or shutdown a longer timeoutMs.`;
@@ -129,7 +108,7 @@ export function kill(cell: CellBase): void {
 }
 
 /** Moves the stash ahead of the mailbox. */
-export function unstash(cell: CellBase): void {
+export function unstash(cell: Cell): void {
   const { lazyState } = cell;
   if (!lazyState?.stash) return;
   lazyState.unstashed = (lazyState.unstashed ?? []).concat(lazyState.stash.reverse());
@@ -139,7 +118,7 @@ export function unstash(cell: CellBase): void {
 
 /** Ends what one life of the actor began. Returns a promise only if that takes time. */
 function windDown(
-  cell: CellBase,
+  cell: Cell,
   phase: typeof RESTARTING | typeof STOPPING,
   childrenMs: number,
 ): Promise<unknown> | undefined {
@@ -151,11 +130,10 @@ function windDown(
   return Promise.allSettled(stops).then(() => wasLive && cell.phase === phase && runStopped(cell));
 }
 
-function runStopped(cell: CellBase): Promise<unknown> | undefined {
+function runStopped(cell: Cell): Promise<unknown> | undefined {
   const { stopped } = cell.behavior;
   if (stopped === undefined) return undefined;
-  const report = (error: unknown): void =>
-    cell.env.hooks.report({ type: 'error', address: cell.address, name: 'stopped', error });
+  const report = (error: unknown): void => cell.reportError('stopped', error);
   try {
     const result = inEmptyContext(() => cell.invoke(stopped, undefined));
     if (isThenable(result)) return Promise.resolve(result).catch(report);
@@ -165,16 +143,16 @@ function runStopped(cell: CellBase): Promise<unknown> | undefined {
   return undefined;
 }
 
-function releaseResources({ lazyState }: CellBase): void {
+function releaseResources(cell: Cell): void {
+  const { lazyState } = cell;
   if (lazyState === undefined) return;
   lazyState.timers?.cancelAll();
   for (const unwatch of lazyState.watching?.values() ?? []) unwatch();
   lazyState.watching = lazyState.childNames = lazyState.urgent = undefined;
-  const { abort } = lazyState;
-  if (abort) inEmptyContext(() => abort.abort());
+  cell.abortSignal();
 }
 
-function closeMailbox(cell: CellBase): void {
+function closeMailbox(cell: Cell): void {
   const deadLetters: Recipient = {
     handle: (name, payload, reply) => cell.env.deadLetter(cell.address, name, payload, reply),
     runSystemMessage() {},
@@ -186,7 +164,7 @@ function closeMailbox(cell: CellBase): void {
   cell.mailbox.close(deadLetters);
 }
 
-function end(cell: CellBase, reason: EndReason): void {
+function end(cell: Cell, reason: EndReason): void {
   if (cell.phase === STOPPED) return;
   cell.phase = STOPPED;
   cell.release();

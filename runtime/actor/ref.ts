@@ -3,32 +3,17 @@ import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { rule } from '../../mailboxes/validation.ts';
 import type { CallOptions, MessageId, Outcome } from '../messaging/ref-types.ts';
-
-/** What a ref needs of its route. */
-export interface Callee {
-  readonly address: string;
-  readonly env: { selfCaller: unknown };
-  tell(name: string, payload: unknown): void;
-  call(
-    name: string,
-    payload: unknown,
-    options: CallOptions | undefined,
-    wantsReply: boolean,
-  ): Promise<unknown>;
-  outcome(id: MessageId): Promise<Outcome>;
-  stop(options?: { timeoutMs?: number }): Promise<void>;
-  delete(): Promise<void>;
-}
+import type { Route } from './route.ts';
 
 /** What users hold. Each thread has one per actor, so refs compare with `===`. */
 export class Ref {
-  readonly #route: Callee;
+  readonly #route: Route;
 
-  constructor(route: Callee) {
+  constructor(route: Route) {
     this.#route = route;
   }
 
-  static calleeOf(value: object): Callee | undefined {
+  static routeOf(value: object): Route | undefined {
     return #route in value ? value.#route : undefined;
   }
 

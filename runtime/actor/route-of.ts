@@ -3,9 +3,9 @@ import type { ActorRef } from '../messaging/ref-types.ts';
 import { aRef, Ref } from './ref.ts';
 import type { Route } from './route.ts';
 
-/** The route behind `value`, if that is a ref. Only a route makes one. */
+/** The route behind `value`, if that is a ref. */
 export function findRoute(value: object): Route | undefined {
-  return Ref.calleeOf(value) as Route | undefined;
+  return Ref.routeOf(value);
 }
 
 /** The route behind what a user passed to `where` as a ref. */

@@ -8,7 +8,7 @@ import type { CallOptions, MessageId, Outcome } from '../messaging/ref-types.ts'
 import { Waitlist } from '../messaging/waitlist.ts';
 import type { ActorEnvironment } from './environment.ts';
 import type { Watcher } from './events.ts';
-import { aName, type Callee, Ref } from './ref.ts';
+import { aName, Ref } from './ref.ts';
 import { askSelf, mustNotAwait, outliveTurn } from './self-calls.ts';
 
 /** A ref as it travels. `kind` picks the resolver that turns it back into a route. */
@@ -36,7 +36,7 @@ const CALL_RULES = { id: is.anything, signal: is.abortSignal, timeoutMs: is.time
  * One thread's way to one actor. This class keeps calls in order and has them wait for room;
  * each subclass knows how to put a message into its kind of mailbox.
  */
-export abstract class Route implements AskRoute, Callee {
+export abstract class Route implements AskRoute {
   readonly env: ActorEnvironment;
   readonly ref: Ref = new Ref(this);
   /** Present only while something waits. */
@@ -187,6 +187,10 @@ export abstract class Route implements AskRoute, Callee {
   }
 
   forget(_ask: Ask): void {}
+
+  isWaitingForRoom(ask: Ask): boolean {
+    return ask.waiter !== undefined;
+  }
 
   admit(): void {
     const { waiting } = this;

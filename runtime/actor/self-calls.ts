@@ -2,7 +2,7 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import { clearTimeout, setTimeout } from '../../mailboxes/timers.ts';
 import type { Ask } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
-import type { RunningActor } from './environment.ts';
+import type { Cell } from './cell.ts';
 
 // Nothing tells whether a promise is awaited, so a turn that outlasts a call to its own actor by this
 // long is taken to be waiting for it. After an `await`, the call may also be a callback's.
@@ -10,7 +10,7 @@ const OWN_CALL_MS = 50;
 const LIKELY_OWN_CALL_MS = 500;
 
 /** An ask of an actor by itself. It is handled only if the turn does not wait for it. */
-export function askSelf(actor: RunningActor, ask: Ask, payload: unknown): Promise<unknown> {
+export function askSelf(actor: Cell, ask: Ask, payload: unknown): Promise<unknown> {
   const { name } = ask;
   mustNotAwait(actor, ask);
   actor.mailbox.inject(() => ask.settled || actor.handle(name, payload, ask));
@@ -19,17 +19,13 @@ export function askSelf(actor: RunningActor, ask: Ask, payload: unknown): Promis
 }
 
 /** Rejects a call of an actor to itself if the turn seems to be waiting for it. */
-export function mustNotAwait(actor: RunningActor, ask: Ask): void {
+export function mustNotAwait(actor: Cell, ask: Ask): void {
   const what = `${ask.wantsReply ? 'ask' : 'send'} of ${quote(ask.name)}`;
   outliveTurn(actor, what, ask.timeoutMs).catch((error) => ask.reject(error));
 }
 
 /** Resolves when the turn in progress ends. Rejects if that takes so long that it is deadlocked. */
-export function outliveTurn(
-  actor: RunningActor,
-  what: string,
-  timeoutMs = Infinity,
-): Promise<void> {
+export function outliveTurn(actor: Cell, what: string, timeoutMs = Infinity): Promise<void> {
   const patienceMs = actor.env.current === actor ? OWN_CALL_MS : LIKELY_OWN_CALL_MS;
   return new Promise((resolve, reject) => {
     const giveUp = (): void => {

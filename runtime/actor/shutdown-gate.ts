@@ -1,12 +1,10 @@
 import { executionAsyncId } from 'node:async_hooks';
 import { isPromise } from 'node:util/types';
 import { ContinuationStorage } from './continuation-storage.ts';
+import type { Route } from './route.ts';
 
 /** An actor, by its route. */
-interface Actor {
-  /** Messages that it has yet to take. */
-  readonly load: number;
-}
+type Actor = Route;
 
 /** Whose code is running. A callback of a connection or a timer may be anybody's. */
 type Origin = Actor | 'outsider' | 'unknown';

@@ -1,7 +1,4 @@
-import type { RunningActor } from './environment.ts';
-import type { Route } from './route.ts';
-
-type Owner = RunningActor & { readonly route: Route };
+import type { Cell } from './cell.ts';
 
 interface Timer {
   cancel: () => void;
@@ -11,11 +8,11 @@ interface Timer {
 
 /** One actor's timers, by key. */
 export class Timers {
-  private readonly cell: Owner;
+  private readonly cell: Cell;
   private readonly timers = new Map<string, Timer>();
   private unnamed = 0;
 
-  constructor(cell: Owner) {
+  constructor(cell: Cell) {
     this.cell = cell;
   }
 

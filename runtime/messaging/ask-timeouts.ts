@@ -10,6 +10,10 @@ const AGING_MS = 50;
  * a look at the clock. A timeout counts from the end of the event loop's turn that made the ask.
  */
 export class AskTimeouts {
+  /** Those that have waited for a while, and have no timeout. */
+  readonly unlimited = new Set<Ask>();
+  /** Called when one joins them. */
+  onUnlimited: () => void = () => {};
   private readonly clock: Clock;
   /** Made in this turn of the event loop. */
   private fresh: Ask[] = [];
@@ -34,7 +38,7 @@ export class AskTimeouts {
   /** Every ask that has not settled. */
   pending(): Ask[] {
     this.arm();
-    return [...this.timed];
+    return [...this.timed, ...this.unlimited];
   }
 
   /** Gives every pending ask its own timer now. */
@@ -78,10 +82,11 @@ export class AskTimeouts {
 
   private time(ask: Ask, ms: number): void {
     const cancel = this.clock.after(ms, () => ask.timeOut());
-    this.timed.add(ask);
+    const asks = (ms === Infinity ? this.unlimited : this.timed).add(ask);
     ask.onSettled(() => {
       cancel();
-      this.timed.delete(ask);
+      asks.delete(ask);
     });
+    if (ms === Infinity) this.onUnlimited();
   }
 }

@@ -1,6 +1,6 @@
 import { onAbort } from '../../mailboxes/abort.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { rejectionWithCallerStack } from './caller-stack.ts';
+import { rejectionWithCallerStack, stackOfAwaiters } from './caller-stack.ts';
 import type { Reply } from './reply.ts';
 
 export const DEFAULT_TIMEOUT_MS = 30_000;
@@ -17,8 +17,6 @@ export interface WaitingMessage {
 
 /** What an ask needs of its route. */
 export interface AskRoute {
-  /** This thread's messages that the actor has not yet taken. */
-  readonly load: number;
   /** The subject of an error about one message. */
   describe(name: string): string;
   /** Enqueues waiting messages for as long as there is room. */
@@ -69,6 +67,21 @@ export class Ask implements Reply {
   /** The reply itself if it has come, and otherwise the promise. */
   get result(): unknown {
     return this.settled && !this.failed ? this.outcome : this.promise;
+  }
+
+  /** It waits for a mailbox, and not for a handler. */
+  get isSend(): boolean {
+    return !this.wantsReply;
+  }
+
+  /** The async stack of whoever awaits this call. */
+  callerStack(): Promise<string> {
+    const { fulfil } = this;
+    if (fulfil === undefined || this.settled) return Promise.resolve('');
+    const outcome = new Promise((resolve) => {
+      this.fulfil = resolve;
+    });
+    return stackOfAwaiters(fulfil, outcome);
   }
 
   resolve(value: unknown): void {

@@ -5,8 +5,12 @@ const HEADING = '\n    at <awaited: ';
 /** Bounds the stack of an error that is passed back along a chain, or thrown again and again. */
 const MAX_CALLERS = 4;
 const MAX_SUBJECT_LENGTH = 200;
+const MAX_FRAMES = 200;
 
 const resolved = Promise.resolve();
+
+/** Runs `step` once a promise that is resolved with the result now has begun to follow it. */
+const whenFollowed = <T>(step: () => T): Promise<T> => resolved.then().then(step);
 
 /**
  * Adds to an error's stack the functions that await the running one, under `subject`. V8 finds
@@ -32,8 +36,26 @@ export function withCallerStack(error: unknown, subject: string): unknown {
 
 /** For code that no caller awaits. Resolve the caller's promise with this one, which rejects. */
 export function rejectionWithCallerStack(error: unknown, subject: string): Promise<never> {
-  // The first step gives the caller's promise time to follow this one.
-  return resolved.then().then(() => {
+  return whenFollowed(() => {
     throw withCallerStack(error, subject);
+  });
+}
+
+/** The async functions that await a pending promise, given its `resolve`. It then follows `outcome`. */
+export function stackOfAwaiters(
+  resolve: (value: unknown) => void,
+  outcome: Promise<unknown>,
+): Promise<string> {
+  return new Promise((found) => {
+    const capture = (): Promise<unknown> => {
+      const { stackTraceLimit } = Error;
+      // Unlike assignment, this does not throw when the intrinsics are frozen.
+      Reflect.set(Error, 'stackTraceLimit', MAX_FRAMES);
+      const error = new Error();
+      Reflect.set(Error, 'stackTraceLimit', stackTraceLimit);
+      found(String(error.stack));
+      return outcome;
+    };
+    resolve(whenFollowed(capture));
   });
 }

@@ -186,6 +186,10 @@ export class StoredRoute extends Route implements JobTarget {
     if (waiting.first === undefined) this.waiting = undefined;
   }
 
+  override isWaitingForRoom(ask: Ask): boolean {
+    return super.isWaitingForRoom(ask) || this.overdrawn?.has(ask) === true;
+  }
+
   /** Throws unless a `tell` would find room now. */
   checkRoom(): void {
     if (this.load >= this.capacity) throw this.refusal();

@@ -16,12 +16,15 @@ import { findRoute } from '../actor/route-of.ts';
 import { quote } from '../messaging/quote.ts';
 import type { Subsystem } from '../system/subsystem.ts';
 import { lookUp, type Remoting, type SystemState } from '../system/system-state.ts';
+import { nodeWaits } from '../system/wait-graphs.ts';
 import type { PeerStats } from '../telemetry/stats-types.ts';
+import type { WaitGraph } from '../threads/wait-graph.ts';
 import { moduleBeside } from '../threads/workers.ts';
 import { Association } from './association.ts';
 import { ForeignRoute } from './cluster-refs.ts';
 import { Loopback } from './loopback.ts';
 import type { Destination, SessionEnd } from './outbound-session.ts';
+import { graphsAmong, WAITS } from './peer-waits.ts';
 import { RemoteRefProvider } from './ref-provider.ts';
 import { hostActors } from './remote-spawn.ts';
 import { LOOKUP, type Procedure, SPAWN } from './rpc.ts';
@@ -75,6 +78,7 @@ export class Node implements Subsystem, Remoting {
     runtime.rpc.provide(DIRECT, ({ node, url }) => this.direct(node, url));
     this.rpcServer = new NodeRpcServer(this.refProvider);
     this.relay = new WorkerRelay(runtime, (target) => this.associationWith(target).wire);
+    this.provide(WAITS, () => nodeWaits(state));
     hostActors(state, this.refProvider, this.rpcServer);
     const lastSenderId = new Uint32Array(new SharedArrayBuffer(4));
     const options: RelaySetup = { name, key: KEY, lastSenderId, unreachableMs };
@@ -118,6 +122,11 @@ export class Node implements Subsystem, Remoting {
       const { connected, bufferedBytes } = wire as Link;
       return wire instanceof Loopback ? [] : [{ node, connected, bufferedBytes }];
     });
+  }
+
+  peerWaits(): Promise<WaitGraph[]> {
+    const joined = this.peers().filter(({ connected }) => connected);
+    return graphsAmong(joined.map(({ node }) => this.call(node, WAITS, {})));
   }
 
   /** Notes where to dial `node` when it is next wanted. */

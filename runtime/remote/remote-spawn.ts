@@ -1,8 +1,8 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/validation.ts';
+import { ORPHAN_STOP_MS } from '../actor/commands.ts';
 import type { Behavior, SpawnOptions } from '../actor/definition.ts';
 import { routeOf } from '../actor/route-of.ts';
-import { ORPHAN_STOP_MS } from '../actor/supervision.ts';
 import { distributed } from '../mailboxes/distributed/spec.ts';
 import type { MailboxSpec } from '../mailboxes/mailbox.ts';
 import { inMemory, waitFree } from '../mailboxes/specs.ts';

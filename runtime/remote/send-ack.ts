@@ -5,6 +5,10 @@ import { type SessionEnd, unreachable } from './outbound-session.ts';
 
 /** The wait of a `send` that is over only when the mailbox confirms it, not when it has left. */
 export class SendAck extends Ask {
+  override get isSend(): boolean {
+    return true;
+  }
+
   override timeOut(): void {
     const env = this.waiter ? 'room' : 'the mailbox to confirm it';
     const text = `timed out after ${this.timeoutMs} ms while waiting for ${env}. Raise timeoutMs`;

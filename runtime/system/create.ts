@@ -17,6 +17,7 @@ import { shutDown } from './shutdown.ts';
 import { statsSourcesOf } from './stats.ts';
 import { ActorSystem, type System } from './system.ts';
 import type { SystemState } from './system-state.ts';
+import { serveWaitGraphs } from './wait-graphs.ts';
 
 /** Does the work of `createSystem`, with the clock that actors are to see. */
 export async function openSystem(
@@ -56,6 +57,7 @@ export async function openState(
       servePeers?.();
     }
     statsSourcesOf(state);
+    serveWaitGraphs(state);
     offerMetrics?.();
   } catch (error) {
     await shutDown(state, 0);

@@ -2,6 +2,7 @@ import type { Behavior, SpawnOptions } from '../actor/definition.ts';
 import type { Route } from '../actor/route.ts';
 import type { Persistence } from '../persistence/persistence.ts';
 import type { PeerStats } from '../telemetry/stats-types.ts';
+import type { WaitGraph } from '../threads/wait-graph.ts';
 import type { EventReporter } from './event-reporter.ts';
 import type { NameRegistry } from './name-registry.ts';
 import type { SubsystemHost } from './subsystem.ts';
@@ -10,6 +11,8 @@ import type { SubsystemHost } from './subsystem.ts';
 export interface Remoting {
   readonly url: string | undefined;
   peers(): PeerStats[];
+  /** Who waits for whom on the nodes that this one is joined to. */
+  peerWaits(): Promise<WaitGraph[]>;
   connect(url: string, options: { readonly timeoutMs?: number } | undefined): Promise<string>;
   /** Starts an actor wherever `options` place it. */
   spawn(definition: unknown, options: SpawnOptions<unknown> | undefined): Promise<Route>;

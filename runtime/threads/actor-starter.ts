@@ -1,6 +1,6 @@
 import { queueMicrotask } from '../../mailboxes/timers.ts';
 import { Cell } from '../actor/cell.ts';
-import { type Behavior, behaviorOf, defineActor } from '../actor/definition.ts';
+import type { Behavior } from '../actor/definition.ts';
 import { failToStart, startAfter } from '../actor/lifecycle.ts';
 import { NEW } from '../actor/phase.ts';
 import type { Locator, Route } from '../actor/route.ts';
@@ -12,13 +12,10 @@ import type { Reply } from '../messaging/reply.ts';
 import type { ResidentsRuntime } from './actor-registry.ts';
 import type { Announcement, SpawnAnnouncement } from './announcements.ts';
 import { CrossThreadRoute } from './cross-thread-route.ts';
-import { loadBehavior } from './load-definition.ts';
+import { LOADING, loadBehavior } from './load-definition.ts';
 import { service } from './rpc.ts';
 
 const STARTED = service<{ id: number; failure: { error: unknown } | undefined }>('started');
-
-/** Stands in for a definition while its module loads. */
-const LOADING = behaviorOf('', defineActor({ name: 'Loading', on: {} }));
 
 export interface BirthsRuntime extends ResidentsRuntime {
   readonly starter: ActorStarter;

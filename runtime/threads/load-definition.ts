@@ -1,9 +1,12 @@
 import { isAbsolute } from 'node:path';
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import { importModule } from '../../transports/threads/launch.ts';
-import { type Behavior, isBehavior } from '../actor/definition.ts';
+import { type Behavior, behaviorOf, defineActor, isBehavior } from '../actor/definition.ts';
 import { quote } from '../messaging/quote.ts';
 import type { Source } from './announcements.ts';
+
+/** Stands in for a definition while its module loads. */
+export const LOADING = behaviorOf('', defineActor({ name: 'Loading', on: {} }));
 
 /** Where a worker will find a definition. Throws if the definition does not say. */
 export function sourceOf({ name, module }: Behavior): Source {

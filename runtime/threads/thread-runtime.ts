@@ -3,7 +3,6 @@ import { markInstances } from '../../mailboxes/copies.ts';
 import type { Broadcast } from '../../transports/threads/broadcast.ts';
 import { Port } from '../../transports/threads/port.ts';
 import { runningOf, type SharedMemory } from '../../transports/threads/shared-memory.ts';
-import type { Cell } from '../actor/cell.ts';
 import { ActorEnvironment } from '../actor/environment.ts';
 import type { SystemEvent } from '../actor/events.ts';
 import type { Route } from '../actor/route.ts';
@@ -13,6 +12,7 @@ import { Serializer } from '../messaging/serializer.ts';
 import { ActorRegistry } from './actor-registry.ts';
 import { ActorStarter } from './actor-starter.ts';
 import type { Announcement, SystemAddress } from './announcements.ts';
+import { DeadlockDetector } from './deadlock-detector.ts';
 import { InboxReader } from './inbox-reader.ts';
 import { Poller } from './poller.ts';
 import { RefResolver } from './ref-resolver.ts';
@@ -62,6 +62,7 @@ export class ThreadRuntime {
   readonly registry: ActorRegistry;
   readonly spawner: Spawner;
   readonly starter: ActorStarter;
+  readonly deadlocks: DeadlockDetector;
 
   constructor(
     config: SharedConfig,
@@ -80,8 +81,8 @@ export class ThreadRuntime {
       running: runningOf(config.sharedMemory, thread),
       copy: (value, root) => this.serializer.copy(value, root),
       spawnChild: (parent, definition, options) =>
-        this.spawner.spawnChild(parent as Cell, definition, options).ref,
-      publish: (cell, capacity) => this.registry.publish(cell as Cell, capacity),
+        this.spawner.spawnChild(parent, definition, options).ref,
+      publish: (cell, capacity) => this.registry.publish(cell, capacity),
     });
     this.port = new Port(config.sharedMemory, thread);
     this.broadcast = broadcast;
@@ -94,6 +95,7 @@ export class ThreadRuntime {
     this.registry = new ActorRegistry(this);
     this.spawner = new Spawner(this, config.spawnerWords);
     this.starter = new ActorStarter(this);
+    this.deadlocks = new DeadlockDetector(this);
     handleWorkerExits(this);
   }
 }

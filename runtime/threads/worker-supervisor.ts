@@ -1,6 +1,6 @@
 import { headOf, repairProducer } from '../../mailboxes/wait-free/open.ts';
+import { ORPHAN_STOP_MS } from '../actor/commands.ts';
 import { RestartBudget } from '../actor/restart-budget.ts';
-import { ORPHAN_STOP_MS } from '../actor/supervision.ts';
 import type { Recipient } from '../mailboxes/mailbox.ts';
 import { closedOf } from '../mailboxes/wait-free/format.ts';
 import { WaitFreeMailbox } from '../mailboxes/wait-free/mailbox.ts';

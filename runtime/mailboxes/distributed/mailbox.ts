@@ -1,5 +1,4 @@
 import type { Cell } from '../../actor/cell.ts';
-import { fail } from '../../actor/lifecycle.ts';
 import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
 import type { Mailbox, Recipient, SystemMessage } from '../mailbox.ts';
 import type { ConsumerOwner, MailboxConsumer } from './consumer.ts';
@@ -58,7 +57,7 @@ export class DistributedMailbox<S extends RecordSource> implements Mailbox, Cons
   }
 
   fail(error: unknown): void {
-    this.cell.injectFirst(() => fail(this.cell, error));
+    this.cell.injectFirst(() => this.cell.fail(error));
   }
 
   private read(record: Span, recipient: Recipient): void {

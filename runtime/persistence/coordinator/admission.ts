@@ -1,6 +1,6 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
-import { unknownMessage } from '../../actor/supervision.ts';
+import { unknownMessage } from '../../actor/activation.ts';
 import { DEFAULT_CAPACITY } from '../../mailboxes/specs.ts';
 import { bareName } from '../../messaging/headers.ts';
 import { quote } from '../../messaging/quote.ts';

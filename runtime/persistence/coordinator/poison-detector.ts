@@ -1,5 +1,5 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
-import { DEFAULT_MAX_ATTEMPTS } from '../../actor/supervision.ts';
+import { DEFAULT_MAX_ATTEMPTS } from '../../actor/activation.ts';
 import { quote } from '../../messaging/quote.ts';
 import type { ActorEntry } from './actor-entry.ts';
 import type { BatchTracker } from './batch-tracker.ts';

@@ -4,10 +4,10 @@ import { type Handler, isBehavior } from '../../actor/definition.ts';
 import type { Interceptor } from '../../actor/environment.ts';
 import type { Route } from '../../actor/route.ts';
 import type { CallOptions } from '../../messaging/ref-types.ts';
-import { loadBehavior } from '../../threads/load-definition.ts';
+import { LOADING, loadBehavior } from '../../threads/load-definition.ts';
 import type { PersistenceClient } from '../client.ts';
 import type { ActivationSnapshot, Delivery, Row, StoredLocator, ThreadPort } from '../protocol.ts';
-import { StoredActor, type TurnScope } from './stored-actor.ts';
+import { StoredActor } from './stored-actor.ts';
 import type { Turn } from './turn.ts';
 
 /** Switching the async context off and on pays only between runs of this many turns. */
@@ -16,7 +16,7 @@ const BURST_TURNS = 64;
 const LINGER_MS = 20;
 
 /** Runs one thread's recoverable actors, and joins the calls that their code makes to its turn. */
-export class ActivationHost implements ThreadPort, TurnScope, Interceptor {
+export class ActivationHost implements ThreadPort, Interceptor {
   readonly client: PersistenceClient;
   /** Turns whose handlers have yet to settle, abandoned ones included. */
   private awaiting = 0;
@@ -40,6 +40,7 @@ export class ActivationHost implements ThreadPort, TurnScope, Interceptor {
     return turn?.isOpen ? turn : undefined;
   }
 
+  /** Calls a handler so that it, and all it awaits, belongs to `turn`. */
   enter(turn: Turn, handler: Handler, context: unknown, payload: unknown): unknown {
     if (++this.entered === BURST_TURNS / 2) queueMicrotask(this.rest);
     this.linger();
@@ -47,6 +48,7 @@ export class ActivationHost implements ThreadPort, TurnScope, Interceptor {
     return this.turns.run(turn, handler, context, payload);
   }
 
+  /** With `endAwait`, around the wait for a handler's promise, even if its turn is abandoned. */
   beginAwait(): void {
     this.awaiting++;
   }
@@ -100,14 +102,19 @@ export class ActivationHost implements ThreadPort, TurnScope, Interceptor {
   load(snapshot: ActivationSnapshot): void {
     const { activationId, definition } = snapshot;
     if (!this.isIntercepting) this.intercept();
-    const actor = new StoredActor(this, snapshot, this.tables.get(activationId));
+    const behavior = isBehavior(definition) ? definition : LOADING;
+    const actor = new StoredActor(this, snapshot, behavior, this.tables.get(activationId));
     this.tables.delete(activationId);
     this.actors.set(activationId, actor);
-    if (isBehavior(definition)) actor.begin(definition);
+    if (isBehavior(definition)) actor.wake();
     else {
+      actor.hold();
       loadBehavior(definition).then(
-        (behavior) => actor.begin(behavior),
-        (error) => actor.leave('failed', error),
+        (loaded) => {
+          actor.behavior = loaded;
+          actor.release();
+        },
+        (error) => actor.fail(error),
       );
     }
   }

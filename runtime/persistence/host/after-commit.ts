@@ -1,20 +1,11 @@
 import type { Route } from '../../actor/route.ts';
-import type { PersistenceClient } from '../client.ts';
+import type { StoredActor } from './stored-actor.ts';
 
 /** A message to an actor that is not recoverable. It waits on this thread for the commit. */
 export interface Postponed {
   readonly route: Route;
   readonly name: string;
   readonly payload: Uint8Array;
-}
-
-/** The actor whose turns fill an after-commit list. */
-export interface SendingActor {
-  readonly client: PersistenceClient;
-  readonly activationId: number;
-  /** The after-commit list may no longer be full. */
-  wake(): void;
-  reportError(name: string, error: unknown): void;
 }
 
 /** With this many sends not yet enqueued, the actor takes no turn. */
@@ -24,10 +15,10 @@ const MAX_POSTPONED = 4096;
 export class AfterCommitSends {
   /** Resolves once all that was added so far is on its way. */
   released: Promise<void> | undefined = undefined;
-  private readonly sender: SendingActor;
+  private readonly sender: StoredActor;
   private size = 0;
 
-  constructor(sender: SendingActor) {
+  constructor(sender: StoredActor) {
     this.sender = sender;
   }
 

@@ -1,20 +1,10 @@
-import type { Logger } from 'pino';
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import * as is from '../../../mailboxes/validation.ts';
-import type { Behavior, Table } from '../../actor/definition.ts';
-import type { Ref } from '../../actor/ref.ts';
+import { BaseContext, checkTimer } from '../../actor/base-context.ts';
+import type { Table } from '../../actor/definition.ts';
 import { quote } from '../../messaging/quote.ts';
 import { digest } from '../ids.ts';
-import type { Turn, TurnOwner } from './turn.ts';
-
-/** What a context shows of its actor. */
-export interface ContextOwner extends TurnOwner {
-  readonly behavior: Behavior;
-  readonly table: Table<unknown, unknown>;
-  readonly signal: AbortSignal;
-  /** The turn in progress. Throws if there is none. */
-  turnFor(what: string): Turn;
-}
+import type { StoredActor } from './stored-actor.ts';
 
 /** A stored timer may be set for longer than one of Node's can. */
 const aDelay = is.rule(
@@ -23,29 +13,7 @@ const aDelay = is.rule(
 );
 
 /** `this` in the handlers and hooks of a recoverable actor. */
-export class StoredContext {
-  state: unknown = undefined;
-  readonly #actor: ContextOwner;
-  #log: Logger | undefined = undefined;
-
-  constructor(actor: ContextOwner) {
-    this.#actor = actor;
-  }
-
-  get self(): Ref {
-    return this.#actor.route.ref;
-  }
-
-  get log(): Logger {
-    const { env, address } = this.#actor.route;
-    this.#log ??= env.hooks.logger.child({ actor: address });
-    return this.#log;
-  }
-
-  get signal(): AbortSignal {
-    return this.#actor.signal;
-  }
-
+export class StoredContext extends BaseContext {
   get table(): Table<unknown, unknown> {
     return this.#actor.table;
   }
@@ -98,6 +66,10 @@ export class StoredContext {
   unwatch(): void {}
   unstash(): void {}
 
+  get #actor(): StoredActor {
+    return BaseContext.actorOf(this) as StoredActor;
+  }
+
   #setTimer(
     where: 'after' | 'every',
     ms: number,
@@ -105,13 +77,9 @@ export class StoredContext {
     value: unknown,
     options: { key?: string } | undefined,
   ): string {
-    const { behavior, client } = this.#actor;
+    const { client } = this.#actor;
     const turn = this.#actor.turnFor(where);
-    is.checkValue(where, 'ms', ms, aDelay);
-    if (!behavior.handlers.has(name)) {
-      is.checkValue(where, "the message's name", name, is.oneOf(...behavior.handlers.keys()));
-    }
-    if (options !== undefined) is.checkOptions(where, options, { key: is.text });
+    checkTimer(where, this.#actor, [ms, aDelay], name, options);
     const repeats = where === 'every';
     const stamp = turn.derive('timer');
     const key = options?.key ?? (repeats ? name : `#${stamp}`);

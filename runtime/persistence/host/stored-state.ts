@@ -3,7 +3,8 @@ import type { Behavior } from '../../actor/definition.ts';
 import { unpackStored } from '../damage.ts';
 import { type ActivationSnapshot, keyOf, NO_BYTES, type Row } from '../protocol.ts';
 import { type StoredSerializer, spareOf } from '../stored-serializer.ts';
-import { type ContextOwner, StoredContext } from './stored-context.ts';
+import type { StoredActor } from './stored-actor.ts';
+import { StoredContext } from './stored-context.ts';
 import { StoredTable } from './stored-table.ts';
 import type { Turn } from './turn.ts';
 
@@ -18,7 +19,7 @@ export const NO_CHANGES: Changes = { state: undefined, rows: undefined };
 /** One loaded actor's state and table, with the committed versions that a failed turn returns to. */
 export class StoredState {
   readonly context: StoredContext;
-  private readonly actor: ContextOwner;
+  private readonly actor: StoredActor;
   private readonly storedSerializer: StoredSerializer;
   private rows: Map<string, Uint8Array> | undefined;
   private storedTable: StoredTable | undefined = undefined;
@@ -28,7 +29,7 @@ export class StoredState {
   /** What `state`, `table` or `migrate` made. It is stored with the first turn that writes. */
   private unsaved: { readonly rows: readonly Row[] } | undefined = undefined;
 
-  constructor(actor: ContextOwner, rows: Map<string, Uint8Array> | undefined) {
+  constructor(actor: StoredActor, rows: Map<string, Uint8Array> | undefined) {
     this.actor = actor;
     this.storedSerializer = actor.client.storedSerializer;
     this.rows = rows;

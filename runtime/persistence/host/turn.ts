@@ -3,20 +3,11 @@ import type { Route } from '../../actor/route.ts';
 import { Ask, DEFAULT_TIMEOUT_MS } from '../../messaging/ask.ts';
 import { quote } from '../../messaging/quote.ts';
 import type { CallOptions } from '../../messaging/ref-types.ts';
-import type { PersistenceClient } from '../client.ts';
 import { digest, idOf, turnId } from '../ids.ts';
 import { type Delivery, fullAddress, type Send, type TimerSetting, weightOf } from '../protocol.ts';
 import { StoredRoute } from '../stored-route.ts';
-import type { AfterCommitSends, Postponed } from './after-commit.ts';
-
-/** The actor that takes a turn. */
-export interface TurnOwner {
-  readonly client: PersistenceClient;
-  readonly route: StoredRoute;
-  readonly activationId: number;
-  /** What earlier turns sent to other kinds of mailbox. */
-  readonly afterCommit: AfterCommitSends | undefined;
-}
+import type { Postponed } from './after-commit.ts';
+import type { StoredActor } from './stored-actor.ts';
 
 /** Of a turn's sends and timers, and again of its rows. Both together fit in one commit. */
 export const MAX_TURN_BYTES = 256 * 2 ** 20;
@@ -48,7 +39,7 @@ async function whenCleared(
 
 /** The sends and timers of one run of a handler or hook, held until it ends. */
 export class Turn {
-  readonly owner: TurnOwner;
+  readonly owner: StoredActor;
   readonly name: string;
   /** The message, or the hook. Its stamp is made only if it is read. */
   readonly cause: Pick<Delivery, 'stamp'>;
@@ -66,7 +57,7 @@ export class Turn {
   private holdsRoom = true;
 
   constructor(
-    owner: TurnOwner,
+    owner: StoredActor,
     name: string,
     cause: Turn['cause'],
     attempt: number,

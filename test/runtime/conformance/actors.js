@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { setImmediate as yieldToLoop } from 'node:timers/promises';
+import { setTimeout as sleep, setImmediate as yieldToLoop } from 'node:timers/promises';
 import { defineActor } from 'postlane';
 import { note } from './notes.js';
 
@@ -9,6 +9,13 @@ export const request = new AsyncLocalStorage();
 class Response {
   status = 418;
   retry = () => {};
+}
+
+async function noteOutcome(notes, label, work) {
+  // Long enough for the other party's turn to begin.
+  await sleep(200);
+  const { code, message } = (await work().catch((error) => error)) ?? {};
+  note(notes, { label, code, message });
 }
 
 const specs = {
@@ -88,6 +95,25 @@ const specs = {
       put(item) {
         this.state.items.push(item);
       },
+    },
+  },
+
+  /** Notes how its calls end. It makes them after an `await`, where nothing says whose they are. */
+  Sender: {
+    state: (notes) => ({ notes }),
+    on: {
+      flood({ to, label }) {
+        return noteOutcome(this.state.notes, label, async () => {
+          for (let n = 0; n < 100; n++) await to.send('nothing');
+        });
+      },
+      askWithoutLimit({ to, label }) {
+        return noteOutcome(this.state.notes, label, () =>
+          to.ask('nothing', undefined, { timeoutMs: Infinity }),
+        );
+      },
+      hang: () => new Promise(() => {}),
+      nothing() {},
     },
   },
 

@@ -98,10 +98,17 @@ export interface Suite {
   fresh(): Promise<Fixture>;
 }
 
-/** Runs the same tests on every placement, or on those that `applies` to. */
+interface SuiteOptions {
+  /** Default: all. */
+  applies?(placement: Placement): unknown;
+  /** For tests that mostly wait. They must take `expect` and `onTestFinished` from their context. */
+  readonly concurrent?: boolean;
+}
+
+/** Runs the same tests on every placement. */
 export function onEveryPlacement(
   define: (suite: Suite) => void,
-  applies = (_placement: Placement): unknown => true,
+  { applies = () => true, concurrent = false }: SuiteOptions = {},
 ) {
   const chosen = placements.filter(applies);
   const postgres = chosen.some(({ inCluster }) => inCluster) ? usePostgres() : undefined;
@@ -110,10 +117,15 @@ export function onEveryPlacement(
     return startNodes(inCluster ? () => postgresStore(postgres!.pool, { schema }) : undefined);
   };
   const started = new Map<boolean, Nodes>();
+  beforeAll(async () => {
+    for (const placement of chosen) {
+      const key = placement.inCluster === true;
+      if (!started.has(key)) started.set(key, await start(placement));
+    }
+  });
   afterAll(() => Promise.all([...started.values()].map((nodes) => nodes.close())));
-  describe.each(chosen)('$name', (placement) => {
+  describe.each(chosen)('$name', { concurrent }, (placement) => {
     const key = placement.inCluster === true;
-    beforeAll(async () => void started.set(key, started.get(key) ?? (await start(placement))));
     define({
       placement,
       shared: () => fixtureOf(started.get(key)!, placement),

@@ -23,5 +23,5 @@ onEveryPlacement(
     });
   },
   // A member's actors may be on the other member, which does not shut down.
-  ({ inCluster }) => !inCluster,
+  { applies: ({ inCluster }) => !inCluster },
 );

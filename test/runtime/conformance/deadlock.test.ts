@@ -1,0 +1,48 @@
+import { it } from 'vitest';
+import { openNotes } from './notes.js';
+import { onEveryPlacement, placements } from './placements.ts';
+
+const [here] = placements;
+
+onEveryPlacement(
+  ({ placement, shared }) => {
+    const room = ({ mailbox }: typeof placement) =>
+      mailbox === 'waitFree' ? { laneBytes: 512 } : { capacity: 2 };
+
+    it('tells actors that wait for each other for ever, and lets a send to a slow one wait', async ({
+      expect,
+      onTestFinished,
+    }) => {
+      const { spawn } = shared();
+      const notes = openNotes(onTestFinished);
+      const start = (at = placement) => spawn('Sender', { at, args: notes.id, mailbox: room(at) });
+      const [first, second, third, fourth] = await Promise.all([
+        start(),
+        start(here),
+        start(),
+        start(here),
+      ]);
+      const [patient, slow] = await Promise.all([start(here), start()]);
+      slow.tell('hang');
+      patient.tell('flood', { to: slow, label: 'patient' });
+      first.tell('flood', { to: second, label: 'sends' });
+      second.tell('flood', { to: first, label: 'sends' });
+      third.tell('askWithoutLimit', { to: fourth, label: 'asks' });
+      fourth.tell('askWithoutLimit', { to: third, label: 'asks' });
+
+      const errorOf = (label: string) =>
+        notes.read().find((note) => note.label === label && note.code);
+      await expect.poll(() => errorOf('asks')?.code).toBe('DEADLOCK');
+      for (const { address } of [third, fourth]) expect(errorOf('asks').message).toContain(address);
+      // A stored turn's sends to an ordinary actor do not wait: they leave after its commit.
+      if (placement.mailbox !== 'recoverable') {
+        await expect.poll(() => errorOf('sends')?.code).toBe('DEADLOCK');
+        for (const { address } of [first, second])
+          expect(errorOf('sends').message).toContain(address);
+      }
+      expect(notes.read().filter(({ label, code }) => label === 'patient' && code)).toEqual([]);
+      await Promise.allSettled([patient, slow].map((ref) => ref.stop({ timeoutMs: 1 })));
+    });
+  },
+  { concurrent: true },
+);
