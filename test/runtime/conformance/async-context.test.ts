@@ -1,13 +1,13 @@
 import { expect, it, onTestFinished } from 'vitest';
 import { upTo } from '../../support/system.ts';
-import { request } from './actors.js';
+import actors, { request } from './async-context.actors.js';
 import { openNotes } from './notes.js';
 import { onEveryPlacement } from './placements.ts';
 
 const ofOthers = (stores: unknown[]) =>
   stores.filter((store, id) => store !== undefined && store !== id);
 
-onEveryPlacement(({ shared }) => {
+onEveryPlacement(actors, ({ shared }) => {
   it.each(['whose', 'whoseLater'])('shows %s its own caller’s store or none', async (name) => {
     const { spawn } = shared();
     const args = openNotes(onTestFinished).id;

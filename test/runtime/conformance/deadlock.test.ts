@@ -1,10 +1,12 @@
 import { it } from 'vitest';
+import actors from './deadlock.actors.js';
 import { openNotes } from './notes.js';
 import { onEveryPlacement, placements } from './placements.ts';
 
 const [here] = placements;
 
 onEveryPlacement(
+  actors,
   ({ placement, shared }) => {
     const room = ({ mailbox }: typeof placement) =>
       mailbox === 'waitFree' ? { laneBytes: 512 } : { capacity: 2 };

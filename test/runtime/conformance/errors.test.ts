@@ -1,4 +1,5 @@
 import { expect, it } from 'vitest';
+import actors from './errors.actors.js';
 import { onEveryPlacement } from './placements.ts';
 
 const failureOf = (work: Promise<unknown>): Promise<any> => work.catch((error) => error);
@@ -7,7 +8,7 @@ async function placeOrder(ref: any, ...message: unknown[]) {
   await ref.ask(...message);
 }
 
-onEveryPlacement(({ placement, shared, fresh }) => {
+onEveryPlacement(actors, ({ placement, shared, fresh }) => {
   it('shows where an error was thrown, and each function that awaited it', async () => {
     const { spawn } = shared();
     const [first, second] = await Promise.all([spawn('Thrower'), spawn('Thrower')]);

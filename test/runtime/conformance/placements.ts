@@ -6,7 +6,6 @@ import { createSystem, distributed, fileStore, inMemory, recoverable, waitFree }
 import { postgresStore } from 'postlane/postgres';
 import { afterAll, beforeAll, describe, onTestFinished } from 'vitest';
 import { usePostgres } from '../../support/postgres.ts';
-import { definitions } from './actors.js';
 
 /** Where an actor runs, as seen from the main thread of the system that spawns it. */
 export interface Placement {
@@ -37,14 +36,14 @@ const MAILBOXES = { inMemory, waitFree, distributed, recoverable } as Record<str
 const LINKS = { secret: 'only for tests', listen: { port: 0 }, minRedialMs: 2, maxRedialMs: 50 };
 
 /** Two joined nodes in this process, each with a worker and a store: its own, or their cluster's. */
-async function startNodes(clusterStore?: () => unknown) {
+async function startNodes(actors: any[], clusterStore?: () => unknown) {
   const directory = mkdtempSync(join(tmpdir(), 'postlane-conformance-'));
   const events: any[] = [];
   const start = async (name: string) => {
     const system: any = await createSystem({
       workers: 1,
       logger: false,
-      actors: Object.values(definitions).flatMap(Object.values),
+      actors,
       node: { name, ...LINKS },
       store: clusterStore?.() ?? fileStore(join(directory, name)),
     } as any);
@@ -57,17 +56,19 @@ async function startNodes(clusterStore?: () => unknown) {
     await Promise.allSettled([near, far].map((system) => system.shutdown({ timeoutMs: 500 })));
     rmSync(directory, { recursive: true, force: true });
   };
-  return { near, far, events, close };
+  return { near, far, actors, events, close };
 }
 
 type Nodes = Awaited<ReturnType<typeof startNodes>>;
 
 /** What one test has of its nodes. */
-function fixtureOf({ near, far, events }: Nodes, placement: Placement) {
+function fixtureOf({ near, far, actors, events }: Nodes, placement: Placement) {
   const addresses = new Set<string>();
-  /** Starts the actor that `definitions` lists as `kind`, by default at the placement under test. */
+  const definitionOf = (kind: string, { onWorker } = placement) =>
+    actors.find(({ name }) => name === `${kind}-${onWorker ? 'worker' : 'here'}`);
+  /** Starts an actor of one of the file's kinds, by default at the placement under test. */
   const spawn = async (kind: string, { at = placement, args, mailbox }: any = {}) => {
-    const ref = await near.spawn(definitions[kind][at.onWorker ? 'worker' : 'here'], {
+    const ref = await near.spawn(definitionOf(kind, at), {
       name: randomUUID(),
       args,
       place: at.onNode ? { node: 'far' } : at.onWorker ? 'worker' : 'here',
@@ -78,6 +79,7 @@ function fixtureOf({ near, far, events }: Nodes, placement: Placement) {
   };
   return {
     spawn,
+    definitionOf,
     near,
     far,
     /** The node that runs the actors under test. In a cluster either may. */
@@ -107,6 +109,7 @@ interface SuiteOptions {
 
 /** Runs the same tests on every placement. */
 export function onEveryPlacement(
+  actors: any[],
   define: (suite: Suite) => void,
   { applies = () => true, concurrent = false }: SuiteOptions = {},
 ) {
@@ -114,7 +117,10 @@ export function onEveryPlacement(
   const postgres = chosen.some(({ inCluster }) => inCluster) ? usePostgres() : undefined;
   const start = ({ inCluster }: Placement) => {
     const schema = postgres?.newSchema();
-    return startNodes(inCluster ? () => postgresStore(postgres!.pool, { schema }) : undefined);
+    return startNodes(
+      actors,
+      inCluster ? () => postgresStore(postgres!.pool, { schema }) : undefined,
+    );
   };
   const started = new Map<boolean, Nodes>();
   beforeAll(async () => {

@@ -1,10 +1,12 @@
 import { expect, it, onTestFinished } from 'vitest';
 import { openNotes } from './notes.js';
 import { onEveryPlacement, placements } from './placements.ts';
+import actors from './shutdown.actors.js';
 
 const [here] = placements;
 
 onEveryPlacement(
+  actors,
   ({ placement, fresh }) => {
     it('passes on what `stopped` hooks flush at shutdown, from stage to stage', async () => {
       const { spawn, home, eventsOf } = await fresh();
