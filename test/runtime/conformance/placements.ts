@@ -32,6 +32,11 @@ export const placements: readonly Placement[] = [
   { name: 'a cluster', mailbox: 'recoverable', inCluster: true },
 ];
 
+const [here, , worker, , node] = placements;
+
+/** Where the other party to a test runs: its sender, parent or watcher. */
+export const parties: readonly Placement[] = [here, worker, node];
+
 const MAILBOXES = { inMemory, waitFree, distributed, recoverable } as Record<string, any>;
 const LINKS = { secret: 'only for tests', listen: { port: 0 }, minRedialMs: 2, maxRedialMs: 50 };
 
@@ -66,19 +71,36 @@ function fixtureOf({ near, far, actors, events }: Nodes, placement: Placement) {
   const addresses = new Set<string>();
   const definitionOf = (kind: string, { onWorker } = placement) =>
     actors.find(({ name }) => name === `${kind}-${onWorker ? 'worker' : 'here'}`);
+  /** Has `eventsOf` cover an actor that the test did not spawn itself, such as a child. */
+  const track = (ref: any) => {
+    addresses.add(ref.address);
+    return ref;
+  };
   /** Starts an actor of one of the file's kinds, by default at the placement under test. */
-  const spawn = async (kind: string, { at = placement, args, mailbox }: any = {}) => {
+  const spawn = async (kind: string, { at = placement, args, mailbox, name }: any = {}) => {
     const ref = await near.spawn(definitionOf(kind, at), {
-      name: randomUUID(),
+      name: name ?? randomUUID(),
       args,
       place: at.onNode ? { node: 'far' } : at.onWorker ? 'worker' : 'here',
       mailbox: MAILBOXES[at.mailbox](mailbox),
     });
-    addresses.add(ref.address);
-    return ref;
+    return track(ref);
+  };
+  /** Starts a pool at the placement under test, by default of two members. */
+  const pool = async (kind: string, { mailbox, ...options }: any = {}) => {
+    const started = await near.pool(definitionOf(kind), {
+      size: 2,
+      place: placement.onNode ? { nodes: ['far'] } : placement.onWorker ? 'worker' : 'here',
+      mailbox: MAILBOXES[placement.mailbox](mailbox),
+      ...options,
+    });
+    started.members.forEach(track);
+    return started;
   };
   return {
     spawn,
+    pool,
+    track,
     definitionOf,
     near,
     far,
@@ -107,6 +129,9 @@ interface SuiteOptions {
   readonly concurrent?: boolean;
 }
 
+/** Suites with the same actors share their nodes, by whether those are a cluster. */
+const sharedNodes = new WeakMap<any[], Map<boolean, Nodes>>();
+
 /** Runs the same tests on every placement. */
 export function onEveryPlacement(
   actors: any[],
@@ -122,14 +147,20 @@ export function onEveryPlacement(
       inCluster ? () => postgresStore(postgres!.pool, { schema }) : undefined,
     );
   };
-  const started = new Map<boolean, Nodes>();
+  const started = sharedNodes.get(actors) ?? new Map<boolean, Nodes>();
+  sharedNodes.set(actors, started);
   beforeAll(async () => {
-    for (const placement of chosen) {
-      const key = placement.inCluster === true;
-      if (!started.has(key)) started.set(key, await start(placement));
-    }
+    const needed = new Map(chosen.map((placement) => [placement.inCluster === true, placement]));
+    const missing = [...needed].filter(([key]) => !started.has(key));
+    await Promise.all(
+      missing.map(async ([key, placement]) => started.set(key, await start(placement))),
+    );
   });
-  afterAll(() => Promise.all([...started.values()].map((nodes) => nodes.close())));
+  afterAll(async () => {
+    const running = [...started.values()];
+    started.clear();
+    await Promise.all(running.map((nodes) => nodes.close()));
+  });
   describe.each(chosen)('$name', { concurrent }, (placement) => {
     const key = placement.inCluster === true;
     define({
