@@ -79,7 +79,7 @@ export function checkOptions(
   where: string,
   options: unknown,
   rules: Readonly<Record<string, Rule>>,
-  required: readonly string[] = [],
+  required?: readonly string[],
 ): void {
   if (options !== undefined) checkValue(where, 'options', options, record);
   const given = (options ?? {}) as Record<string, unknown>;
@@ -90,7 +90,9 @@ export function checkOptions(
         `${where}: unknown option ${show(name)}. The options are ${Object.keys(rules).join(', ')}.`,
       );
     }
-    if (given[name] !== undefined) checkValue(where, name, given[name], rules[name]);
+    const value = given[name];
+    if (value !== undefined) checkValue(where, name, value, rules[name]);
   }
+  if (required === undefined) return;
   for (const name of required) checkValue(where, name, given[name], rules[name]);
 }

@@ -5,15 +5,18 @@ const TYPE = 'postlane';
 const STORE_KEYS = ['kResourceStore', 'context_frame'];
 
 // Node has no way to ask for an empty context, and this module may be imported within a request.
-const root = new AsyncResource(TYPE);
-for (const key of Object.getOwnPropertySymbols(root)) {
-  if (STORE_KEYS.includes(key.description ?? '')) Reflect.set(root, key, undefined);
+let unused = new AsyncResource(TYPE);
+for (const key of Object.getOwnPropertySymbols(unused)) {
+  if (STORE_KEYS.includes(key.description ?? '')) Reflect.set(unused, key, undefined);
 }
 
-/** A resource of its own, so that an `enterWith` in `work` cannot change the root. */
-const inChildOfRoot = <T>(work: () => T): T => new AsyncResource(TYPE).runInAsyncScope(work);
+/** Each resource serves once, since an `enterWith` changes it. It hands on its emptiness first. */
+function renewAndRun<T>(work: () => T): T {
+  unused = new AsyncResource(TYPE);
+  return work();
+}
 
 /** Runs `work` where no `AsyncLocalStorage` has a store. */
 export function inEmptyContext<T>(work: () => T): T {
-  return root.runInAsyncScope(inChildOfRoot<T>, undefined, work);
+  return unused.runInAsyncScope(renewAndRun<T>, undefined, work);
 }

@@ -3,6 +3,7 @@ import type { Recipient } from '../mailboxes/mailbox.ts';
 import { DEFAULT_TIMEOUT_MS } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
+import type { Reply } from '../messaging/reply.ts';
 import type { Cell } from './cell.ts';
 import { isThenable } from './deferred-result.ts';
 import { inEmptyContext } from './empty-context.ts';
@@ -152,14 +153,28 @@ function releaseResources(cell: Cell): void {
   cell.abortSignal();
 }
 
+/** Takes the messages of an actor that is ending. */
+class DeadLetters implements Recipient {
+  private readonly cell: Cell;
+
+  constructor(cell: Cell) {
+    this.cell = cell;
+  }
+
+  handle(name: string, payload: unknown, reply: Reply | undefined): void {
+    this.cell.env.deadLetter(this.cell.address, name, payload, reply);
+  }
+
+  runSystemMessage(): void {}
+}
+
 function closeMailbox(cell: Cell): void {
-  const deadLetters: Recipient = {
-    handle: (name, payload, reply) => cell.env.deadLetter(cell.address, name, payload, reply),
-    runSystemMessage() {},
-  };
-  unstash(cell);
-  for (const { name, payload, reply } of cell.lazyState?.unstashed?.splice(0).reverse() ?? []) {
-    deadLetters.handle(name, payload, reply);
+  const deadLetters = new DeadLetters(cell);
+  if (cell.lazyState !== undefined) {
+    unstash(cell);
+    for (const { name, payload, reply } of cell.lazyState.unstashed?.splice(0).reverse() ?? []) {
+      deadLetters.handle(name, payload, reply);
+    }
   }
   cell.mailbox.close(deadLetters);
 }

@@ -125,7 +125,7 @@ export class Scheduler {
     return yieldToLoop();
   }
 
-  /** Has the feed looked at soon: something has arrived, or is about to. */
+  /** Has the work source looked at soon: something has arrived, or is about to. */
   expectWork(): void {
     if (this.seeking || this.workSource === undefined) return;
     this.seeking = true;
@@ -225,13 +225,11 @@ export class Scheduler {
 
   private readonly seekLater = (): void => nextTick(this.seek);
 
-  private readonly seekFeed = (): boolean | undefined => this.workSource?.seek();
-
   private readonly seek = (): void => {
     if (!this.sliceOpen) this.openSlice();
     this.sliceOver ||= this.isSliceDue;
     if (this.sliceOver) return;
-    const found = inEmptyContext(this.seekFeed);
+    const found = this.workSource?.seek();
     this.seeking = false;
     if (found) this.expectWork();
   };

@@ -58,7 +58,7 @@ export class EventReporter {
 
   listenToWorkers(services: ThreadRpc): void {
     services.provide(EVENT, ({ event, logged }) => this.report(event, logged));
-    services.provide(LOG, this.relay.write);
+    services.provide(LOG, (record, from) => inEmptyContext(() => this.relay.write(record, from)));
   }
 
   readonly report = (given: SystemEvent, logged?: Uint8Array): void => {
