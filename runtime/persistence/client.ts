@@ -7,7 +7,7 @@ import { WeakValueMap } from '../messaging/weak-value-map.ts';
 import { sourceOf } from '../threads/load-definition.ts';
 import type { SpawnRequest } from '../threads/spawner.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
-import type { RecoverableSpec } from './options.ts';
+import { type RecoverableSpec, recoverable } from './options.ts';
 import {
   type CoordinatorPort,
   fullAddress,
@@ -49,8 +49,14 @@ export class PersistenceClient implements RouteClient {
     this.coordinator = coordinator;
     this.isClustered = isClustered;
     this.storedSerializer = new StoredSerializer(runtime.storeSerializer);
-    runtime.resolver.resolvers.unshift((locator) => this.resolve(locator));
-    runtime.spawner.placers.push((request) => this.place(request));
+    runtime.addKind({
+      name: 'recoverable',
+      confirmsSends: true,
+      spansNodes: true,
+      parse: recoverable,
+      spawn: (request) => this.spawn(request),
+      resolve: (locator) => this.resolve(locator),
+    });
   }
 
   /** The node that this system's recoverable actors are known to live on. */
@@ -136,24 +142,20 @@ export class PersistenceClient implements RouteClient {
     this.heldLimit = Math.max(MIN_HELD_ROUTES, 2 * this.held.size);
   }
 
-  private resolve(locator: Locator): Route | undefined {
-    if (locator.kind !== 'recoverable') return undefined;
+  private resolve(locator: Locator): Route {
     const { address, capacity, home } = locator as StoredLocator;
     // In a cluster an actor belongs to the store, whichever node it was on when the ref was made.
     const isForeign = !this.isClustered && home?.node !== this.node;
     return this.routeFor(locatorOf(address, capacity, isForeign ? home?.node : undefined));
   }
 
-  private place(wish: SpawnRequest): Route | undefined {
-    const { behavior, mailbox, place, label, parent, started } = wish;
-    if (mailbox.kind !== 'recoverable' || (typeof place === 'object' && 'node' in place)) {
-      return undefined;
-    }
+  private spawn(request: SpawnRequest): Route {
+    const { behavior, mailbox, place, label, parent, started } = request;
     const { runtime } = this;
     const thread = runtime.spawner.threadFor(behavior, place);
     const source = thread === 0 && runtime.thread === 0 ? undefined : sourceOf(behavior);
-    const payload = this.storedSerializer.pack(wish.args, 'args');
-    const key = (parent ? label : wish.name) ?? randomUUID();
+    const payload = this.storedSerializer.pack(request.args, 'args');
+    const key = (parent ? label : request.name) ?? randomUUID();
     const route = this.routeTo(`${behavior.name}/${key}`, (mailbox as RecoverableSpec).capacity);
     this.onDefinition(behavior);
     this.submit(

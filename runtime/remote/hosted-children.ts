@@ -5,7 +5,6 @@ import type { Watcher } from '../actor/events.ts';
 import { type Command, Route } from '../actor/route.ts';
 import type { Ask } from '../messaging/ask.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
-import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import type { RemoteLocator } from './ref-serializer.ts';
 
 /** A child's ref can come by way of a third node before its parent's request does. */
@@ -20,11 +19,8 @@ export class HostedChildren {
   private readonly pending = new Map<string, PendingChildRoute>();
   private readonly ended = new Map<string, EndReason>();
 
-  constructor({ env, resolver, home }: ThreadRuntime) {
+  constructor(env: ActorEnvironment) {
     this.env = env;
-    resolver.resolvers.unshift((locator: RemoteLocator) =>
-      locator.kind === 'child' && locator.home?.node === home.node ? this.find(locator) : undefined,
-    );
   }
 
   has(token: string): boolean {
@@ -51,7 +47,7 @@ export class HostedChildren {
     }
   }
 
-  private find(locator: RemoteLocator): Route {
+  find(locator: RemoteLocator): Route {
     const { token = '' } = locator;
     const known = this.living.get(token) ?? this.pending.get(token);
     if (known) return known;

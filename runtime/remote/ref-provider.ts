@@ -9,9 +9,11 @@ import { quote } from '../messaging/quote.ts';
 import type { Reply } from '../messaging/reply.ts';
 import { Serializer } from '../messaging/serializer.ts';
 import { WeakValueMap } from '../messaging/weak-value-map.ts';
+import type { OtherNodes } from '../threads/mailbox-kind.ts';
 import type { SpawnRequest } from '../threads/spawner.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { FOREIGN, ForeignRoute } from './cluster-refs.ts';
+import type { HostedChildren } from './hosted-children.ts';
 import { ConfirmedRoute, NodeRoute } from './node-route.ts';
 import type { Destination, OutboundSession, SessionEnd } from './outbound-session.ts';
 import {
@@ -31,11 +33,9 @@ interface Dialler {
 }
 
 const MAX_URLS = 4096;
-/** The kinds of actor whose `send` asks for nothing but room. */
-const PLAIN_KINDS = new Set(['inMemory', 'waitFree', 'child']);
 
 /** One thread's way to other nodes: its routes, its outbound sessions, and its codec for links. */
-export class RemoteRefProvider implements AddressBook {
+export class RemoteRefProvider implements AddressBook, OtherNodes {
   readonly runtime: ThreadRuntime;
   /** This node's own name. */
   readonly name: string;
@@ -44,6 +44,8 @@ export class RemoteRefProvider implements AddressBook {
   /** By node. */
   readonly outboundSessions = new Map<string, OutboundSession>();
   readonly urls = new Map<string, string>();
+  /** Set on the main thread. */
+  hostedChildren: HostedChildren | undefined = undefined;
   private readonly dialler: Dialler;
   private readonly routes = new WeakValueMap<string, NodeRoute>();
 
@@ -61,8 +63,7 @@ export class RemoteRefProvider implements AddressBook {
       fromWire: (wire) => runtime.resolver.fromWire(wire),
     });
     this.dialler = dialler;
-    runtime.resolver.resolvers.unshift((locator) => this.resolve(locator));
-    runtime.spawner.placers.unshift((request) => this.place(request));
+    runtime.otherNodes = this;
   }
 
   learn(node: string, url: string): void {
@@ -87,7 +88,7 @@ export class RemoteRefProvider implements AddressBook {
     return outbound;
   }
 
-  /** An outbound session's session has ended. The next call to that node begins another. */
+  /** A session has ended. The next call to that node begins another. */
   endSession(outbound: OutboundSession, sessionEnd: SessionEnd): void {
     this.outboundSessions.delete(outbound.node);
     outbound.end(sessionEnd);
@@ -116,7 +117,9 @@ export class RemoteRefProvider implements AddressBook {
   /** The route to an actor that the main thread of `node` is to find. That may be this node. */
   routeVia(node: string, locator: RemoteLocator): NodeRoute {
     const identity = identityOf(this.refs.seal(locator));
-    const Kind = PLAIN_KINDS.has(locator.kind) ? NodeRoute : ConfirmedRoute;
+    const isPlain =
+      locator.kind === 'child' || this.runtime.kinds.get(locator.kind)?.confirmsSends === false;
+    const Kind = isPlain ? NodeRoute : ConfirmedRoute;
     return this.routes.get(identity) ?? this.routes.set(identity, new Kind(this, node, locator));
   }
 
@@ -125,29 +128,36 @@ export class RemoteRefProvider implements AddressBook {
     return this.runtime.port.sharedMemory.threads > 1 ? place : 'here';
   }
 
-  private resolve(locator: RemoteLocator): Route | undefined {
-    const { home, kind } = locator;
-    if (kind === FOREIGN) return new ForeignRoute(this.runtime, locator);
-    // Distributed queues are worked by each node's main thread, wherever their actor is.
-    if (kind === 'distributed') return this.routeVia(this.name, locator);
-    if (home?.node === undefined || (home.node === this.name && kind !== 'child')) return undefined;
-    return this.routeVia(home.node, locator);
+  /** Whether an actor with this kind of mailbox can be the child of one on another node. */
+  suitsRemoteChild(kind: string): boolean {
+    // Its parent has a route before the other node has answered, and that route confirms no sends.
+    return this.runtime.kinds.get(kind)?.confirmsSends === false;
   }
 
-  private place(request: SpawnRequest): Route | undefined {
-    const { runtime } = this;
-    const { place, behavior } = request;
-    if (typeof place !== 'object' || !('node' in place)) return undefined;
-    is.checkValue('spawn', 'place.node', place.node, nodeName);
-    if (place.node !== this.name) return this.spawnChild(request, place.node);
-    return runtime.spawner.spawn({ ...request, place: this.placeFor(behavior) });
+  resolve(locator: RemoteLocator): Route | undefined {
+    const { home, kind } = locator;
+    if (kind === FOREIGN) return new ForeignRoute(this.runtime, locator);
+    if (home?.node === undefined) return undefined;
+    if (home.node !== this.name) {
+      return this.runtime.kinds.get(kind)?.spansNodes
+        ? undefined
+        : this.routeVia(home.node, locator);
+    }
+    if (kind !== 'child') return undefined;
+    return this.hostedChildren?.find(locator) ?? this.routeVia(this.name, locator);
+  }
+
+  spawn(request: SpawnRequest, node: string): Route {
+    is.checkValue('spawn', 'place.node', node, nodeName);
+    if (node !== this.name) return this.spawnChild(request, node);
+    return this.runtime.spawner.spawn({ ...request, place: this.placeFor(request.behavior) });
   }
 
   private spawnChild(
     { behavior, args, label, mailbox, parent }: SpawnRequest,
     node: string,
   ): Route {
-    if (parent === undefined || !PLAIN_KINDS.has(mailbox.kind)) {
+    if (parent === undefined || !this.suitsRemoteChild(mailbox.kind)) {
       const text = `spawn: a child on another node cannot have a ${mailbox.kind}() mailbox. Start ${quote(behavior.name)} with system.spawn.`;
       throw new PostlaneError('NOT_ALLOWED', text);
     }

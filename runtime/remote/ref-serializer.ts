@@ -4,7 +4,6 @@ import type { Extension } from '../../transports/codec/index.ts';
 import { nodeName, nodeUrl } from '../../transports/websocket/names.ts';
 import type { Ref } from '../actor/ref.ts';
 import type { Locator } from '../actor/route.ts';
-import { configOf, type QueueLocator } from '../mailboxes/distributed/locator.ts';
 import { DEFAULT_CAPACITY, MAX_CAPACITY } from '../mailboxes/specs.ts';
 import type { SystemAddress } from '../threads/announcements.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
@@ -57,7 +56,7 @@ export function identityOf(locator: RemoteLocator): string {
 }
 
 /**
- * Refs as they cross links. A thread's directory believes the numbers in a locator, so a node seals
+ * Refs as they cross links. A thread's resolver believes the numbers in a locator, so a node seals
  * those it hands out, and takes back no others. A peer can thus reach only actors it was told of.
  */
 export class RefSerializer implements Extension {
@@ -108,7 +107,7 @@ export class RefSerializer implements Extension {
       throw protocolError('A ref lacks its kind or address');
     }
     is.checkOptions('A ref’s home', locator.home, HOME_RULES);
-    if (locator.kind === 'distributed') configOf(locator as QueueLocator);
+    this.runtime.kinds.get(locator.kind)?.checkLocator?.(locator);
     if (locator.id === undefined) return locator;
     const { seal, ...plain } = locator;
     if (seal === undefined) throw protocolError('A ref lacks its seal');

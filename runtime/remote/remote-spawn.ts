@@ -3,27 +3,15 @@ import * as is from '../../mailboxes/validation.ts';
 import { ORPHAN_STOP_MS } from '../actor/commands.ts';
 import type { Behavior, SpawnOptions } from '../actor/definition.ts';
 import { routeOf } from '../actor/route-of.ts';
-import { distributed } from '../mailboxes/distributed/spec.ts';
 import type { MailboxSpec } from '../mailboxes/mailbox.ts';
-import { inMemory, waitFree } from '../mailboxes/specs.ts';
 import { quote } from '../messaging/quote.ts';
-import { recoverable } from '../persistence/options.ts';
 import { lookUp, type SystemState } from '../system/system-state.ts';
+import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { HostedChildren } from './hosted-children.ts';
 import type { RemoteRefProvider } from './ref-provider.ts';
 import { DELETE, LOOKUP, OUTCOME, type RemoteSpawn, SPAWN, SPAWN_CHILD } from './rpc.ts';
 import type { Caller, NodeRpcServer } from './rpc-server.ts';
 import { protocolError } from './wire-format.ts';
-
-/** A peer's choice of mailbox goes through the same checks as a user's. */
-const MAILBOXES = new Map<unknown, (options: object) => MailboxSpec>([
-  ['inMemory', inMemory],
-  ['waitFree', waitFree],
-  ['distributed', distributed],
-  ['recoverable', recoverable],
-]);
-
-const CHILD_MAILBOXES = is.oneOf('inMemory', 'waitFree');
 
 /** Lets other nodes start and find actors here. */
 export function hostActors(
@@ -33,7 +21,8 @@ export function hostActors(
 ): void {
   const { runtime, names, listed } = state;
   const { env, spawner } = runtime;
-  const children = new HostedChildren(runtime);
+  const children = new HostedChildren(env);
+  refProvider.hostedChildren = children;
 
   const behaviorFor = ({ definition }: RemoteSpawn, { node }: Caller): Behavior => {
     if (env.draining) {
@@ -53,7 +42,7 @@ export function hostActors(
   const optionsFor = (behavior: Behavior, remoteSpawn: RemoteSpawn): SpawnOptions<unknown> => ({
     args: remoteSpawn.args,
     place: refProvider.placeFor(behavior),
-    mailbox: mailboxFor(remoteSpawn),
+    mailbox: remoteSpawn.mailbox && parseMailbox(runtime, remoteSpawn.mailbox),
   });
 
   rpcServer.provide(SPAWN, (remoteSpawn, caller) => {
@@ -65,7 +54,7 @@ export function hostActors(
 
   rpcServer.provide(SPAWN_CHILD, (remoteSpawn, caller) => {
     const { token, address } = remoteSpawn;
-    if (!CHILD_MAILBOXES.accepts(remoteSpawn.mailbox?.kind))
+    if (!refProvider.suitsRemoteChild(remoteSpawn.mailbox?.kind ?? ''))
       throw protocolError('A child has a bad mailbox');
     if (children.has(token)) throw protocolError('A child’s token was used twice');
     try {
@@ -107,9 +96,7 @@ export function hostActors(
   rpcServer.provide(DELETE, ({ ref }) => ref.delete().finally(rpcServer.sync));
 }
 
-function mailboxFor({ mailbox }: RemoteSpawn): MailboxSpec | undefined {
-  if (mailbox === undefined) return undefined;
-  const { kind, ...options } = mailbox;
-  is.checkValue('spawn', 'the kind of mailbox', kind, is.oneOf(...MAILBOXES.keys()));
-  return MAILBOXES.get(kind)?.(options);
+/** A peer's choice of mailbox goes through the same checks as a user's. */
+function parseMailbox(runtime: ThreadRuntime, { kind, ...options }: MailboxSpec): MailboxSpec {
+  return runtime.kindNamed(kind).parse(options);
 }

@@ -1,5 +1,4 @@
 import { memoryOf } from '../../mailboxes/memory.ts';
-import { placeOnWorkers } from '../mailboxes/distributed/spawn.ts';
 import { serveMailboxes } from '../mailboxes/distributed/worker-consumer.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { type Destination, OutboundSession } from './outbound-session.ts';
@@ -53,8 +52,7 @@ export function attach(runtime: ThreadRuntime, setup: relay.RelaySetup): void {
     begin,
     direct: (node, url) => rpc.notify(0, relay.DIRECT, { node, url }),
   });
-  serveMailboxes(refProvider);
-  placeOnWorkers(refProvider, unreachableMs);
+  serveMailboxes(refProvider, unreachableMs);
   rpc.provide(relay.FROM_LINK, (bytes) => {
     const outbound = outboundSessions.get(relay.senderIdOf(bytes));
     try {

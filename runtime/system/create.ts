@@ -11,6 +11,7 @@ import { SPAWNER_WORDS } from '../threads/spawner.ts';
 import { broadcastName, type SharedConfig, ThreadRuntime } from '../threads/thread-runtime.ts';
 import { moduleBeside, Workers } from '../threads/workers.ts';
 import { EventReporter } from './event-reporter.ts';
+import { addMailboxKinds } from './mailbox-kinds.ts';
 import { NameRegistry } from './name-registry.ts';
 import { checkSystemOptions, listByName, type SystemOptions } from './options.ts';
 import { shutDown } from './shutdown.ts';
@@ -90,6 +91,7 @@ function createState(
     scheduler,
     report: reporter.report,
   });
+  addMailboxKinds(runtime);
   reporter.listenToWorkers(runtime.rpc);
   runtime.starter.listen([]);
   const limits = options.workerHeapMb

@@ -6,6 +6,7 @@ import type { Announcement } from '../threads/announcements.ts';
 import { broadcastName, ThreadRuntime } from '../threads/thread-runtime.ts';
 import { LISTENING, type StartMessage, type WorkerSetup } from '../threads/workers.ts';
 import { EventForwarder } from './event-forwarder.ts';
+import { addMailboxKinds } from './mailbox-kinds.ts';
 import { serveShutdown } from './shutdown-rpc.ts';
 
 /** Where a worker begins. */
@@ -14,7 +15,7 @@ export async function main(): Promise<void> {
   const main = parentPort as MessagePort;
   const modules = await Promise.all(attachments.map(({ module }) => import(module)));
 
-  // Listening comes before the briefing, so that no notice falls between the two.
+  // Listening comes before the start message, so that no announcement falls between the two.
   const broadcast = new Broadcast<Announcement>(broadcastName(config));
   main.postMessage(LISTENING);
   const [{ generations, announcements }] = (await once(main, 'message')) as [StartMessage];
@@ -31,6 +32,7 @@ export async function main(): Promise<void> {
     report,
     clock: realClock,
   });
+  addMailboxKinds(runtime);
   reporter.connect(runtime);
   serveShutdown(runtime);
   for (const [index, { attach }] of modules.entries()) attach(runtime, attachments[index].options);

@@ -44,12 +44,11 @@ export class CellSource implements ActorSource<Cell> {
     return cell;
   }
 
-  depthOf({ id, mailbox, phase }: Cell): number {
+  depthOf({ mailbox, phase }: Cell): number {
     if (phase === STOPPED) return 0;
     const { depth } = mailbox;
     if (depth !== undefined) return depth;
-    const shared = this.runtime.resolver.sharedMailboxes.get(id);
-    return shared ? recordsIn(shared.queue) : 0;
+    return mailbox instanceof WaitFreeMailbox ? recordsIn(mailbox.shared.queue) : 0;
   }
 
   describe(cell: Cell): { address: string; mailbox: string; thread: number } {
@@ -60,8 +59,8 @@ export class CellSource implements ActorSource<Cell> {
   }
 }
 
-function* cellsOf(residents: Iterable<{ readonly cell: Cell }>): Generator<Cell> {
-  for (const { cell } of residents) yield cell;
+function* cellsOf(actors: Iterable<{ readonly cell: Cell }>): Generator<Cell> {
+  for (const { cell } of actors) yield cell;
 }
 
 /**

@@ -3,7 +3,6 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import { yieldToLoop } from '../../mailboxes/timers.ts';
 import * as is from '../../mailboxes/validation.ts';
 import { type ActorDefinition, behaviorOf } from '../actor/definition.ts';
-import type { Route } from '../actor/route.ts';
 import { inMemory } from '../mailboxes/specs.ts';
 import { quote } from '../messaging/quote.ts';
 import { createPool, type Pool, type PoolArguments } from '../patterns/pool.ts';
@@ -74,7 +73,7 @@ export async function createTestSystem(options: TestSystemOptions = {}): Promise
   if (store) clocks.set(store, clock);
   // Left alone, an ask's deadline would reach the clock at a moment that real time decides.
   scheduler.beforeTurn = state.runtime.env.askTimeouts.arm;
-  state.runtime.spawner.placers.unshift((request) => placeHere(state, request, workers));
+  state.runtime.spawner.redirect = (request) => placeHere(request, workers);
   const settler = (): Promise<void> => settle(state);
   clock.settlers.add(settler);
   state.subsystems.push({ close: async () => void clock.settlers.delete(settler) });
@@ -117,25 +116,19 @@ class SteppedSystem extends ActorSystem implements TestSystem {
   }
 }
 
-/** Refuses what a real worker would refuse, and starts the actor on this thread instead. */
-function placeHere(
-  { runtime }: SystemState,
-  request: SpawnRequest,
-  workers: number,
-): Route | undefined {
+/** Refuses what a real worker would refuse, and places the actor on this thread instead. */
+function placeHere(request: SpawnRequest, workers: number): SpawnRequest {
   const { place, behavior } = request;
   const mailbox = request.mailbox.kind === 'waitFree' ? inMemory() : request.mailbox;
-  if (place === 'here' && mailbox === request.mailbox) return undefined;
-  if (typeof place === 'object' && 'node' in place) return undefined;
   if (place !== 'here') {
-    const worker = place === 'worker' ? 0 : place.worker;
+    const worker = typeof place === 'object' && 'worker' in place ? place.worker : 0;
     if (worker >= workers) {
       const text = `spawn: ${quote(behavior.name)} asks for worker ${worker}, which this system lacks. Give createTestSystem \`workers: ${worker + 1}\` or more.`;
       throw new PostlaneError('BAD_OPTION', text);
     }
     sourceOf(behavior);
   }
-  return runtime.spawner.spawn({ ...request, place: 'here', mailbox });
+  return { ...request, place: 'here', mailbox };
 }
 
 async function settle({ runtime, persistence }: SystemState): Promise<void> {

@@ -4,7 +4,7 @@ import type { EndReason } from '../messaging/ref-types.ts';
 import type { ThreadLocator } from './announcements.ts';
 import { COMMAND, CrossThreadRoute, ENDED, WATCH } from './cross-thread-route.ts';
 import type { InboundCredit } from './inbound-credit.ts';
-import type { DirectoryRuntime } from './ref-resolver.ts';
+import type { ThreadRuntime } from './thread-runtime.ts';
 
 /** An actor on this thread that other threads can name. */
 export interface RegisteredActor {
@@ -16,18 +16,14 @@ export interface RegisteredActor {
   readonly watchingThreads: Set<number>;
 }
 
-export interface ResidentsRuntime extends DirectoryRuntime {
-  readonly registry: ActorRegistry;
-}
-
 /** This thread's actors by number. An actor is listed only once its ref has left the thread. */
 export class ActorRegistry {
   /** Actors here that have a mailbox of another kind, and are reached only through that. */
   readonly unlisted = new Set<Cell>();
-  private readonly runtime: DirectoryRuntime;
+  private readonly runtime: ThreadRuntime;
   private readonly actors = new Map<number, RegisteredActor>();
 
-  constructor(runtime: DirectoryRuntime) {
+  constructor(runtime: ThreadRuntime) {
     const { rpc, resolver } = runtime;
     this.runtime = runtime;
     rpc.provide(COMMAND, ({ id, command }) => this.find(id)?.cell.command(command));
@@ -51,7 +47,7 @@ export class ActorRegistry {
     return this.actors.has(id);
   }
 
-  /** A message can overtake the announcement of its actor's birth, so a miss reads the broadcast channel. */
+  /** A message can overtake the announcement of its actor, so a miss reads the broadcast channel. */
   find(id: number): RegisteredActor | undefined {
     if (!this.has(id) && !this.runtime.resolver.tombstones.has(id))
       this.runtime.broadcast.catchUp();

@@ -1,6 +1,5 @@
 import type { Supervision } from '../actor/definition.ts';
 import type { Locator } from '../actor/route.ts';
-import type { SharedMailbox } from '../mailboxes/wait-free/format.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 
 /** Which system an actor lives in, and how another node gets there. */
@@ -13,7 +12,6 @@ export interface SystemAddress {
 
 /** Finds an actor that lives on one thread of one system. */
 export interface ThreadLocator extends Locator {
-  readonly kind: 'inMemory' | 'waitFree';
   readonly home: SystemAddress;
   readonly thread: number;
   readonly id: number;
@@ -30,7 +28,8 @@ export interface Source {
 /** An actor that other threads must know of: it is placed on a worker, or has a shared mailbox. */
 export interface SpawnAnnouncement {
   readonly locator: ThreadLocator;
-  readonly shared: SharedMailbox | undefined;
+  /** Memory that its mailbox shares with every thread. Only its kind reads it. */
+  readonly shared: object | undefined;
   /** Its ref, if it has another kind of mailbox. `locator` then only takes commands and watchers. */
   readonly front: Locator | undefined;
   /** How to start it, and start it again. Absent when its spawner starts it on the spot. */

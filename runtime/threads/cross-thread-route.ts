@@ -6,22 +6,15 @@ import type { EndReason } from '../messaging/ref-types.ts';
 import type { Encoded } from '../messaging/serializer.ts';
 import type { ThreadLocator } from './announcements.ts';
 import { service } from './rpc.ts';
-import type { ThreadRuntimeBase } from './thread-runtime-base.ts';
+import type { ThreadRuntime } from './thread-runtime.ts';
 
 export const COMMAND = service<{ id: number; command: Command }>('command');
 export const WATCH = service<number>('watch');
 export const ENDED = service<{ id: number; reason: EndReason }>('ended');
 
-export interface RouteRuntime extends ThreadRuntimeBase {
-  readonly resolver: {
-    readonly tombstones: ReadonlyMap<number, unknown>;
-    readonly watched: Set<CrossThreadRoute>;
-  };
-}
-
 /** A route to an actor that is known by its thread and number. It outlives that thread's deaths. */
 export abstract class CrossThreadRoute extends Route {
-  readonly runtime: RouteRuntime;
+  readonly runtime: ThreadRuntime;
   readonly locator: ThreadLocator;
   readonly thread: number;
   readonly id: number;
@@ -31,7 +24,7 @@ export abstract class CrossThreadRoute extends Route {
   /** A stop or kill, which is sent again if it may have died with the actor's worker. */
   private lastCommand: Command | undefined = undefined;
 
-  constructor(runtime: RouteRuntime, locator: ThreadLocator) {
+  constructor(runtime: ThreadRuntime, locator: ThreadLocator) {
     super(runtime.env);
     this.runtime = runtime;
     this.locator = locator;

@@ -2,18 +2,18 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Memory } from '../../mailboxes/memory.ts';
 import type { Receiver } from '../../transports/threads/inbox.ts';
 import { LocalMailbox } from '../mailboxes/in-memory.ts';
-import type { ResidentsRuntime } from './actor-registry.ts';
 import { InboundAsk, InboundCredit } from './inbound-credit.ts';
 import * as record from './inbox-format.ts';
 import type { ThreadChannel } from './thread-channel.ts';
+import type { ThreadRuntime } from './thread-runtime.ts';
 
 /** Reads a thread's inbox: each record goes to its actor, its asker, or a service. */
 export class InboxReader implements Receiver {
-  private readonly runtime: ResidentsRuntime;
-  /** Messages come in runs, so the last account is usually the next. */
+  private readonly runtime: ThreadRuntime;
+  /** Messages come in runs, so the last sender and actor are usually the next. */
   private recent: InboundCredit | undefined = undefined;
 
-  constructor(runtime: ResidentsRuntime) {
+  constructor(runtime: ThreadRuntime) {
     this.runtime = runtime;
   }
 

@@ -2,8 +2,9 @@ import type { Ask } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
 import type { Encoded } from '../messaging/serializer.ts';
 import type { ThreadLocator } from './announcements.ts';
-import { CrossThreadRoute, type RouteRuntime } from './cross-thread-route.ts';
+import { CrossThreadRoute } from './cross-thread-route.ts';
 import type { CreditListener, ThreadChannel } from './thread-channel.ts';
+import type { ThreadRuntime } from './thread-runtime.ts';
 
 /** What one thread may have outstanding to one actor, whatever the number of messages. */
 const MAX_OUTSTANDING_BYTES = 64 * 2 ** 20;
@@ -14,7 +15,7 @@ export class InboxRoute extends CrossThreadRoute implements CreditListener {
   private count = 0;
   private bytes = 0;
 
-  constructor(runtime: RouteRuntime, locator: ThreadLocator) {
+  constructor(runtime: ThreadRuntime, locator: ThreadLocator) {
     super(runtime, locator);
     this.capacity = locator.capacity;
   }

@@ -6,17 +6,12 @@ import { DeadRoute } from '../actor/dead-route.ts';
 import type { Ref } from '../actor/ref.ts';
 import type { Locator, Route } from '../actor/route.ts';
 import { findRoute } from '../actor/route-of.ts';
-import type { SharedMailbox } from '../mailboxes/wait-free/format.ts';
-import { WaitFreeRoute } from '../mailboxes/wait-free/route.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 import { WeakValueMap } from '../messaging/weak-value-map.ts';
 import type { SystemAddress, ThreadLocator } from './announcements.ts';
-import type { CrossThreadRoute, RouteRuntime } from './cross-thread-route.ts';
-import { InboxRoute } from './inbox-route.ts';
-
-/** Turns a locator into this thread's route, or leaves it to the next resolver. */
-export type ResolveLocator = (locator: Locator) => Route | undefined;
+import type { CrossThreadRoute } from './cross-thread-route.ts';
+import type { ThreadRuntime } from './thread-runtime.ts';
 
 interface Tombstone {
   readonly address: string;
@@ -25,24 +20,16 @@ interface Tombstone {
 
 const MAX_TOMBSTONES = 4096;
 
-export interface DirectoryRuntime extends RouteRuntime {
-  readonly resolver: RefResolver;
-}
-
 /** Turns refs into locators and back, so that a thread has one route to each actor. */
 export class RefResolver implements Extension {
-  /** For kinds of actor, and homes, other than this system's threads. */
-  readonly resolvers: ResolveLocator[] = [];
   readonly routes = new WeakValueMap<number, Route>();
   /** Routes with watchers, which must not be collected. */
   readonly watched = new Set<CrossThreadRoute>();
-  /** The memory of every live `waitFree` mailbox in the system, by actor. */
-  readonly sharedMailboxes = new Map<number, SharedMailbox>();
   /** The actors that ended most recently. */
   readonly tombstones = new Map<number, Tombstone>();
-  private readonly runtime: RouteRuntime;
+  private readonly runtime: ThreadRuntime;
 
-  constructor(runtime: RouteRuntime) {
+  constructor(runtime: ThreadRuntime) {
     this.runtime = runtime;
   }
 
@@ -65,15 +52,34 @@ export class RefResolver implements Extension {
   }
 
   resolve(locator: Locator): Route {
-    for (const resolver of this.resolvers) {
-      const route = resolver(locator);
-      if (route !== undefined) return route;
-    }
+    const { otherNodes, kinds, env } = this.runtime;
+    return (
+      otherNodes?.resolve(locator) ??
+      kinds.get(locator.kind)?.resolve(locator) ??
+      new DeadRoute(env, locator, 'stopped')
+    );
+  }
+
+  /**
+   * For the kinds whose actors are known by thread and number. `connect` makes the route when there
+   * is none yet, or returns `undefined` if this thread knows of no such actor.
+   */
+  resolveById(locator: Locator, connect: (locator: ThreadLocator) => Route | undefined): Route {
+    const { runtime, routes } = this;
     const { home, id } = locator as Partial<ThreadLocator>;
-    if (home?.system !== this.runtime.home.system || id === undefined) {
-      return new DeadRoute(this.runtime.env, locator, 'stopped');
+    if (home?.system !== runtime.home.system || id === undefined) {
+      return new DeadRoute(runtime.env, locator, 'stopped');
     }
-    return this.routes.get(id) ?? this.connect(locator as ThreadLocator);
+    const known = routes.get(id);
+    if (known) return known;
+    let route = connect(locator as ThreadLocator);
+    if (route === undefined) {
+      // A ref can overtake the announcement of its actor.
+      runtime.broadcast.catchUp();
+      route = routes.get(id) ?? connect(locator as ThreadLocator);
+    }
+    route ??= new DeadRoute(runtime.env, locator, this.tombstones.get(id)?.reason ?? 'stopped');
+    return routes.set(id, route);
   }
 
   markTombstone(id: number, address: string, reason: EndReason): void {
@@ -83,22 +89,5 @@ export class RefResolver implements Extension {
     // A quarter at a time: a map's first key is slow to find after many deletions.
     for (const oldest of [...tombstones.keys()].slice(0, MAX_TOMBSTONES / 4))
       tombstones.delete(oldest);
-  }
-
-  private connect(locator: ThreadLocator): Route {
-    const { runtime, routes, sharedMailboxes } = this;
-    const { id, kind, thread } = locator;
-    if (kind === 'inMemory' && thread !== runtime.thread) {
-      return routes.set(id, new InboxRoute(runtime, locator));
-    }
-    if (!sharedMailboxes.has(id)) runtime.broadcast.catchUp();
-    const started = routes.get(id);
-    if (started) return started;
-    const shared = sharedMailboxes.get(id);
-    if (shared) return routes.set(id, new WaitFreeRoute(runtime, locator, shared));
-    return routes.set(
-      id,
-      new DeadRoute(runtime.env, locator, this.tombstones.get(id)?.reason ?? 'stopped'),
-    );
   }
 }

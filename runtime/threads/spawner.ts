@@ -5,21 +5,14 @@ import { type Behavior, behaviorOf, type Place, type SpawnOptions } from '../act
 import type { Locator, Route } from '../actor/route.ts';
 import { LocalMailbox } from '../mailboxes/in-memory.ts';
 import type { MailboxSpec } from '../mailboxes/mailbox.ts';
-import {
-  DEFAULT_CAPACITY,
-  type InMemorySpec,
-  inMemory,
-  MAX_CAPACITY,
-  type WaitFreeSpec,
-} from '../mailboxes/specs.ts';
-import { createSharedMailbox } from '../mailboxes/wait-free/format.ts';
+import { DEFAULT_CAPACITY, inMemory } from '../mailboxes/specs.ts';
 import { quote } from '../messaging/quote.ts';
 import type { Reply } from '../messaging/reply.ts';
-import type { BirthsRuntime } from './actor-starter.ts';
 import type { SpawnAnnouncement, ThreadLocator } from './announcements.ts';
 import { sourceOf } from './load-definition.ts';
+import type { ThreadRuntime } from './thread-runtime.ts';
 
-/** A checked wish for an actor. */
+/** What `spawn` was asked for, checked. */
 export interface SpawnRequest {
   readonly behavior: Behavior;
   readonly args: unknown;
@@ -33,8 +26,12 @@ export interface SpawnRequest {
   readonly started: Reply | undefined;
 }
 
-/** Starts an actor that has another kind of place or mailbox, or leaves it to the next placer. */
-export type Placer = (request: SpawnRequest) => Route | undefined;
+/** What a kind of mailbox puts in the announcement of its actor. */
+interface AnnouncedMailbox extends Pick<ThreadLocator, 'kind' | 'capacity'> {
+  readonly shared?: object;
+  /** Makes the {@link SpawnAnnouncement.front}. */
+  frontOf?(locator: ThreadLocator): Locator;
+}
 
 const IDS_A_BLOCK = 1024;
 const NEXT_ID_BLOCK = 0;
@@ -68,12 +65,13 @@ const SPAWN_RULES = {
 
 /** Decides where a new actor goes, and starts it there. */
 export class Spawner {
-  readonly placers: Placer[] = [];
-  private readonly runtime: BirthsRuntime;
+  /** Set by a test system, which has no workers: changes a request before its kind sees it. */
+  redirect: ((request: SpawnRequest) => SpawnRequest) | undefined = undefined;
+  private readonly runtime: ThreadRuntime;
   private readonly shared: Int32Array;
   private lastId = 0;
 
-  constructor(runtime: BirthsRuntime, shared: Int32Array) {
+  constructor(runtime: ThreadRuntime, shared: Int32Array) {
     this.runtime = runtime;
     this.shared = shared;
   }
@@ -125,29 +123,23 @@ export class Spawner {
   }
 
   spawn(request: SpawnRequest): Route {
-    const { place, mailbox, behavior } = request;
-    if (place === 'here' && mailbox === DEFAULT_MAILBOX)
+    if (request.place === 'here' && request.mailbox === DEFAULT_MAILBOX)
       return this.startHere(request, DEFAULT_CAPACITY);
-    for (const placer of this.placers) {
-      const route = placer(request);
-      if (route !== undefined) return route;
+    const { place, behavior } = request;
+    if (typeof place === 'object' && 'node' in place) {
+      const { otherNodes } = this.runtime;
+      if (otherNodes) return otherNodes.spawn(request, place.node);
+      throw lacking(behavior, 'a place on a node', 'the `node` option');
     }
-    if (mailbox.kind !== 'inMemory' && mailbox.kind !== 'waitFree') {
-      const needs = mailbox.kind === 'recoverable' ? 'store' : 'node';
-      throw lacking(behavior, `a ${mailbox.kind}() mailbox`, `the \`${needs}\` option`);
-    }
-    if (place !== 'here' || mailbox.kind === 'waitFree') return this.announce(request);
-    return this.startHere(request, (mailbox as InMemorySpec).capacity);
+    const local = this.redirect?.(request) ?? request;
+    return this.runtime.kindNamed(local.mailbox.kind).spawn(local);
   }
 
-  /** The thread that `place` means. */
+  /** The thread that `place` means. It names no node: `spawn` has seen to those. */
   threadFor(behavior: Behavior, place: Place): number {
     if (place === 'here') return this.runtime.thread;
     const workers = this.runtime.port.sharedMemory.threads - 1;
-    if (place !== 'worker' && 'node' in place) {
-      throw lacking(behavior, 'a place on a node', 'the `node` option');
-    }
-    const wanted = place === 'worker' ? 0 : place.worker;
+    const wanted = typeof place === 'object' && 'worker' in place ? place.worker : 0;
     if (wanted >= workers)
       throw lacking(behavior, `worker ${wanted}`, `\`workers: ${wanted + 1}\` or more`);
     return (
@@ -155,10 +147,8 @@ export class Spawner {
     );
   }
 
-  private startHere(
-    { behavior, args, label, parent, started }: SpawnRequest,
-    capacity: number,
-  ): Route {
+  /** Starts an `inMemory` actor on this thread, and tells no other. */
+  startHere({ behavior, args, label, parent, started }: SpawnRequest, capacity: number): Route {
     const { env } = this.runtime;
     const mailbox = new LocalMailbox(env, capacity);
     mailbox.cell = new Cell(
@@ -173,30 +163,27 @@ export class Spawner {
     return mailbox;
   }
 
-  /** Starts an actor that every thread is told of. `frontOf` gives it a {@link SpawnAnnouncement.front}. */
+  /** Starts an actor that every thread is told of. */
   announce(
-    { behavior, args, label, place, mailbox, parent, started }: SpawnRequest,
-    frontOf?: (locator: ThreadLocator) => Locator,
+    { behavior, args, label, place, parent, started }: SpawnRequest,
+    { kind, capacity, shared, frontOf }: AnnouncedMailbox,
   ): Route {
     const { runtime } = this;
     const thread = this.threadFor(behavior, place);
     const encoded = runtime.serializer.encoder.encode(args, 'args');
     const { maxRestarts, withinMs, backoff } = behavior.supervise;
     const id = this.nextId();
-    const isShared = mailbox.kind === 'waitFree';
     const locator: ThreadLocator = {
-      kind: isShared ? 'waitFree' : 'inMemory',
+      kind,
       address: label ?? `${behavior.name}#${id}`,
       home: runtime.home,
       thread,
       id,
-      capacity: isShared ? 0 : Math.min((mailbox as InMemorySpec).capacity, MAX_CAPACITY),
+      capacity,
     };
     const spawned: SpawnAnnouncement = {
       locator,
-      shared: isShared
-        ? createSharedMailbox(mailbox as WaitFreeSpec, runtime.port.sharedMemory.threads)
-        : undefined,
+      shared,
       front: frontOf?.(locator),
       recipe: place === 'here' ? undefined : { ...sourceOf(behavior), args: encoded },
       parent: parent && { thread: runtime.thread, locator: parent.route.locate() },
@@ -225,9 +212,9 @@ export function nameTaken(address: string): PostlaneError {
   );
 }
 
-function lacking({ name }: Behavior, wish: string, option: string): PostlaneError {
+export function lacking({ name }: Behavior, wanted: string, option: string): PostlaneError {
   return new PostlaneError(
     'BAD_OPTION',
-    `spawn: ${quote(name)} asks for ${wish}, which this system lacks. Give createSystem ${option}.`,
+    `spawn: ${quote(name)} asks for ${wanted}, which this system lacks. Give createSystem ${option}.`,
   );
 }

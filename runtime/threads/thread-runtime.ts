@@ -1,5 +1,6 @@
 import type { Logger } from 'pino';
 import { markInstances } from '../../mailboxes/copies.ts';
+import * as is from '../../mailboxes/validation.ts';
 import type { Broadcast } from '../../transports/threads/broadcast.ts';
 import { Port } from '../../transports/threads/port.ts';
 import { runningOf, type SharedMemory } from '../../transports/threads/shared-memory.ts';
@@ -11,9 +12,10 @@ import type { Clock } from '../messaging/clock.ts';
 import { Serializer } from '../messaging/serializer.ts';
 import { ActorRegistry } from './actor-registry.ts';
 import { ActorStarter } from './actor-starter.ts';
-import type { Announcement, SystemAddress } from './announcements.ts';
+import type { Announcement, SpawnAnnouncement, SystemAddress } from './announcements.ts';
 import { DeadlockDetector } from './deadlock-detector.ts';
 import { InboxReader } from './inbox-reader.ts';
+import type { MailboxKind, OtherNodes } from './mailbox-kind.ts';
 import { Poller } from './poller.ts';
 import { RefResolver } from './ref-resolver.ts';
 import { ThreadRpc } from './rpc.ts';
@@ -43,12 +45,17 @@ export interface RuntimeOptions {
 
 export const broadcastName = ({ home }: SharedConfig): string => `postlane:${home.system}`;
 
-/** The parts of the runtime on one thread, wired together. It does nothing itself. */
+/** The parts of the runtime on one thread, wired together, and its table of mailbox kinds. */
 export class ThreadRuntime {
   readonly home: SystemAddress;
   readonly thread: number;
   readonly env: ActorEnvironment;
+  /** The actors on this thread that have no parent. */
   readonly roots = new Set<Route>();
+  /** By name. */
+  readonly kinds = new Map<string, MailboxKind>();
+  /** Set if the system is a node. */
+  otherNodes: OtherNodes | undefined = undefined;
   readonly port: Port;
   readonly broadcast: Broadcast<Announcement>;
   readonly resolver: RefResolver;
@@ -97,6 +104,22 @@ export class ThreadRuntime {
     this.starter = new ActorStarter(this);
     this.deadlocks = new DeadlockDetector(this);
     handleWorkerExits(this);
+  }
+
+  addKind(kind: MailboxKind): void {
+    this.kinds.set(kind.name, kind);
+  }
+
+  /** Throws `BAD_OPTION` if there is none: the name comes from a user or another node. */
+  kindNamed(name: string): MailboxKind {
+    const { kinds } = this;
+    if (!kinds.has(name))
+      is.checkValue('spawn', 'the kind of mailbox', name, is.oneOf(...kinds.keys()));
+    return kinds.get(name) as MailboxKind;
+  }
+
+  kindOf({ front, locator }: SpawnAnnouncement): MailboxKind {
+    return this.kindNamed((front ?? locator).kind);
   }
 }
 markInstances(ThreadRuntime);

@@ -1,13 +1,11 @@
-import { headOf, repairProducer } from '../../mailboxes/wait-free/open.ts';
 import { ORPHAN_STOP_MS } from '../actor/commands.ts';
 import { RestartBudget } from '../actor/restart-budget.ts';
 import type { Recipient } from '../mailboxes/mailbox.ts';
-import { closedOf } from '../mailboxes/wait-free/format.ts';
-import { WaitFreeMailbox } from '../mailboxes/wait-free/mailbox.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 import type { SpawnAnnouncement } from './announcements.ts';
 import { GENERATIONS } from './inbox-format.ts';
+import type { SalvagedMailbox } from './mailbox-kind.ts';
 import { workerDied } from './thread-channels.ts';
 import type { ThreadRuntime } from './thread-runtime.ts';
 import { onWorkerExit, WORKER_EXITED } from './worker-exit.ts';
@@ -48,19 +46,22 @@ export class WorkerSupervisor {
     // Its last replies count, so they are read before its asks are given up.
     runtime.port.inbox.drainDead(runtime.inboxReader, thread);
     const announcements = this.announcements();
-    for (const { shared } of announcements) if (shared) repairProducer(shared.queue, thread);
+    for (const kind of runtime.kinds.values()) kind.repairSender?.(thread);
 
-    const residents = announcements.filter(({ locator }) => locator.thread === thread);
-    for (const spawned of residents) this.restartOrEnd(spawned, error);
+    const salvaged = new Map<number, SalvagedMailbox>();
+    for (const spawned of announcements) {
+      const mailbox = spawned.locator.thread === thread && this.restartOrEnd(spawned, error);
+      if (mailbox) salvaged.set(spawned.locator.id, mailbox);
+    }
     const generation = (runtime.channels.currentGenerations()[thread] + 1) % GENERATIONS;
-    const deathFor = (addressee: number) => ({
+    const exitFor = (addressee: number) => ({
       thread,
       generation,
       error: addressee === 0 ? error : runtime.serializer.portable(error),
-      heads: headsFor(residents, addressee),
+      heads: new Map(Array.from(salvaged, ([id, mailbox]) => [id, mailbox.headOf(addressee)])),
     });
-    onWorkerExit(runtime, deathFor(0));
-    for (const other of listening) runtime.rpc.notify(other, WORKER_EXITED, deathFor(other));
+    onWorkerExit(runtime, exitFor(0));
+    for (const other of listening) runtime.rpc.notify(other, WORKER_EXITED, exitFor(other));
 
     for (const [id, start] of runtime.starter.starting) {
       if (start.thread !== thread) continue;
@@ -90,44 +91,32 @@ export class WorkerSupervisor {
     }
   }
 
-  private restartOrEnd(spawned: SpawnAnnouncement, error: unknown): void {
+  /** Returns the actor's mailbox, if that has outlived the worker. */
+  private restartOrEnd(spawned: SpawnAnnouncement, error: unknown): SalvagedMailbox | undefined {
     const { runtime } = this;
     const { id, address, thread } = spawned.locator;
     const placedActor = this.placed.get(id) as PlacedActor;
-    // It was stopping, and its senders have been told so.
-    const wasClosed = spawned.shared && Atomics.load(closedOf(spawned.shared), 0) !== 0;
-    const mailbox = spawned.shared && new WaitFreeMailbox(runtime, id, spawned.shared);
     const deadLetters: Recipient = {
       handle: (name, payload) =>
         runtime.env.deadLetter(address, name, payload, undefined, 'worker-died'),
       runSystemMessage() {},
     };
-    const deadLetter = (reason: EndReason): void => {
-      mailbox?.close(deadLetters);
+    const mailbox = runtime.kindOf(spawned).salvage?.(spawned, deadLetters);
+    const end = (reason: EndReason): void => {
+      mailbox?.close();
       runtime.broadcast.post({ type: 'gone', id, address, reason, withWorker: true });
     };
-    mailbox?.recover(deadLetters);
 
     const restartAfterMs = placedActor.restarts.spend(spawned.limits, runtime.env.clock.now());
-    if (runtime.starter.starting.has(id)) deadLetter('failed');
-    else if (spawned.parent?.thread === thread || wasClosed) deadLetter('stopped');
+    if (runtime.starter.starting.has(id)) end('failed');
+    else if (spawned.parent?.thread === thread || mailbox?.wasClosed) end('stopped');
     else if (restartAfterMs === undefined) {
       runtime.env.hooks.report({ type: 'actor-failed', address, error });
-      deadLetter('failed');
+      end('failed');
     } else {
       placedActor.spawned = { ...spawned, restartAfterMs };
       runtime.env.hooks.report({ type: 'restart', address, error });
     }
+    return mailbox;
   }
-}
-
-function headsFor(
-  announcements: readonly SpawnAnnouncement[],
-  addressee: number,
-): Map<number, number> {
-  const heads = new Map<number, number>();
-  for (const { locator, shared } of announcements) {
-    if (shared) heads.set(locator.id, headOf(shared.queue, addressee));
-  }
-  return heads;
 }

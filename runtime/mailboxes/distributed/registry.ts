@@ -20,11 +20,11 @@ import type { ThreadLocator } from '../../threads/announcements.ts';
 import type { SpawnRequest } from '../../threads/spawner.ts';
 import { type ConsumerOwner, MailboxConsumer } from './consumer.ts';
 import { ConsumerProxy } from './consumer-proxy.ts';
+import { distributedKind, locatorFor } from './kind.ts';
 import { type configOf, type QueueLocator, queueOf } from './locator.ts';
 import { DistributedMailbox } from './mailbox.ts';
 import { Replies } from './replies.ts';
 import { type Control, DistributedRoute } from './route.ts';
-import { locatorFor, placeOnWorkers } from './spawn.ts';
 import { failAsksOfDeadWorkers } from './unanswered-asks.ts';
 import { CONSUMER_CALL } from './worker-consumer.ts';
 
@@ -69,12 +69,11 @@ export class QueueRegistry implements Subsystem {
         if (route.locator.home.node === peer) route.sessionEnded(sessionEnd);
       this.host.peerDown(peer, sessionEnd.reason === 'restarted' || sessionEnd.reason === 'left');
     });
-    runtime.resolver.resolvers.unshift((locator) =>
-      locator.kind === 'distributed' ? this.resolve(locator as QueueLocator) : undefined,
-    );
-    placeOnWorkers(node.refProvider, unreachableMs);
-    runtime.spawner.placers.push((request) =>
-      request.mailbox.kind === 'distributed' ? this.start(request) : undefined,
+    runtime.addKind(
+      distributedKind(node.refProvider, unreachableMs, {
+        resolve: (locator) => this.resolve(locator as QueueLocator),
+        startHere: (request) => this.start(request),
+      }),
     );
     runtime.starter.listeners.push((announcement) => {
       if (announcement.type !== 'born' || announcement.spawned.front?.kind !== 'distributed')
@@ -120,7 +119,7 @@ export class QueueRegistry implements Subsystem {
     const { refProvider } = this.node;
     const { home, id } = locator;
     const isOurs = home.system === refProvider.runtime.home.system;
-    // A ref can overtake the announcement of its actor's birth.
+    // A ref can overtake the announcement of its actor.
     if (isOurs && !this.hosted.has(id)) refProvider.runtime.broadcast.catchUp();
     const registered = isOurs ? this.hosted.get(id) : undefined;
     if (registered) return registered;

@@ -4,6 +4,7 @@ import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
 import { service, type ThreadRpc } from '../../threads/rpc.ts';
 import type { SystemMessage } from '../mailbox.ts';
 import type { Span } from './format.ts';
+import { distributedKind } from './kind.ts';
 import type { QueueLocator } from './locator.ts';
 import { DistributedMailbox, type RecordSource } from './mailbox.ts';
 
@@ -74,15 +75,30 @@ class WorkerConsumer implements RecordSource {
   }
 }
 
-/** Lets a worker run actors that have `distributed` mailboxes. */
-export function serveMailboxes(refProvider: RemoteRefProvider): void {
-  const { rpc, starter, registry } = refProvider.runtime;
+/** Lets a worker spawn, call and run actors that have `distributed` mailboxes. */
+export function serveMailboxes(
+  refProvider: RemoteRefProvider,
+  unreachableMs: number | undefined,
+): void {
+  const { rpc, resolver, registry } = refProvider.runtime;
   const mailboxOf = (id: number): DistributedMailbox<WorkerConsumer> | undefined =>
     registry.find(id)?.cell.mailbox as DistributedMailbox<WorkerConsumer> | undefined;
-  starter.mailboxFor = (front) => {
-    const locator = front as QueueLocator;
-    return new DistributedMailbox(refProvider, locator, () => new WorkerConsumer(rpc, locator.id));
-  };
+  refProvider.runtime.addKind(
+    distributedKind(refProvider, unreachableMs, {
+      // Queues are worked by each node's main thread, wherever their actor is.
+      resolve: (locator) => refProvider.routeVia(refProvider.name, locator),
+      open({ front }, createCell) {
+        const locator = front as QueueLocator;
+        const mailbox = new DistributedMailbox(
+          refProvider,
+          locator,
+          () => new WorkerConsumer(rpc, locator.id),
+        );
+        mailbox.cell = createCell(resolver.resolve(locator), mailbox);
+        return mailbox.cell;
+      },
+    }),
+  );
   rpc.provide(NEXT_RECORD, ({ id, record }) => {
     const mailbox = mailboxOf(id);
     mailbox?.source.accept(record);

@@ -3,7 +3,7 @@ import { openConsumer, tailOf } from '../../../mailboxes/wait-free/open.ts';
 import type { Consumer } from '../../../mailboxes/wait-free/queue.ts';
 import { Sleeper, Waker } from '../../../mailboxes/wait-free/wakeup.ts';
 import { flagOf, type PendingFlush, type WarmPollSource } from '../../threads/poller.ts';
-import type { ThreadRuntimeBase } from '../../threads/thread-runtime-base.ts';
+import type { ThreadRuntime } from '../../threads/thread-runtime.ts';
 import type { Mailbox, Recipient, SystemMessage } from '../mailbox.ts';
 import * as layout from './format.ts';
 
@@ -18,7 +18,7 @@ class RoomWakeup implements PendingFlush {
   isListed = false;
   readonly flush: () => void;
 
-  constructor(runtime: ThreadRuntimeBase, wakeup: Int32Array, thread: number, flag: number) {
+  constructor(runtime: ThreadRuntime, wakeup: Int32Array, thread: number, flag: number) {
     const waker = new Waker(wakeup);
     this.flush = () => waker.isOwed() && runtime.port.raise(thread, flag);
   }
@@ -28,11 +28,11 @@ class RoomWakeup implements PendingFlush {
 export class WaitFreeMailbox implements Mailbox, WarmPollSource {
   readonly depth = undefined;
   readonly flag: number;
+  readonly shared: layout.SharedMailbox;
   /** Called when there is mail again. */
   onMail: () => void = () => {};
-  private readonly runtime: ThreadRuntimeBase;
+  private readonly runtime: ThreadRuntime;
   private readonly actor: number;
-  private readonly shared: layout.SharedMailbox;
   private readonly queue: Consumer;
   private readonly sleeper: Sleeper;
   private readonly roomWakeups: (RoomWakeup | undefined)[] = [];
@@ -44,7 +44,7 @@ export class WaitFreeMailbox implements Mailbox, WarmPollSource {
   private isWatched = false;
   private isClosed = false;
 
-  constructor(runtime: ThreadRuntimeBase, actor: number, shared: layout.SharedMailbox) {
+  constructor(runtime: ThreadRuntime, actor: number, shared: layout.SharedMailbox) {
     this.runtime = runtime;
     this.actor = actor;
     this.shared = shared;

@@ -6,9 +6,10 @@ import type { Ask, WaitingMessage } from '../../messaging/ask.ts';
 import { quote } from '../../messaging/quote.ts';
 import type { Encoded } from '../../messaging/serializer.ts';
 import type { ThreadLocator } from '../../threads/announcements.ts';
-import { CrossThreadRoute, type RouteRuntime } from '../../threads/cross-thread-route.ts';
+import { CrossThreadRoute } from '../../threads/cross-thread-route.ts';
 import { flagOf, type PollSource } from '../../threads/poller.ts';
 import { workerDied } from '../../threads/thread-channels.ts';
+import type { ThreadRuntime } from '../../threads/thread-runtime.ts';
 import { ChunkedMessage } from './chunked-message.ts';
 import * as layout from './format.ts';
 
@@ -26,7 +27,7 @@ export class WaitFreeRoute extends CrossThreadRoute implements PollSource {
   private isClosed = false;
   private long: ChunkedMessage | undefined = undefined;
 
-  constructor(runtime: RouteRuntime, locator: ThreadLocator, shared: layout.SharedMailbox) {
+  constructor(runtime: ThreadRuntime, locator: ThreadLocator, shared: layout.SharedMailbox) {
     super(runtime, locator);
     this.flag = flagOf(locator.id);
     this.shared = shared;

@@ -1,9 +1,12 @@
 import { type DistributedOptions, queueSettings } from '../../../mailboxes/distributed/options.ts';
+import type { Route } from '../../actor/route.ts';
 import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
+import type { MailboxKind } from '../../threads/mailbox-kind.ts';
 import type { SpawnRequest } from '../../threads/spawner.ts';
 import type { MailboxSpec } from '../mailbox.ts';
-import { inMemory } from '../specs.ts';
+import { DEFAULT_CAPACITY } from '../specs.ts';
 import { configOf, type QueueConfig, type QueueLocator } from './locator.ts';
+import { distributed } from './spec.ts';
 
 /** The locator of a new actor with a `distributed` mailbox. */
 export function locatorFor(
@@ -38,17 +41,32 @@ export function locatorFor(
   return locator;
 }
 
-/** Has this thread announce such actors for workers. The main thread then opens their queues. */
-export function placeOnWorkers(
+/** What differs between the main thread, which works every queue, and a worker. */
+interface ThreadRole extends Pick<MailboxKind, 'resolve' | 'open'> {
+  /** Starts an actor on this thread and tells no other. */
+  startHere?(request: SpawnRequest): Route;
+}
+
+/** `distributed()`: a queue over nodes. The main thread opens that of an announced actor. */
+export function distributedKind(
   refProvider: RemoteRefProvider,
   unreachableMs: number | undefined,
-): void {
-  const { spawner, thread } = refProvider.runtime;
-  spawner.placers.push((request) => {
-    const { mailbox, place } = request;
-    if (mailbox.kind !== 'distributed' || (place === 'here' && thread === 0)) return undefined;
-    return spawner.announce({ ...request, mailbox: inMemory() }, ({ id }) =>
-      locatorFor(refProvider, request, id, unreachableMs),
-    );
-  });
+  { startHere, ...role }: ThreadRole,
+): MailboxKind {
+  return {
+    name: 'distributed',
+    confirmsSends: true,
+    spansNodes: true,
+    parse: distributed,
+    checkLocator: (locator) => void configOf(locator as QueueLocator),
+    spawn(request) {
+      if (request.place === 'here' && startHere) return startHere(request);
+      return refProvider.runtime.spawner.announce(request, {
+        kind: 'inMemory',
+        capacity: DEFAULT_CAPACITY,
+        frontOf: ({ id }) => locatorFor(refProvider, request, id, unreachableMs),
+      });
+    },
+    ...role,
+  };
 }
