@@ -57,9 +57,7 @@ export class FanOutDispatcher {
   constructor(plan: Plan, listener: Listener) {
     this.#plan = plan;
     this.#listener = listener;
-    this.#selector = new MemberSelector(plan.pool.members, plan.prefetch, plan.pool.clock, () =>
-      this.#dispatch(),
-    );
+    this.#selector = new MemberSelector(plan.pool, plan.prefetch, () => this.#dispatch());
     this.#callOptions = plan.timeoutMs === undefined ? undefined : { timeoutMs: plan.timeoutMs };
   }
 

@@ -1,9 +1,10 @@
-import type { Clock } from '../messaging/clock.ts';
 import type { AnyRef, Loss } from './call-errors.ts';
+import type { ActorPool } from './pool.ts';
 
 /** What one run of `fanOut` knows of one member of the pool. */
 export interface Member {
   readonly ref: AnyRef;
+  readonly index: number;
   /** Asks in flight. */
   held: number;
   /** Those of them whose input another member has already answered. */
@@ -21,41 +22,41 @@ const LONGEST_REST_MS = 2000;
 const MAX_RESTS = 7;
 
 const isUp = (member: Member): boolean => !member.stopped && member.cancelRest === undefined;
-const isFit = (member: Member): boolean => isUp(member) && member.outrun === 0;
 
 /** Chooses members for inputs, and keeps those that cannot answer out of the way. */
 export class MemberSelector {
   readonly members: readonly Member[];
   readonly #prefetch: number;
-  readonly #clock: Clock;
-  readonly #onRested: () => void;
+  readonly #pool: ActorPool;
+  readonly #onAvailable: () => void;
 
-  constructor(refs: readonly AnyRef[], prefetch: number, clock: Clock, onRested: () => void) {
-    this.members = refs.map((ref) => {
-      return { ref, held: 0, outrun: 0, rests: 0, cancelRest: undefined, stopped: false };
+  constructor(pool: ActorPool, prefetch: number, onAvailable: () => void) {
+    this.members = pool.members.map((ref, index) => {
+      return { ref, index, held: 0, outrun: 0, rests: 0, cancelRest: undefined, stopped: false };
     });
     this.#prefetch = prefetch;
-    this.#clock = clock;
-    this.#onRested = onRested;
+    this.#pool = pool;
+    this.#onAvailable = onAvailable;
   }
 
   readonly hasRoom = (member: Member): boolean => isUp(member) && member.held < this.#prefetch;
 
   /**
-   * The member that holds least, or `undefined` to wait. `avoid`, and members that have fallen
-   * behind, are chosen only when there is no other to wait for.
+   * The member that holds least, or `undefined` to wait. `avoid`, members that have fallen behind
+   * and absent ones are chosen only when there is no other to wait for.
    */
   choose(avoid: Member | undefined): Member | undefined {
     const best =
-      this.#emptiest((member) => member !== avoid && isFit(member)) ??
-      this.#emptiest(isFit) ??
+      this.#emptiest((member) => member !== avoid && this.#isFit(member)) ??
+      this.#emptiest(this.#isFit) ??
+      this.#emptiest(this.#isPresent) ??
       this.#emptiest(isUp);
     return best && this.hasRoom(best) ? best : undefined;
   }
 
   /** The member that is closest to idle, among those that could take over from `holders`. */
   hedgeTarget(holders: readonly Member[]): Member | undefined {
-    return this.#emptiest((member) => isFit(member) && !holders.includes(member));
+    return this.#emptiest((member) => this.#isFit(member) && !holders.includes(member));
   }
 
   /** Whether there is no point in waiting for `owner` or, without one, for any member. */
@@ -67,17 +68,38 @@ export class MemberSelector {
   /** A member that refuses at once would otherwise always have room, and draw every input. */
   backOff(member: Member, loss: Loss): void {
     if (loss === 'stopped') member.stopped = true;
+    this.#pool.monitor.onReturn.add(this.#returned);
     if (!isUp(member)) return;
     const restMs = Math.min(LONGEST_REST_MS, FIRST_REST_MS * 2 ** member.rests++);
-    member.cancelRest = this.#clock.after(restMs, () => {
+    member.cancelRest = this.#pool.clock.after(restMs, () => {
       member.cancelRest = undefined;
-      this.#onRested();
+      this.#onAvailable();
     });
   }
 
   dismiss(): void {
     for (const { cancelRest } of this.members) cancelRest?.();
+    this.#pool.monitor.onReturn.delete(this.#returned);
   }
+
+  readonly #isPresent = (member: Member): boolean => {
+    const { monitor } = this.#pool;
+    if (monitor.penaltyOf(member.index) === 0 && isUp(member)) return true;
+    // Only now, so that the pool does not hold a run that was never begun.
+    monitor.onReturn.add(this.#returned);
+    return false;
+  };
+
+  readonly #isFit = (member: Member): boolean => this.#isPresent(member) && member.outrun === 0;
+
+  readonly #returned = (index: number): void => {
+    const member = this.members[index];
+    member.cancelRest?.();
+    member.cancelRest = undefined;
+    member.rests = 0;
+    member.stopped = false;
+    this.#onAvailable();
+  };
 
   #emptiest(eligible: (member: Member) => boolean): Member | undefined {
     let best: Member | undefined;

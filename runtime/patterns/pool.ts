@@ -2,7 +2,7 @@ import { markInstances } from '../../mailboxes/copies.ts';
 import * as is from '../../mailboxes/validation.ts';
 import type { ActorDefinition, Place } from '../actor/definition.ts';
 import type { Ref } from '../actor/ref.ts';
-import { loadOf } from '../actor/route-of.ts';
+import { loadOf, routeOf } from '../actor/route-of.ts';
 import type { MailboxSpec } from '../mailboxes/mailbox.ts';
 import { withCallerStack } from '../messaging/caller-stack.ts';
 import type { Clock } from '../messaging/clock.ts';
@@ -14,7 +14,8 @@ import type {
   PayloadOf,
   ReplyOf,
 } from '../messaging/ref-types.ts';
-import { type AnyRef, lossOf } from './call-errors.ts';
+import type { AnyRef } from './call-errors.ts';
+import { MemberMonitor, type MonitorHost } from './member-monitor.ts';
 
 type KeyOf<P> = (payload: PayloadOf<P, keyof P>, name: NameOf<P>) => string | number | bigint;
 
@@ -52,9 +53,8 @@ export interface Pool<P = unknown> extends Pick<ActorRef<P>, 'tell' | 'send' | '
 }
 
 /** What a pool needs from its system. */
-interface PoolHost<P, A> {
+interface PoolHost<P, A> extends MonitorHost {
   readonly workers: number;
-  readonly clock: Clock;
   spawn(
     definition: ActorDefinition<P, A>,
     options: { args: A; place: Place; mailbox: MailboxSpec | undefined },
@@ -64,8 +64,6 @@ interface PoolHost<P, A> {
 type Routing = NonNullable<PoolOptions<Record<string, (payload: unknown) => unknown>>['route']>;
 
 const MAX_SIZE = 65_536;
-/** How long a member is passed over after its node was found unreachable. */
-const UNREACHABLE_REST_MS = 1000;
 
 const RULES = {
   size: is.integer(1, MAX_SIZE),
@@ -113,22 +111,25 @@ export async function createPool<P, A>(
     await Promise.allSettled(members.map((member) => member.stop()));
     throwFirstFailure(starts);
   }
-  return new ActorPool(members as AnyRef[], route as Routing, host.clock) as unknown as Pool<P>;
+  const routes = members.map((member) => routeOf('pool', member));
+  const monitor = new MemberMonitor(routes, shared.mailbox?.kind === 'recoverable', host);
+  const pool = new ActorPool(members as AnyRef[], route as Routing, monitor, host.clock);
+  return pool as unknown as Pool<P>;
 }
 
 /** A pool as the patterns see it. */
 export class ActorPool {
   readonly members: readonly AnyRef[];
+  readonly monitor: MemberMonitor;
   readonly clock: Clock;
   readonly #routing: Routing;
   /** By member: asks in flight, which its mailbox stops counting once they are in hand. */
   readonly #asks: number[];
-  /** Members to pass over, and until when. They would otherwise look the least busy of all. */
-  readonly #absent = new Map<number, number>();
   #next = 0;
 
-  constructor(members: AnyRef[], routing: Routing, clock: Clock) {
+  constructor(members: AnyRef[], routing: Routing, monitor: MemberMonitor, clock: Clock) {
     this.members = Object.freeze(members);
+    this.monitor = monitor;
     this.clock = clock;
     this.#routing = routing;
     this.#asks = members.map(() => 0);
@@ -159,11 +160,6 @@ export class ActorPool {
     this.#asks[index]++;
     try {
       return await this.members[index].ask(name, payload, options);
-    } catch (error) {
-      const loss = lossOf(this.members[index], error);
-      if (loss === 'stopped') this.#absent.set(index, Infinity);
-      if (loss === 'unreachable') this.#absent.set(index, this.clock.now() + UNREACHABLE_REST_MS);
-      throw error;
     } finally {
       this.#asks[index]--;
     }
@@ -174,6 +170,7 @@ export class ActorPool {
   }
 
   async stop(options?: { timeoutMs?: number }): Promise<void> {
+    this.monitor.close();
     throwFirstFailure(await Promise.allSettled(this.members.map((member) => member.stop(options))));
   }
 
@@ -189,19 +186,17 @@ export class ActorPool {
       const load = this.#loadOf(index);
       if (load >= least) continue;
       best = index;
-      least = this.#routing === 'round-robin' ? 0 : load;
+      least = load;
     }
     this.#next = (best + 1) % length;
     return best;
   }
 
   #loadOf(index: number): number {
-    const until = this.#absent.size > 0 ? this.#absent.get(index) : undefined;
-    if (until !== undefined) {
-      if (this.clock.now() < until) return Infinity;
-      this.#absent.delete(index);
-    }
-    return loadOf(this.members[index]) + this.#asks[index];
+    // An absent member would otherwise look the least busy of all.
+    const penalty = this.monitor.penaltyOf(index);
+    const load = loadOf(this.members[index]) + this.#asks[index];
+    return penalty + (this.#routing === 'round-robin' && load < Infinity ? 0 : load);
   }
 }
 markInstances(ActorPool);

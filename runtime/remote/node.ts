@@ -49,6 +49,7 @@ const CLOSED: SessionEnd = {
 export class Node implements Subsystem, Remoting {
   readonly name: string;
   readonly refProvider: RemoteRefProvider;
+  readonly onUp = new Set<(node: string) => void>();
   /** Each is called when a session has ended, also one that never came up. */
   readonly onDown: ((node: string, sessionEnd: SessionEnd) => void)[] = [];
   /** Each is false while there are messages that would be lost with this node. */
@@ -287,6 +288,10 @@ export class Node implements Subsystem, Remoting {
         this.departed.delete(node);
         if (link.url !== undefined) this.learn(node, link.url);
         hooks.report({ type: 'peer-up', node });
+        // Later, since a listener may write to the link, which is still being attached.
+        queueMicrotask(() => {
+          for (const listener of this.onUp) listener(node);
+        });
       },
       receive: session.receive.bind(session),
       drain: () => session.drain(),

@@ -10,6 +10,8 @@ import type { SubsystemHost } from './subsystem.ts';
 /** What a system with the `node` option does with other nodes. */
 export interface Remoting {
   readonly url: string | undefined;
+  /** Each is called with the name of a node whose link has come up. */
+  readonly onUp: Set<(node: string) => void>;
   peers(): PeerStats[];
   /** Who waits for whom on the nodes that this one is joined to. */
   peerWaits(): Promise<WaitGraph[]>;

@@ -111,6 +111,8 @@ export class ActorSystem implements System {
     return createPool(definition, options, {
       workers: runtime.port.sharedMemory.threads - 1,
       clock: runtime.env.clock,
+      onPeerUp: remoting?.onUp,
+      lookup: (name, node) => this.lookup(definition as ActorDefinition<P>, name, { node }),
       spawn: async (member, placed) => typed(await (remoting ?? names).spawn(member, placed)),
     });
   }

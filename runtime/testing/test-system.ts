@@ -104,6 +104,7 @@ class SteppedSystem extends ActorSystem implements TestSystem {
     return createPool(definition, options, {
       workers: this.#workers,
       clock: this.clock,
+      lookup: (name) => this.lookup(definition as ActorDefinition<P>, name),
       spawn: (member, placed) => this.spawn(member, ...([placed] as never)),
     });
   }

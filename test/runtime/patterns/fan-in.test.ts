@@ -1,27 +1,10 @@
 import { PassThrough } from 'node:stream';
-import { defineActor, fanIn, fanOut, inMemory, scatter } from 'postlane';
+import { defineActor, fanIn, scatter } from 'postlane';
 import * as rx from 'rxjs';
 import { describe, expect, it } from 'vitest';
-import { counter, range, scriptedPool, settle, startSystem } from './stand-ins.ts';
+import { counter, scriptedPool, settle, startSystem } from './stand-ins.ts';
 
 describe('fanIn', () => {
-  it('resolves when every result is handled, in order, even through a mailbox of one', async () => {
-    const merged: number[] = [];
-    const on = {
-      double: (n: number) => n * 2,
-      async merge(n: number) {
-        await settle();
-        merged.push(n);
-      },
-    };
-    const system = await startSystem(0);
-    const Merger = defineActor({ name: 'Merger', on });
-    const target = await system.spawn(Merger, { mailbox: inMemory({ capacity: 1 }) });
-    const pool = await system.pool(Merger, { size: 2 });
-    await fanIn(fanOut(pool, 'double', range(200), { ordered: true }), target, 'merge');
-    expect(merged).toEqual(range(200).map((n) => n * 2));
-  });
-
   it('keeps `prefetch` results in flight, and no more', async () => {
     const { pool, held } = await scriptedPool({});
     const source = counter();

@@ -227,8 +227,8 @@ describe('lost inputs', () => {
     expect(await failure).toMatchObject({ code: 'FAN_OUT_FAILED', cause: { code: 'UNREACHABLE' } });
   });
 
-  async function blamedForPoison(library: any, create?: unknown) {
-    const { pool, held } = await scriptedPool({ size: 1 }, create);
+  async function blamedForPoison(library: any, build?: object) {
+    const { pool, held } = await scriptedPool({ size: 1 }, build);
     const blamed: unknown[] = [];
     const onError = (_: unknown, input: unknown) => blamed.push(input);
     const all = collect(library.fanOut(pool, 'x', range(6), { prefetch: 3, onError }));
@@ -254,7 +254,10 @@ describe('lost inputs', () => {
       { file, find: 'blamed && wasAlone', replace: 'blamed' },
     );
     const { createPool } = await load('runtime/patterns/pool.js');
-    expect(await blamedForPoison(await load('runtime/index.js'), createPool)).toEqual([1, 2, 3]);
+    const { Ref } = await load('runtime/actor/ref.js');
+    expect(await blamedForPoison(await load('runtime/index.js'), { createPool, Ref })).toEqual([
+      1, 2, 3,
+    ]);
   });
 });
 

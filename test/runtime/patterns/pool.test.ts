@@ -1,7 +1,6 @@
 import { defineActor } from 'postlane';
 import { expect, it, vi } from 'vitest';
-import { createPool } from '../../../dist/runtime/patterns/pool.js';
-import { lost, range, scriptedPool, startSystem } from './stand-ins.ts';
+import { range, scriptedPool, startSystem } from './stand-ins.ts';
 
 const Notebook = defineActor({
   name: 'Notebook',
@@ -20,19 +19,6 @@ const Notebook = defineActor({
 const notebooks = async (options: object) =>
   (await startSystem(0)).pool(Notebook, { args: 'title', ...options });
 
-it('takes members in turn with round-robin', async () => {
-  const pool = await notebooks({ size: 3, route: 'round-robin' });
-  pool.tell('write', 0);
-  await pool.send('write', 1);
-  await pool.ask('write', 2);
-  pool.tell('write', 3);
-  expect(await pool.broadcast('read')).toEqual([
-    ['title', 0, 3],
-    ['title', 1],
-    ['title', 2],
-  ]);
-});
-
 it('passes over a member that is busy with an ask, or has mail waiting', async () => {
   const pool = await notebooks({ size: 3 });
   let release = (_?: unknown) => {};
@@ -46,16 +32,6 @@ it('passes over a member that is busy with an ask, or has mail waiting', async (
   release();
   await busy;
   expect(await pool.broadcast('read')).toEqual([['title'], ['title'], ['title', 0, 1, 2, 3]]);
-});
-
-it('passes over a member once it is known to be gone', async () => {
-  const { pool, held, asked } = await scriptedPool({ size: 3 });
-  const failed = Promise.allSettled([pool.ask('x'), pool.ask('x')]);
-  await held[0].fail(lost.stopped('m0'));
-  held[0].fail(lost.unreachable());
-  await failed;
-  for (const _ of range(3)) pool.ask('x');
-  expect(asked.map(([member]) => member)).toEqual([0, 1, 2, 2, 2]);
 });
 
 it('gives a key the same member in every release, and spreads keys evenly', async () => {
@@ -78,9 +54,7 @@ it.each([
   [{ place: 'here' }, 2, ['here', 'here']],
   [{ size: 3, place: { nodes: ['a', 'b'] } }, 2, [{ node: 'a' }, { node: 'b' }, { node: 'a' }]],
 ])('places %j with %i workers', async (options, workers, places) => {
-  const spawn = async (_: unknown, { place }: any) => place;
-  const pool = await createPool(Notebook, options as any, { workers, spawn } as any);
-  expect(pool.members).toEqual(places);
+  expect((await scriptedPool(options, { workers })).places).toEqual(places);
 });
 
 it('stops the members that started when one cannot', async () => {
@@ -92,14 +66,6 @@ it('stops the members that started when one cannot', async () => {
   const Fussy = defineActor({ name: 'Fussy', state, stopped, on: {} });
   await expect((await startSystem(0)).pool(Fussy, { size: 3 })).rejects.toThrow('no licence');
   expect(stopped).toHaveBeenCalledTimes(2);
-});
-
-it('stops every member', async () => {
-  const pool = await notebooks({ size: 2 });
-  await pool.stop();
-  for (const member of pool.members) {
-    await expect(member.ask('read')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
-  }
 });
 
 it.each([

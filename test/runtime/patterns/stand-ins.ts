@@ -45,13 +45,14 @@ export const lost = {
 };
 
 /** A real pool whose members are stand-ins: the test decides when and how each ask ends. */
-export async function scriptedPool(options: object, create: any = createPool) {
+export async function scriptedPool(options: object, given: object = {}) {
+  const build: any = { createPool, Ref, workers: 0, ...given };
   const held: { member: number; input: any; reply(value?: any): void; fail(error: any): void }[] =
     [];
   const asked: [member: number, input: any][] = [];
-  let members = 0;
-  const spawn = async () => {
-    const member = members++;
+  const places: unknown[] = [];
+  const spawn = async (_: unknown, { place }: any) => {
+    const member = places.push(place) - 1;
     const ask = (_name: string, input: unknown) =>
       new Promise((resolve, reject) => {
         const end = (how: (value: unknown) => void, value: unknown) => {
@@ -68,9 +69,14 @@ export async function scriptedPool(options: object, create: any = createPool) {
         held.push(call);
         asked.push([member, input]);
       });
-    return new Ref({ address: `m${member}`, env: {}, load: 0, call: ask } as any);
+    const watch = () => () => {};
+    return new build.Ref({ address: `m${member}`, env: {}, load: 0, call: ask, watch });
   };
-  const pool: any = await create({}, options, { workers: 0, clock: realClock, spawn });
+  const pool: any = await build.createPool({}, options, {
+    workers: build.workers,
+    clock: realClock,
+    spawn,
+  });
   const holding = (input: unknown) => held.find((call) => call.input === input)!;
-  return { pool, held, asked, holding };
+  return { pool, held, asked, holding, places };
 }
