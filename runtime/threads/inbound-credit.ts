@@ -1,16 +1,15 @@
 import type { CreditHolder, LocalMailbox } from '../mailboxes/in-memory.ts';
+import { CreditReturn } from '../messaging/credit.ts';
 import type { Reply } from '../messaging/reply.ts';
 import type { PendingFlush, Poller } from './poller.ts';
 import type { Credit, ThreadChannel } from './thread-channel.ts';
 
 /** What one actor here owes one other thread for the messages it has taken from it. */
-export class InboundCredit implements CreditHolder, Credit, PendingFlush {
+export class InboundCredit extends CreditReturn implements CreditHolder, Credit, PendingFlush {
   readonly channel: ThreadChannel;
   readonly actor: number;
   /** `undefined` for an actor that is gone. */
   readonly mailbox: LocalMailbox | undefined;
-  count = 0;
-  bytes = 0;
   isListed = false;
   private readonly poller: Poller;
 
@@ -20,6 +19,7 @@ export class InboundCredit implements CreditHolder, Credit, PendingFlush {
     mailbox: LocalMailbox | undefined,
     poller: Poller,
   ) {
+    super();
     this.channel = channel;
     this.actor = actor;
     this.mailbox = mailbox;
@@ -27,8 +27,7 @@ export class InboundCredit implements CreditHolder, Credit, PendingFlush {
   }
 
   taken(bytes: number): undefined {
-    this.count++;
-    this.bytes += bytes;
+    this.add(bytes);
     if (!this.isListed) this.poller.scheduleFlush(this);
   }
 

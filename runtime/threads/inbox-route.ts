@@ -1,4 +1,5 @@
 import type { Ask } from '../messaging/ask.ts';
+import { CreditWindow } from '../messaging/credit.ts';
 import { quote } from '../messaging/quote.ts';
 import type { Encoded } from '../messaging/serializer.ts';
 import type { ThreadLocator } from './announcements.ts';
@@ -11,34 +12,32 @@ const MAX_OUTSTANDING_BYTES = 64 * 2 ** 20;
 
 /** The route to an `inMemory` actor on another thread: through that thread's inbox, on credit. */
 export class InboxRoute extends CrossThreadRoute implements CreditListener {
-  private readonly capacity: number;
-  private count = 0;
-  private bytes = 0;
+  private readonly window: CreditWindow;
 
   constructor(runtime: ThreadRuntime, locator: ThreadLocator) {
     super(runtime, locator);
-    this.capacity = locator.capacity;
+    this.window = new CreditWindow(locator.capacity, MAX_OUTSTANDING_BYTES);
   }
 
   get load(): number {
-    return this.count;
+    return this.window.count;
   }
 
   credit(count: number, bytes: number): void {
-    this.count -= count;
-    this.bytes -= bytes;
-    if (this.count === 0) this.runtime.channels.at(this.thread).creditListeners.delete(this.id);
+    this.window.release(count, bytes);
+    if (this.window.count === 0)
+      this.runtime.channels.at(this.thread).creditListeners.delete(this.id);
     if (this.waiting !== undefined) this.admit();
   }
 
   resetCredit(): void {
-    this.count = this.bytes = 0;
+    this.window.reset();
     this.admit();
   }
 
   protected offer(name: string, payload: unknown, ask: Ask | undefined): boolean {
     if (this.endReason !== undefined) return this.deadLetter(name, payload, ask);
-    if (!this.hasRoom()) return false;
+    if (!this.window.hasRoom) return false;
     const channel = this.runtime.channels.at(this.thread);
     const ticket = this.ticketFor(ask);
     return this.sent(channel, channel.send(this.id, ticket, name, payload), ask, ticket);
@@ -46,7 +45,7 @@ export class InboxRoute extends CrossThreadRoute implements CreditListener {
 
   protected offerHeld(held: Encoded, name: string, ask: Ask | undefined): boolean {
     if (this.endReason !== undefined) return this.deadLetterHeld(held, name, ask);
-    if (!this.hasRoom()) {
+    if (!this.window.hasRoom) {
       this.runtime.poller.expectAnswer();
       return false;
     }
@@ -56,20 +55,16 @@ export class InboxRoute extends CrossThreadRoute implements CreditListener {
   }
 
   protected override explainFull(): string {
-    if (this.bytes < MAX_OUTSTANDING_BYTES) return super.explainFull();
+    if (!this.window.isFullOfBytes) return super.explainFull();
     return (
-      `${quote(this.address)} has ${this.bytes} bytes of unhandled messages from this thread.\n` +
+      `${quote(this.address)} has ${this.window.bytes} bytes of unhandled messages from this thread.\n` +
       'Use `await ref.send(…)` to wait for room.'
     );
   }
 
-  private hasRoom(): boolean {
-    return this.count < this.capacity && this.bytes < MAX_OUTSTANDING_BYTES;
-  }
-
   private sent(channel: ThreadChannel, bytes: number, ask: Ask | undefined, ticket: number): true {
-    if (this.count++ === 0) channel.creditListeners.set(this.id, this);
-    this.bytes += bytes;
+    if (this.window.count === 0) channel.creditListeners.set(this.id, this);
+    this.window.charge(bytes);
     if (ask !== undefined) this.awaitReply(ask, ticket);
     return true;
   }
