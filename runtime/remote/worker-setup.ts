@@ -1,5 +1,6 @@
 import { memoryOf } from '../../mailboxes/memory.ts';
 import { serveMailboxes } from '../mailboxes/distributed/worker-consumer.ts';
+import { CreditWindow } from '../messaging/credit.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { type Destination, OutboundSession } from './outbound-session.ts';
 import { RecordBuffer } from './record-buffer.ts';
@@ -9,8 +10,8 @@ import * as relay from './worker-relay.ts';
 
 /** A worker's way to a link, through the main thread's inbox. */
 class RelayWire extends RecordBuffer implements Wire {
-  /** Bytes for which the main thread has not yet given room. */
-  outstanding = 0;
+  /** Only its bytes run out: no record is empty. */
+  readonly window = new CreditWindow(relay.RELAY_WINDOW_BYTES, relay.RELAY_WINDOW_BYTES);
   private readonly runtime: ThreadRuntime;
   private readonly senderId: number;
 
@@ -21,12 +22,12 @@ class RelayWire extends RecordBuffer implements Wire {
   }
 
   get hasRoom(): boolean {
-    return this.outstanding < relay.RELAY_WINDOW_BYTES;
+    return this.window.hasRoom;
   }
 
   publish(length: number): void {
     this.runtime.rpc.notify(0, relay.TO_LINK, this.written(length));
-    this.outstanding += length;
+    this.window.charge(length);
   }
 
   reject(reason: string): void {
@@ -61,10 +62,10 @@ export function attach(runtime: ThreadRuntime, setup: relay.RelaySetup): void {
       outbound?.wire.reject(messageOf(error));
     }
   });
-  rpc.provide(relay.ROOM, ({ senderId, bytes }) => {
+  rpc.provide(relay.ROOM, ({ senderId, count, bytes }) => {
     const outbound = outboundSessions.get(senderId);
     if (outbound === undefined) return;
-    (outbound.wire as RelayWire).outstanding -= bytes;
+    (outbound.wire as RelayWire).window.release(count, bytes);
     outbound.drain();
   });
   rpc.provide(relay.SESSION_ENDED, ({ senderId, sessionEnd }) => {
