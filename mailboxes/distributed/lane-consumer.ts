@@ -76,6 +76,20 @@ export class LaneConsumer extends BlockCursor implements Consumer, Endpoint {
     this.removeIfDone(lane);
   }
 
+  barrier(): () => boolean {
+    const { fetcher } = this;
+    const tails = Array.from(this.lanes.values(), (lane) => ({ lane, last: fetcher.lastOf(lane) }));
+    const hasMore = (lane: Lane): boolean =>
+      lane === this.inHand || lane.blocks.length > 0 || fetcher.canFetch(lane);
+    return () =>
+      tails.every(({ lane, last }) => lane.first >= last || !hasMore(lane)) || this.isEmpty;
+  }
+
+  /** An enqueue takes effect in this consumer's own words. */
+  catchUp(done: () => void): void {
+    done();
+  }
+
   async close(): Promise<void> {
     if (this.closed) return;
     this.closed = true;

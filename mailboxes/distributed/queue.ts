@@ -94,6 +94,10 @@ export interface Consumer {
   take(): boolean;
   /** Removes the record in hand and frees its room. */
   release(): void;
+  /** Returns a test of whether all reachable records that are known of now have been released. */
+  barrier(): () => boolean;
+  /** Calls `done` once every record that a producer now counts as enqueued is known of. */
+  catchUp(done: () => void): void;
   /**
    * Stops consuming. Lanes' producers report what is left as lost. Replicas keep it for a successor
    * unless `discard` is set; the promise waits, up to the deadline, for a quorum to have the marks.

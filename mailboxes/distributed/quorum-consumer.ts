@@ -6,6 +6,8 @@ import type { Consumer, ConsumerListener, Endpoint } from './queue.ts';
 import { Quorum } from './quorum.ts';
 import { QuorumReader, type Stream } from './quorum-reader.ts';
 
+const tailOf = ({ next, ends }: Stream): number => Math.max(next, ...ends.values());
+
 /**
  * The consumer of `quorum`. It takes charge of the queue by having a quorum accept its epoch, hands
  * out what its visits find, and sends its marks to every replica.
@@ -45,9 +47,7 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
 
   get depth(): number {
     let depth = 0;
-    for (const { next, ends, mark } of this.reader.streams.values()) {
-      depth += Math.max(next, ...ends.values()) - mark;
-    }
+    for (const stream of this.reader.streams.values()) depth += tailOf(stream) - stream.mark;
     return depth;
   }
 
@@ -76,6 +76,26 @@ export class QuorumConsumer extends BlockCursor implements Consumer, Endpoint {
     if (this.left > 0) return;
     this.inHand = undefined;
     this.moved.add(stream);
+  }
+
+  barrier(): () => boolean {
+    const { reader } = this;
+    const tails = Array.from(reader.streams.values(), (stream) => ({
+      stream,
+      end: tailOf(stream),
+    }));
+    const hasMore = (stream: Stream): boolean => stream === this.inHand || reader.hasMore(stream);
+    return () => tails.every(({ stream, end }) => stream.mark >= end || !hasMore(stream));
+  }
+
+  /** A replica's answer comes after its notices of all that it had stored. */
+  catchUp(done: () => void): void {
+    const { quorum, replicas } = this.parts.settings;
+    if (this.closed) done();
+    else {
+      const everyone = 2 * quorum <= replicas.length;
+      this.replicas.ask({ everyone, message: (call) => this.marks(call, []), answered: done });
+    }
   }
 
   close({ discard = false }: { discard?: boolean } = {}): Promise<void> {

@@ -67,6 +67,15 @@ export class QuorumReader {
     return this.ready.length + this.underWay + this.due.size === 0;
   }
 
+  /** The opposite of `isIdle`, for one stream. */
+  hasMore(stream: Stream): boolean {
+    return (
+      stream.isBeingVisited ||
+      this.due.has(stream) ||
+      this.ready.some((ready) => ready.stream === stream)
+    );
+  }
+
   take(): Ready | undefined {
     const next = this.ready.shift();
     if (next) this.heldBytes -= sizeOf(next.block);

@@ -67,14 +67,18 @@ export class ActorContext extends BaseContext {
     }
     if (!this.#isAlive || cell.lazy.watching?.has(route)) return;
     cell.lazy.watching ??= new Map();
-    const unwatch = route.watch((reason) =>
-      cell.mailbox.inject(() => {
-        if (cell.lazy.watching?.get(route) !== unwatch) return;
-        cell.lazy.watching.delete(route);
-        if (cell.env.stopping) return;
-        cell.takeTurn(terminated, 'terminated', { ref, reason }, undefined);
-      }),
-    );
+    const unwatch = route.watch((reason) => {
+      const inject = (): void =>
+        cell.mailbox.inject(() => {
+          if (cell.lazy.watching?.get(route) !== unwatch) return;
+          cell.lazy.watching.delete(route);
+          if (cell.env.stopping) return;
+          cell.takeTurn(terminated, 'terminated', { ref, reason }, undefined);
+        });
+      const inTransit = cell.env.hooks.mailInTransit(cell.route, route);
+      if (inTransit === undefined) inject();
+      else inTransit.then(inject, inject);
+    });
     cell.lazy.watching.set(route, unwatch);
   }
 

@@ -1,8 +1,7 @@
-import { queueMicrotask } from '../../mailboxes/timers.ts';
 import type { Ask } from '../messaging/ask.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
+import { type Watcher, watchEnded } from '../messaging/watcher-set.ts';
 import type { ActorEnvironment } from './environment.ts';
-import type { Watcher } from './events.ts';
 import { type Locator, Route } from './route.ts';
 
 /** The route to an actor that was already gone when its ref arrived. */
@@ -32,11 +31,7 @@ export class DeadRoute extends Route {
   command(): void {}
 
   watch(watcher: Watcher): () => void {
-    let wanted = true;
-    queueMicrotask(() => wanted && watcher(this.reason));
-    return () => {
-      wanted = false;
-    };
+    return watchEnded(watcher, this.reason);
   }
 
   protected offer(name: string, payload: unknown, ask: Ask | undefined): boolean {

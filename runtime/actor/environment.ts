@@ -25,6 +25,8 @@ export interface SystemHooks {
   copy(value: unknown, root: string): unknown;
   report(event: SystemEvent): void;
   spawnChild(parent: Cell, definition: unknown, options: SpawnOptions<unknown> | undefined): Ref;
+  /** Resolves once what `ended` sent is in the mailbox of `watcher`. Absent if it is there already. */
+  mailInTransit(watcher: Route, ended: Route): Promise<unknown> | undefined;
   /** Makes a cell reachable from other threads, and says how. */
   publish(cell: Cell, capacity: number): Locator;
   /** Tells which actor has the thread, or 0, to whoever finds the thread blocked. */

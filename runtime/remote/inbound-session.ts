@@ -6,6 +6,7 @@ import type { Command } from '../actor/route.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
 import type { Serializer } from '../messaging/serializer.ts';
+import type { MailInTransit } from '../threads/mail-in-transit.ts';
 import { InboundChannel, type Sender, type Target } from './inbound-channel.ts';
 import * as record from './wire-format.ts';
 
@@ -13,6 +14,7 @@ import * as record from './wire-format.ts';
 export interface InboundHost {
   readonly name: string;
   readonly values: Serializer;
+  readonly inTransit: MailInTransit;
   /** False until the system's store, if it has one, is open. */
   readonly isOpen: boolean;
   /** The actor that a channel is opened to. */
@@ -96,8 +98,10 @@ export class InboundSession implements Sender {
     this.writeAnswer(record.FAIL, ticket, this.host.values.portable(error), 'error');
   }
 
-  sayEnded(channel: number, reason: EndReason): void {
-    const { values } = this.host;
+  /** The actor's messages to a distributed mailbox take longer than a record on the link. */
+  async sayEnded(channel: number, reason: EndReason): Promise<void> {
+    const { values, inTransit } = this.host;
+    if (this.isOutsider) await inTransit.toNode(this.node);
     const offset = values.write(this.wire, record.HEADER_BYTES, undefined, reason, 'reason');
     if (offset < 0) return;
     record.writeHeader(this.wire, offset, record.ENDED, this.senderId, channel);

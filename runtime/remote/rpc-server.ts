@@ -3,6 +3,7 @@ import * as is from '../../mailboxes/validation.ts';
 import { quote } from '../messaging/quote.ts';
 import type { Reply } from '../messaging/reply.ts';
 import type { Serializer } from '../messaging/serializer.ts';
+import type { MailInTransit } from '../threads/mail-in-transit.ts';
 import type { Target } from './inbound-channel.ts';
 import type { InboundHost, InboundSession } from './inbound-session.ts';
 import type { RemoteRefProvider } from './ref-provider.ts';
@@ -22,6 +23,7 @@ const MAX_CALLS = 2 ** 20;
 export class NodeRpcServer implements InboundHost {
   readonly name: string;
   readonly values: Serializer;
+  readonly inTransit: MailInTransit;
   isOpen = false;
   /** Set for a buffered store, none of whose answers may cross a link before this resolves. */
   sync: Target['sync'] = undefined;
@@ -33,6 +35,7 @@ export class NodeRpcServer implements InboundHost {
     this.refProvider = refProvider;
     this.name = refProvider.name;
     this.values = refProvider.serializer;
+    this.inTransit = refProvider.runtime.inTransit;
   }
 
   /** A provider that throws `PROTOCOL_ERROR` at once has its caller cut off. */

@@ -29,7 +29,7 @@ export class ActorRegistry {
     rpc.provide(COMMAND, ({ id, command }) => this.find(id)?.cell.command(command));
     rpc.provide(WATCH, (id, from) => {
       if (this.find(id)?.watchingThreads.add(from)) return;
-      rpc.notify(from, ENDED, { id, reason: resolver.tombstones.get(id)?.reason ?? 'stopped' });
+      this.sayEnded([from], id, resolver.tombstones.get(id)?.reason ?? 'stopped');
     });
     rpc.provide(ENDED, ({ id, reason }) => {
       const route = resolver.routes.get(id);
@@ -85,11 +85,18 @@ export class ActorRegistry {
     reason: EndReason,
     wasAnnounced: boolean,
   ): void {
-    const { resolver, broadcast, rpc } = this.runtime;
+    const { resolver, broadcast } = this.runtime;
     const { id, address } = locator;
     this.actors.delete(id);
     if (wasAnnounced) broadcast.post({ type: 'gone', id, address, reason, withWorker: false });
     else resolver.markTombstone(id, address, reason);
-    for (const thread of watchingThreads) rpc.notify(thread, ENDED, { id, reason });
+    if (watchingThreads.size > 0) this.sayEnded(watchingThreads, id, reason);
+  }
+
+  /** The news may go on by way of a third thread, and must not pass what the actor wrote. */
+  private async sayEnded(threads: Iterable<number>, id: number, reason: EndReason): Promise<void> {
+    const inTransit = this.runtime.inTransit.fromThread();
+    if (inTransit !== undefined) await inTransit;
+    for (const thread of threads) this.runtime.rpc.notify(thread, ENDED, { id, reason });
   }
 }

@@ -1,9 +1,8 @@
-import { queueMicrotask } from '../../mailboxes/timers.ts';
-import type { Watcher } from '../actor/events.ts';
 import { type Command, Route } from '../actor/route.ts';
 import type { Ask } from '../messaging/ask.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 import type { Encoded } from '../messaging/serializer.ts';
+import { type EndSource, type Watcher, WatcherSet, watchEnded } from '../messaging/watcher-set.ts';
 import type { ThreadLocator } from './announcements.ts';
 import { service } from './rpc.ts';
 import type { ThreadRuntime } from './thread-runtime.ts';
@@ -13,14 +12,14 @@ export const WATCH = service<number>('watch');
 export const ENDED = service<{ id: number; reason: EndReason }>('ended');
 
 /** A route to an actor that is known by its thread and number. It outlives that thread's deaths. */
-export abstract class CrossThreadRoute extends Route {
+export abstract class CrossThreadRoute extends Route implements EndSource {
   readonly runtime: ThreadRuntime;
   readonly locator: ThreadLocator;
   readonly thread: number;
   readonly id: number;
   /** Known only if this thread has watched the actor, or found its mailbox closed. */
   protected endReason: EndReason | undefined = undefined;
-  private watchers: Set<Watcher> | undefined = undefined;
+  private watchers: WatcherSet | undefined = undefined;
   /** A stop or kill, which is sent again if it may have died with the actor's worker. */
   private lastCommand: Command | undefined = undefined;
 
@@ -55,33 +54,35 @@ export abstract class CrossThreadRoute extends Route {
 
   watch(watcher: Watcher): () => void {
     if (this.env.shutdownGate.isShut) this.endReason ??= 'stopped';
-    const { endReason, runtime } = this;
-    this.watchers ??= new Set();
-    const watchers = this.watchers.add(watcher);
-    if (endReason !== undefined) queueMicrotask(() => this.end(endReason));
-    else if (watchers.size === 1) {
-      runtime.resolver.watched.add(this);
-      runtime.rpc.notify(this.thread, WATCH, this.id);
-    }
-    return () => {
-      if (watchers.delete(watcher) && watchers.size === 0) runtime.resolver.watched.delete(this);
-    };
+    if (this.endReason !== undefined) return watchEnded(watcher, this.endReason);
+    this.watchers ??= new WatcherSet(this);
+    return this.watchers.watch(watcher);
+  }
+
+  subscribe(): void {
+    this.runtime.resolver.watched.add(this);
+    this.runtime.rpc.notify(this.thread, WATCH, this.id);
+  }
+
+  unsubscribe(): void {
+    this.runtime.resolver.watched.delete(this);
   }
 
   /** The actor is gone. */
   end(reason: EndReason): void {
     this.endReason ??= reason;
-    this.runtime.resolver.watched.delete(this);
+    this.unsubscribe();
     this.admit();
-    for (const watcher of this.watchers ?? []) {
-      this.watchers?.delete(watcher);
-      watcher(this.endReason);
-    }
+    this.watchers?.fire(this.endReason);
   }
 
   /** Tells the successor of the actor's worker what its predecessor had been told. */
   rewatch(): void {
-    this.runtime.rpc.notify(this.thread, WATCH, this.id);
+    this.subscribe();
+    this.repeatCommand();
+  }
+
+  protected repeatCommand(): void {
     if (this.lastCommand) this.command(this.lastCommand);
   }
 

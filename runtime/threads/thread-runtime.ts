@@ -15,6 +15,7 @@ import { ActorStarter } from './actor-starter.ts';
 import type { Announcement, SpawnAnnouncement, SystemAddress } from './announcements.ts';
 import { DeadlockDetector } from './deadlock-detector.ts';
 import { InboxReader } from './inbox-reader.ts';
+import { MailInTransit } from './mail-in-transit.ts';
 import type { MailboxKind, OtherNodes } from './mailbox-kind.ts';
 import { Poller } from './poller.ts';
 import { RefResolver } from './ref-resolver.ts';
@@ -66,6 +67,7 @@ export class ThreadRuntime {
   readonly inboxReader: InboxReader;
   readonly poller: Poller;
   readonly rpc: ThreadRpc;
+  readonly inTransit: MailInTransit;
   readonly registry: ActorRegistry;
   readonly spawner: Spawner;
   readonly starter: ActorStarter;
@@ -89,6 +91,7 @@ export class ThreadRuntime {
       copy: (value, root) => this.serializer.copy(value, root),
       spawnChild: (parent, definition, options) =>
         this.spawner.spawnChild(parent, definition, options).ref,
+      mailInTransit: (watcher, ended) => this.inTransit.toWatcher(watcher, ended),
       publish: (cell, capacity) => this.registry.publish(cell, capacity),
     });
     this.port = new Port(config.sharedMemory, thread);
@@ -99,6 +102,7 @@ export class ThreadRuntime {
     this.inboxReader = new InboxReader(this);
     this.poller = new Poller(this.port, this.env.scheduler, this.inboxReader, this.serializer);
     this.rpc = new ThreadRpc(this.channels, logger);
+    this.inTransit = new MailInTransit(this);
     this.registry = new ActorRegistry(this);
     this.spawner = new Spawner(this, config.spawnerWords);
     this.starter = new ActorStarter(this);

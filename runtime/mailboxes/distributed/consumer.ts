@@ -3,6 +3,7 @@ import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { clearTimeout, setTimeout } from '../../../mailboxes/timers.ts';
 import type { ActorEnvironment } from '../../actor/environment.ts';
 import { quote } from '../../messaging/quote.ts';
+import { BarrierQueue } from '../barrier-queue.ts';
 import type { SystemMessage } from '../mailbox.ts';
 import type { Span } from './format.ts';
 import { configOf, type QueueLocator, queueOf } from './locator.ts';
@@ -15,13 +16,7 @@ export interface ConsumerOwner {
   fail(error: PostlaneError): void;
 }
 
-/** A signal, and how many records must have been taken before it runs. */
-interface Barrier {
-  readonly systemMessage: SystemMessage;
-  readonly after: number;
-}
-
-/** A queue does not say when it has nothing more to come, so a waiting signal looks this often. */
+/** A queue does not say when it has nothing more to come, so a waiting barrier looks this often. */
 const POLL_MS = 2;
 
 const SENDER_EVENTS = {
@@ -30,7 +25,7 @@ const SENDER_EVENTS = {
   'lane-lost': 'sender-lost',
 } as const;
 
-/** On the main thread: an actor's queue, with the runtime's signals in their places among the records. */
+/** On the main thread: an actor's queue, with system messages in their places among the records. */
 export class MailboxConsumer {
   /** From `close` on: resolves once a successor would not be given what was handled here. */
   closed: Promise<void> | undefined = undefined;
@@ -39,19 +34,17 @@ export class MailboxConsumer {
   private readonly owner: ConsumerOwner;
   private readonly isLasting: boolean;
   private readonly queue: Consumer;
-  private readonly barriers: Barrier[] = [];
-  private barriersPassed = 0;
-  private taken = 0;
+  private readonly barriers = new BarrierQueue();
   private isInHand = false;
   private poll: NodeJS.Timeout | undefined = undefined;
 
   constructor(host: QueueNode, env: ActorEnvironment, locator: QueueLocator, owner: ConsumerOwner) {
-    const plan = configOf(locator);
+    const config = configOf(locator);
     this.env = env;
     this.address = locator.address;
     this.owner = owner;
-    this.isLasting = plan.isLasting;
-    this.queue = host.consume(queueOf(locator, plan), plan.settings, {
+    this.isLasting = config.isLasting;
+    this.queue = host.consume(queueOf(locator, config), config.settings, {
       wake: () => owner.wake(),
       report: (event) => this.report(event),
     });
@@ -65,16 +58,16 @@ export class MailboxConsumer {
     return this.isInHand ? this.queue : undefined;
   }
 
-  /** A signal that is due, or else the oldest record, which is in hand until `finish`. */
+  /** A system message that is due, or else the oldest record, which is in hand until `finish`. */
   next(): SystemMessage | Span | undefined {
     if (this.closed !== undefined) return undefined;
-    if (this.barriers.length > 0 && this.isBarrierDue) return this.passBarrier();
+    const systemMessage = this.barriers.takeDue();
+    if (systemMessage !== undefined) return systemMessage;
     if (this.queue.take()) {
       this.isInHand = true;
-      this.taken++;
       return this.queue;
     }
-    if (this.barriers.length > 0) {
+    if (!this.barriers.isEmpty) {
       this.poll ??= setTimeout(() => {
         this.poll = undefined;
         this.owner.wake();
@@ -92,12 +85,17 @@ export class MailboxConsumer {
 
   inject(systemMessage: SystemMessage): void {
     if (this.closed !== undefined) return;
-    this.barriers.push({ systemMessage, after: this.taken + this.depth });
+    this.barriers.add(systemMessage, this.queue.barrier());
     this.owner.wake();
   }
 
   dropSystemMessages(): void {
-    this.barriers.length = this.barriersPassed = 0;
+    this.barriers.clear();
+  }
+
+  /** Resolves once `inject` would go behind all that senders now count as enqueued. */
+  catchUp(): Promise<void> {
+    return new Promise((resolve) => this.queue.catchUp(resolve));
   }
 
   /** What is left is not here: its senders report it, or replicas keep it for a successor. */
@@ -105,20 +103,6 @@ export class MailboxConsumer {
     this.isInHand = false;
     clearTimeout(this.poll);
     this.closed ??= this.queue.close({ discard: !this.isLasting });
-  }
-
-  private get isBarrierDue(): boolean {
-    return this.taken >= this.barriers[this.barriersPassed].after || this.queue.isEmpty;
-  }
-
-  private passBarrier(): SystemMessage {
-    const { barriers } = this;
-    const { systemMessage } = barriers[this.barriersPassed];
-    if (++this.barriersPassed * 2 >= barriers.length) {
-      barriers.splice(0, this.barriersPassed);
-      this.barriersPassed = 0;
-    }
-    return systemMessage;
   }
 
   private report(event: QueueEvent): void {

@@ -1,6 +1,7 @@
 import type { Loss, Producer, ProducerListener } from '../../../mailboxes/distributed/index.ts';
 import { queueMicrotask } from '../../../mailboxes/timers.ts';
 import type { Ask } from '../../messaging/ask.ts';
+import { Milestones } from '../../messaging/milestones.ts';
 
 /** One producer, and the calls that wait for its records to be enqueued or answered. */
 export class MailboxProducer {
@@ -9,8 +10,9 @@ export class MailboxProducer {
   readonly asks = new Set<Ask>();
   /** In order. Each covers the records from `first` up to, but not including, its `position`. */
   private readonly acks: { readonly ack: Ask; readonly first: number }[] = [];
-  /** The last receipt, while other sends may still share it. */
+  /** The last ack, while other sends may still share it. */
   private shared: Ask | undefined = undefined;
+  private readonly enqueued = new Milestones();
 
   constructor(produce: (listener: ProducerListener) => Producer, listener: ProducerListener) {
     this.producer = produce({
@@ -18,6 +20,10 @@ export class MailboxProducer {
       progress: () => {
         this.confirm();
         listener.progress();
+      },
+      closed: (reason) => {
+        this.enqueued.reach(Infinity);
+        listener.closed(reason);
       },
     });
   }
@@ -49,6 +55,11 @@ export class MailboxProducer {
     return ack.promise;
   }
 
+  /** Resolves once all that has been published is enqueued, or lost. */
+  whenEnqueued(): Promise<void> {
+    return this.enqueued.when(this.producer.published);
+  }
+
   /** The calls that wait for any of these records. */
   callsWithin({ first, records }: Pick<Loss, 'first' | 'records'>): Ask[] {
     const end = first + records;
@@ -67,6 +78,7 @@ export class MailboxProducer {
     for (const { ack } of acks.splice(0, past < 0 ? Infinity : past)) {
       ack.resolve(undefined);
     }
+    if (!producer.closed) this.enqueued.reach(enqueued);
   }
 
   private readonly endSharing = (): void => {

@@ -63,6 +63,8 @@ export class QueueRegistry implements Subsystem {
     });
     node.provide(QUEUE, ({ message }, caller) => this.host.receive(caller.node, message));
     node.idleChecks.push(() => [...this.producing].every((route) => route.isIdle));
+    runtime.inTransit.queues = (route) =>
+      route === undefined ? this.producing : route instanceof DistributedRoute ? [route] : [];
     node.onDown.push((peer, sessionEnd) => {
       if (peer === node.name) return;
       for (const route of this.producing)
@@ -198,6 +200,7 @@ export class QueueRegistry implements Subsystem {
 function controlOf(consumer: MailboxConsumer, actor: () => Control): Control {
   return {
     command: (command) => actor().command(command),
+    catchUp: () => consumer.catchUp(),
     watch(watcher) {
       let isWanted = true;
       const unwatch = actor().watch((reason) => {

@@ -7,21 +7,25 @@ import type {
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { queueMicrotask } from '../../../mailboxes/timers.ts';
 import type { ActorEnvironment } from '../../actor/environment.ts';
-import type { Watcher } from '../../actor/events.ts';
 import { type Command, Route } from '../../actor/route.ts';
 import type { Ask } from '../../messaging/ask.ts';
 import { quote } from '../../messaging/quote.ts';
 import type { CallOptions } from '../../messaging/ref-types.ts';
 import type { Encoded, Serializer } from '../../messaging/serializer.ts';
+import type { Watcher } from '../../messaging/watcher-set.ts';
 import { type SessionEnd, unreachable } from '../../remote/outbound-session.ts';
 import { expect, rejectWaiting, SendAck } from '../../remote/send-ack.ts';
+import type { Backlog } from '../../threads/mail-in-transit.ts';
 import * as layout from './format.ts';
 import { configOf, lifeOf, type QueueLocator } from './locator.ts';
 import { MailboxProducer } from './producer.ts';
 import type { Replies } from './replies.ts';
 
 /** The way to the actor itself, past its queue. */
-export type Control = Pick<Route, 'command' | 'watch'>;
+export interface Control extends Pick<Route, 'command' | 'watch'> {
+  /** `MailboxConsumer.catchUp`, for an actor of this node. */
+  catchUp?(): Promise<void>;
+}
 
 /** What a route needs of its node's queues. */
 interface QueueRegistry {
@@ -43,7 +47,7 @@ const DISMISSED = {
 const EVERYTHING = { first: 0, records: Infinity };
 
 /** On the main thread, the route to a `distributed` actor: this node's producer for its queue. */
-export class DistributedRoute extends Route {
+export class DistributedRoute extends Route implements Backlog {
   readonly locator: QueueLocator;
   private readonly queues: QueueRegistry;
   private readonly control: Control;
@@ -51,6 +55,8 @@ export class DistributedRoute extends Route {
   private sending: MailboxProducer | undefined = undefined;
   private unwatch: (() => void) | undefined = undefined;
   private hasEnded = false;
+  /** A stop has been asked for, so later messages are dead letters. */
+  private isStopping = false;
   private isCutOff = false;
   /** While a stop has yet to leave: how many records must be enqueued first. */
   private stopAfter: number | undefined = undefined;
@@ -80,6 +86,15 @@ export class DistributedRoute extends Route {
     return this.load === 0 || this.isCutOff;
   }
 
+  get route(): Route {
+    return this;
+  }
+
+  async whenPassed(): Promise<void> {
+    if (!this.isCutOff) await this.sending?.whenEnqueued();
+    await this.control.catchUp?.();
+  }
+
   locate(): QueueLocator {
     return this.locator;
   }
@@ -87,6 +102,7 @@ export class DistributedRoute extends Route {
   command(command: Command): void {
     if (command.type !== 'stop') this.control.command(command);
     else {
+      this.refuseLaterMail();
       this.stopAfter ??= this.sending?.producer.published ?? 0;
       this.sendStop();
     }
@@ -103,7 +119,7 @@ export class DistributedRoute extends Route {
     wantsReply: boolean,
   ): Promise<unknown> {
     const isPlain = !wantsReply && options === undefined && this.waiting === undefined;
-    if (isPlain && this.offer(name, payload)) {
+    if (isPlain && !this.isClosed && this.offer(name, payload)) {
       return this.sending?.shareEnqueue(name, this.beginSend) ?? this.env.scheduler.pace();
     }
     const held = this.hold(name, payload);
@@ -143,7 +159,7 @@ export class DistributedRoute extends Route {
   }
 
   protected offer(name: string, payload: unknown): boolean {
-    if (this.hasEnded) {
+    if (this.isClosed) {
       this.env.deadLetter(this.address, name, payload, undefined);
       return true;
     }
@@ -159,7 +175,7 @@ export class DistributedRoute extends Route {
   protected offerHeld(held: Encoded, name: string, ask: Ask): boolean {
     const { values, replies } = this.queues;
     const isSend = ask instanceof SendAck;
-    if (this.hasEnded) {
+    if (this.isClosed) {
       const payload = values.decoder.decode(held.value);
       this.env.deadLetter(this.address, name, payload, isSend ? undefined : ask);
       ask.resolve(undefined);
@@ -188,6 +204,20 @@ export class DistributedRoute extends Route {
       `${quote(this.address)} has ${this.load} unhandled messages from this node.\n` +
       "Use `await ref.send(…)` to wait for room, or raise the mailbox's capacity or capacityBytes."
     );
+  }
+
+  private get isClosed(): boolean {
+    return this.hasEnded || this.isStopping;
+  }
+
+  /** It would pass a stop that waits to leave. A queue that outlasts its actor still takes it. */
+  private refuseLaterMail(): void {
+    if (this.isStopping || this.config.isLasting) return;
+    this.isStopping = true;
+    this.watch((reason) => {
+      // The stop may have been lost.
+      if (reason === 'unreachable') this.isStopping = false;
+    });
   }
 
   private readonly beginSend = (name: string): Ask => expect(this, name, undefined, false);

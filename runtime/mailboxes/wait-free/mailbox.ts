@@ -4,14 +4,9 @@ import type { Consumer } from '../../../mailboxes/wait-free/queue.ts';
 import { Sleeper, Waker } from '../../../mailboxes/wait-free/wakeup.ts';
 import { flagOf, type PendingFlush, type WarmPollSource } from '../../threads/poller.ts';
 import type { ThreadRuntime } from '../../threads/thread-runtime.ts';
+import { BarrierQueue } from '../barrier-queue.ts';
 import type { Mailbox, Recipient, SystemMessage } from '../mailbox.ts';
 import * as layout from './format.ts';
-
-/** A signal, and the tail of each lane when it was injected. */
-interface Barrier {
-  readonly systemMessage: SystemMessage;
-  readonly tails: readonly number[];
-}
 
 /** Tells one sender, if it waits, that its lane has room. */
 class RoomWakeup implements PendingFlush {
@@ -38,8 +33,7 @@ export class WaitFreeMailbox implements Mailbox, WarmPollSource {
   private readonly roomWakeups: (RoomWakeup | undefined)[] = [];
   /** For each sender, the long record that is arriving in pieces. */
   private readonly assemblies: (Memory | undefined)[] = [];
-  private barriers: Barrier[] = [];
-  private barriersPassed = 0;
+  private readonly barriers = new BarrierQueue();
   private inHand = false;
   private isWatched = false;
   private isClosed = false;
@@ -55,7 +49,11 @@ export class WaitFreeMailbox implements Mailbox, WarmPollSource {
 
   deliver(recipient: Recipient): boolean {
     if (this.isClosed) return false;
-    if (this.barriers.length > 0 && this.passBarrier(recipient)) return true;
+    const systemMessage = this.barriers.takeDue();
+    if (systemMessage !== undefined) {
+      recipient.runSystemMessage(systemMessage);
+      return true;
+    }
     if (this.handOver(recipient)) return true;
     if (!this.isWatched) {
       this.isWatched = true;
@@ -75,7 +73,9 @@ export class WaitFreeMailbox implements Mailbox, WarmPollSource {
     if (this.isClosed) return;
     const { queue } = this.shared;
     const tails = Array.from({ length: queue.producers }, (_, thread) => tailOf(queue, thread));
-    this.barriers.push({ systemMessage, tails });
+    this.barriers.add(systemMessage, () =>
+      tails.every((tail, thread) => ((tail - this.queue.positionOf(thread)) | 0) <= 0),
+    );
     this.onMail();
   }
 
@@ -86,7 +86,7 @@ export class WaitFreeMailbox implements Mailbox, WarmPollSource {
   close(deadLetters: Recipient): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.barriers = [];
+    this.barriers.clear();
     this.runtime.poller.dismiss(this);
     this.finish();
     this.sleeper.unpark();
@@ -188,18 +188,6 @@ export class WaitFreeMailbox implements Mailbox, WarmPollSource {
 
   private serialInHand(): bigint {
     return this.queue.memory.view.getBigInt64(this.queue.offset + layout.PIECE_SERIAL, true);
-  }
-
-  private passBarrier(recipient: Recipient): boolean {
-    const { systemMessage, tails } = this.barriers[this.barriersPassed];
-    if (tails.some((tail, thread) => ((tail - this.queue.positionOf(thread)) | 0) > 0))
-      return false;
-    if (++this.barriersPassed * 2 >= this.barriers.length) {
-      this.barriers.splice(0, this.barriersPassed);
-      this.barriersPassed = 0;
-    }
-    recipient.runSystemMessage(systemMessage);
-    return true;
   }
 
   private announceRoom(thread: number): void {

@@ -2,6 +2,7 @@ import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { headOf, openProducer } from '../../../mailboxes/wait-free/open.ts';
 import type { Producer } from '../../../mailboxes/wait-free/queue.ts';
 import { Sleeper, Waker } from '../../../mailboxes/wait-free/wakeup.ts';
+import type { Command } from '../../actor/route.ts';
 import type { Ask, WaitingMessage } from '../../messaging/ask.ts';
 import { quote } from '../../messaging/quote.ts';
 import type { Encoded } from '../../messaging/serializer.ts';
@@ -24,6 +25,7 @@ export class WaitFreeRoute extends CrossThreadRoute implements PollSource {
   /** The lane's tail, counted from this route's first record on without wrapping. */
   private written = 0;
   private lastRecordBytes = 1;
+  /** This thread has found the mailbox closed, or has asked the actor to stop. */
   private isClosed = false;
   private long: ChunkedMessage | undefined = undefined;
 
@@ -50,6 +52,12 @@ export class WaitFreeRoute extends CrossThreadRoute implements PollSource {
     return true;
   }
 
+  /** A stop goes through the inbox, where later records of the lane would pass it. */
+  override command(command: Command): void {
+    if (command.type === 'stop') this.isClosed = true;
+    super.command(command);
+  }
+
   override withdraw(waiter: WaitingMessage): boolean {
     const long = this.long?.message === waiter.held ? this.long : undefined;
     if (long) this.long = undefined;
@@ -66,6 +74,7 @@ export class WaitFreeRoute extends CrossThreadRoute implements PollSource {
     if (this.long && this.long.firstEnd <= read && !this.hasArrived(this.long)) {
       this.long.startAgain();
     }
+    if (this.isClosed) this.repeatCommand();
     this.admit();
     for (const ask of asks) {
       if ((ask.position ?? Infinity) <= read)
@@ -112,7 +121,7 @@ export class WaitFreeRoute extends CrossThreadRoute implements PollSource {
 
   private tryHeld(held: Encoded, name: string, ask: Ask | undefined): boolean {
     if (this.long && this.hasArrived(this.long)) return this.sendLong(held, ask);
-    if (this.endReason !== undefined || Atomics.load(this.closed, 0) !== 0) {
+    if (this.isClosed || this.endReason !== undefined || Atomics.load(this.closed, 0) !== 0) {
       this.long = undefined;
       return this.deadLetterHeld(held, name, ask);
     }
