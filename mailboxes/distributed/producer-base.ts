@@ -25,7 +25,7 @@ export interface Parts<Listener> {
   readonly settings: QueueSettings;
   readonly env: QueueEnvironment;
   readonly listener: Listener;
-  /** Takes it off its node's books. */
+  /** Has its node forget it. */
   forget(): void;
 }
 

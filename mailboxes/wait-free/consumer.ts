@@ -38,7 +38,7 @@ export interface QueueConsumer {
 const WAIT_SYNC_RULES = { timeoutMs: timeout };
 const WAIT_RULES = { timeoutMs: timeout, signal: abortSignal };
 
-/** A consumer that copies records out and parks on the bell. */
+/** A consumer that copies records out and parks on the wakeup. */
 export class ParkingConsumer implements QueueConsumer {
   private readonly queue: Consumer;
   private readonly seat: Seat;
@@ -122,7 +122,7 @@ export class ParkingConsumer implements QueueConsumer {
       let record: QueueRecord | undefined;
       while (!record && monotonicNow() < deadline) {
         if (this.sleeper.park(this.hasWork)) await this.sleeper.wait(deadline - monotonicNow());
-        // The bell is a successor's by now, if there is one.
+        // The wakeup is a successor's by now, if there is one.
         this.seat.check();
         this.sleeper.unpark();
         throwIfAborted(signal);

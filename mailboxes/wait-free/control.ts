@@ -3,7 +3,7 @@ import { LINE_BYTES } from './layout.ts';
 import { WAKEUP_WORDS } from './wakeup.ts';
 
 /*
- * What `postlane/queues` shares besides the queue itself: a line for the bell, one for the
+ * What `postlane/queues` shares besides the queue itself: a line for the wakeup, one for the
  * consumer, and one for each producer. An end's line starts with its seat; a producer's goes on
  * with its tally.
  */

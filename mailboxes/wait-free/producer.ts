@@ -22,7 +22,7 @@ export interface QueueProducer {
 
 const byteArray = rule('a Uint8Array or a Buffer', isUint8Array);
 
-/** A producer that copies records in, counts them and rings the bell. */
+/** A producer that copies records in, counts them and wakes the consumer. */
 export class RingingProducer implements QueueProducer {
   readonly maxRecordBytes: number;
   private readonly lane: Producer;

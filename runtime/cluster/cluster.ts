@@ -54,7 +54,7 @@ export async function joinCluster(
   };
 }
 
-/** Wires a node's seat, router, estate and links together, and sees them through shutdown. */
+/** Wires a node's membership, shard router, shard host and links together, and sees them through shutdown. */
 class Cluster implements Ownership, ShardListener, Subsystem {
   readonly retries = new RetryDedupTable();
   private readonly state: SystemState;
@@ -149,7 +149,7 @@ class Cluster implements Ownership, ShardListener, Subsystem {
     void store.close();
   }
 
-  // What the tenure calls.
+  // What the shard balancer calls.
 
   gained(shards: readonly number[]): void {
     this.state.runtime.env.hooks.logger.info({ count: shards.length }, 'Shards were gained');

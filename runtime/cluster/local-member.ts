@@ -54,7 +54,7 @@ export async function joinAsMember(
   return { cluster, database, membership, store, renewer, occupy };
 }
 
-/** A seat that holds every shard, for work on a whole store with no actors running. */
+/** A member that holds every shard, for work on a whole store with no actors running. */
 export async function takeWholeStore(source: Source, settings: Settings): Promise<LocalMember> {
   const localMember = await joinAsMember(source, settings);
   const { store } = localMember;

@@ -1,5 +1,4 @@
 import type { ChildLoggerOptions } from 'pino';
-import { service } from '../threads/rpc.ts';
 
 /** What a worker must know of the system's logger. */
 export interface LogSettings {
@@ -39,5 +38,3 @@ export interface LogRecord {
   /** The trace tag of the span in which it was made, or ''. */
   readonly tag: string;
 }
-
-export const LOG = service<LogRecord>('log');

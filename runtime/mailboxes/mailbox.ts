@@ -17,7 +17,7 @@ export interface Mailbox {
   deliver(recipient: Recipient): boolean;
   /** The turn has ended. Also called after turns that `deliver` did not begin. */
   finish(): void;
-  /** Queues a signal behind what is there. It needs no room. */
+  /** Queues a system message behind what is there. It needs no room. */
   inject(systemMessage: SystemMessage): void;
   /** Hands all that is left to `deadLetters`. Later messages are dead letters. */
   close(deadLetters: Recipient): void;

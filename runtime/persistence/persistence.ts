@@ -12,6 +12,7 @@ import { moduleBeside } from '../threads/workers.ts';
 import { PersistenceClient } from './client.ts';
 import type { Located } from './coordinator/admission.ts';
 import type { StoreCoordinator } from './coordinator/coordinator.ts';
+import { UnknownNames } from './coordinator/unknown-names.ts';
 import { ActivationHost } from './host/activation-host.ts';
 import { type KeptFailure, keptFailures } from './kept-failures.ts';
 import type { OpenedStore } from './opened-store.ts';
@@ -20,7 +21,6 @@ import { type CoordinatorPort, locatorOf, requestFor, type ThreadPort } from './
 import { type Ownership, RequestRouter } from './request-router.ts';
 import { StoredRoute } from './stored-route.ts';
 import { StoredSerializer } from './stored-serializer.ts';
-import { UnknownNames } from './unknown-names.ts';
 import { reachWorker, serveWorkers } from './worker-rpc.ts';
 
 /** However little time shutdown has left, the store gets this long for each step of closing. */

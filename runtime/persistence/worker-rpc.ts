@@ -16,11 +16,11 @@ import type {
 // The two ports between a worker and the coordinator. A call is in shared memory when it returns, so the
 // coordinator hears of every turn that a worker finished before it died.
 
-const SUBMIT = service<[request: Request, ticket: number]>('ledger-submit');
-const FORGET = service<number>('ledger-forget');
-const COMMIT = service<TurnReport>('ledger-commit');
-const SETTLE = service<[activationId: number, target: StoredLocator | undefined]>('ledger-settle');
-const DEACTIVATE = service<Deactivation>('ledger-depart');
+const SUBMIT = service<[request: Request, ticket: number]>('store-submit');
+const FORGET = service<number>('store-forget');
+const COMMIT = service<TurnReport>('store-commit');
+const SETTLE = service<[activationId: number, target: StoredLocator | undefined]>('store-settle');
+const DEACTIVATE = service<Deactivation>('store-deactivate');
 
 const ANSWER = service<[ticket: number, failed: boolean, value: unknown]>('stored-answer');
 const ROWS = service<[activationId: number, rows: readonly Row[]]>('stored-rows');

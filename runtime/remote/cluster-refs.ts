@@ -30,7 +30,7 @@ export function leaving(runtime: ThreadRuntime, locator: ClusterLocator): Cluste
   return isClustered ? { ...locator, cluster: clusters.get(runtime) } : locator;
 }
 
-/** A locator that has come over a link, as this thread's directory may have it. */
+/** A locator that has come over a link, as this thread's resolver may have it. */
 export function arriving(runtime: ThreadRuntime, locator: ClusterLocator): ClusterLocator {
   const { kind, cluster, home } = locator;
   if (kind !== 'recoverable' || cluster === clusters.get(runtime)) return locator;

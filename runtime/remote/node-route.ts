@@ -5,23 +5,13 @@ import { type Command, Route } from '../actor/route.ts';
 import type { Ask } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions, EndReason, MessageId, Outcome } from '../messaging/ref-types.ts';
-import type { Encoded, Serializer } from '../messaging/serializer.ts';
-import type { ThreadRuntime } from '../threads/thread-runtime.ts';
+import type { Encoded } from '../messaging/serializer.ts';
 import type { Channel, Destination, OutboundSession, SessionEnd } from './outbound-session.ts';
-import { type RefSerializer, type RemoteLocator, windowOf } from './ref-serializer.ts';
-import { DELETE, OUTCOME, type Procedure } from './rpc.ts';
+import type { RemoteRefProvider } from './ref-provider.ts';
+import { type RemoteLocator, windowOf } from './ref-serializer.ts';
+import { DELETE, OUTCOME } from './rpc.ts';
 import { expect, rejectWaiting, SendAck } from './send-ack.ts';
 import * as record from './wire-format.ts';
-
-/** What a route needs of its thread's ref provider. */
-interface RemoteRefProvider {
-  readonly runtime: ThreadRuntime;
-  readonly refs: RefSerializer;
-  readonly serializer: Serializer;
-  outboundWith(destination: Destination): OutboundSession;
-  call<A, R>(to: Destination, procedure: Procedure<A, R>, argument: A): Promise<R>;
-  withdraw(node: string, ask: Ask): void;
-}
 
 /** The route to an actor on another node: a channel over the link, on credit. It outlives sessions. */
 export class NodeRoute extends Route implements Channel {

@@ -16,12 +16,7 @@ import { FOREIGN, ForeignRoute } from './cluster-refs.ts';
 import type { HostedChildren } from './hosted-children.ts';
 import { ConfirmedRoute, NodeRoute } from './node-route.ts';
 import type { Destination, OutboundSession, SessionEnd } from './outbound-session.ts';
-import {
-  type AddressBook,
-  identityOf,
-  RefSerializer,
-  type RemoteLocator,
-} from './ref-serializer.ts';
+import { identityOf, RefSerializer, type RemoteLocator } from './ref-serializer.ts';
 import { type Procedure, SPAWN_CHILD } from './rpc.ts';
 
 /** A thread's way to the sessions, which are on the main thread. */
@@ -35,7 +30,7 @@ interface Dialler {
 const MAX_URLS = 4096;
 
 /** One thread's way to other nodes: its routes, its outbound sessions, and its codec for links. */
-export class RemoteRefProvider implements AddressBook, OtherNodes {
+export class RemoteRefProvider implements OtherNodes {
   readonly runtime: ThreadRuntime;
   /** This node's own name. */
   readonly name: string;
@@ -43,6 +38,7 @@ export class RemoteRefProvider implements AddressBook, OtherNodes {
   readonly serializer: Serializer;
   /** By node. */
   readonly outboundSessions = new Map<string, OutboundSession>();
+  /** Where nodes were last known to listen. */
   readonly urls = new Map<string, string>();
   /** Set on the main thread. */
   hostedChildren: HostedChildren | undefined = undefined;

@@ -8,6 +8,7 @@ import { DEFAULT_CAPACITY, MAX_CAPACITY } from '../mailboxes/specs.ts';
 import type { SystemAddress } from '../threads/announcements.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { arriving, leaving } from './cluster-refs.ts';
+import type { RemoteRefProvider } from './ref-provider.ts';
 import { protocolError } from './wire-format.ts';
 
 /** What any kind of locator may hold, as far as nodes care. */
@@ -20,12 +21,6 @@ export interface RemoteLocator extends Locator {
   /** Names a child on another node until that node has given it an `id`. */
   readonly token?: string;
   readonly capacity?: number;
-}
-
-/** Where nodes were last known to listen. */
-export interface AddressBook {
-  readonly urls: ReadonlyMap<string, string>;
-  learn(node: string, url: string): void;
 }
 
 const MAX_FIELDS = 16;
@@ -62,12 +57,12 @@ export function identityOf(locator: RemoteLocator): string {
 export class RefSerializer implements Extension {
   private readonly runtime: ThreadRuntime;
   private readonly key: Uint8Array;
-  private readonly book: AddressBook;
+  private readonly provider: RemoteRefProvider;
   private readonly sealed = new WeakMap<Locator, RemoteLocator>();
 
-  constructor(runtime: ThreadRuntime, key: Uint8Array, book: AddressBook) {
+  constructor(runtime: ThreadRuntime, key: Uint8Array, provider: RemoteRefProvider) {
     this.runtime = runtime;
-    this.book = book;
+    this.provider = provider;
     this.key = key;
   }
 
@@ -79,8 +74,8 @@ export class RefSerializer implements Extension {
   fromWire(wire: unknown): Ref {
     const locator: RemoteLocator = arriving(this.runtime, this.check(wire));
     const { node, url } = locator.home ?? {};
-    const isNews = node !== undefined && url !== undefined && !this.book.urls.has(node);
-    if (isNews && locator.kind === 'recoverable') this.book.learn(node, url);
+    const isNews = node !== undefined && url !== undefined && !this.provider.urls.has(node);
+    if (isNews && locator.kind === 'recoverable') this.provider.learn(node, url);
     return this.runtime.resolver.resolve(locator).ref;
   }
 
@@ -124,7 +119,7 @@ export class RefSerializer implements Extension {
     if (locator.kind !== 'recoverable' || node === undefined) return locator;
     return {
       ...locator,
-      home: { node, url: node === home.node ? home.url : this.book.urls.get(node) },
+      home: { node, url: node === home.node ? home.url : this.provider.urls.get(node) },
     };
   }
 

@@ -1,12 +1,13 @@
 import type { Logger } from 'pino';
 import type { SystemEvent } from '../actor/events.ts';
-import { LOG, type LogSettings } from '../logging/protocol.ts';
+import type { LogRecord, LogSettings } from '../logging/protocol.ts';
 import { takeSnapshot } from '../logging/snapshot.ts';
 import { createWorkerLogger } from '../logging/worker-logger.ts';
 import { service } from '../threads/rpc.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { Uplink } from '../threads/uplink.ts';
 
+export const LOG = service<LogRecord>('log');
 /** `logged` is a snapshot of its error, which keeps more for the log than the event's copy does. */
 export const EVENT = service<{ event: SystemEvent; logged?: Uint8Array }>('event');
 

@@ -3,13 +3,12 @@ import type { Observable } from 'rxjs';
 import { monotonicNow } from '../../mailboxes/timers.ts';
 import { inEmptyContext } from '../actor/empty-context.ts';
 import type { SystemEvent } from '../actor/events.ts';
-import { LOG } from '../logging/protocol.ts';
 import { LogRelay } from '../logging/relay.ts';
 import { restoreSnapshot } from '../logging/snapshot.ts';
 import type { SystemLog } from '../logging/system-log.ts';
 import { bareName } from '../messaging/headers.ts';
 import type { ThreadRpc } from '../threads/rpc.ts';
-import { EVENT } from './event-forwarder.ts';
+import { EVENT, LOG } from './event-forwarder.ts';
 import { EventStream } from './event-stream.ts';
 
 /** A stopped actor can leave 100,000 dead letters. Past this many a minute they log at `debug`. */

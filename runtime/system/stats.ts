@@ -93,8 +93,8 @@ function workerStats(
   if (report) return { worker, ...figuresOf(report) };
   const [id] = runningOf(state.runtime.port.sharedMemory, thread);
   if (id === 0 || !state.workers.listening.includes(thread)) return { worker };
-  const birth = state.workers.supervisor.announcements().find(({ locator }) => locator.id === id);
-  return { worker, blockedBy: birth?.locator.address ?? `#${id}` };
+  const spawned = state.workers.supervisor.announcements().find(({ locator }) => locator.id === id);
+  return { worker, blockedBy: spawned?.locator.address ?? `#${id}` };
 }
 
 function storeStats({ persistence }: SystemState, { depth, oldestMs }: Findings): StoreStats {

@@ -47,7 +47,7 @@ export interface Probe<P = AnyProtocol> {
   expectSilence(ms?: number): Promise<void>;
 }
 
-interface Letter {
+interface RecordedMessage {
   readonly name: string;
   readonly payload: unknown;
   readonly reply: Reply | undefined;
@@ -60,30 +60,31 @@ const DEFAULT_SILENCE_MS = 100;
 const BEHAVIOR = behaviorOf('createProbe', defineActor({ name: 'Probe', on: {} }));
 
 const failure = (text: string): PostlaneError => new PostlaneError('PROBE_FAILED', text);
-const describe = ({ name, payload }: Letter): string => `${quote(name)} with ${is.show(payload)}`;
+const describe = ({ name, payload }: RecordedMessage): string =>
+  `${quote(name)} with ${is.show(payload)}`;
 
 /** Keeps every message, whatever its name. When it is full, senders wait as for any busy actor. */
 class Recorder extends Cell {
-  readonly letters: Letter[] = [];
-  /** Each is called with the next letter, or with nothing once none can come. Oldest first. */
-  readonly waiters = new Set<(letter: Letter | undefined) => void>();
+  readonly messages: RecordedMessage[] = [];
+  /** Each is called with the next message, or with nothing once none can come. Oldest first. */
+  readonly waiters = new Set<(message: RecordedMessage | undefined) => void>();
 
   override handle(tagged: string, payload: unknown, reply: Reply | undefined): void {
-    const letter = { name: bareName(tagged), payload, reply };
+    const message = { name: bareName(tagged), payload, reply };
     const [waiter] = this.waiters;
-    if (waiter) waiter(letter);
-    else if (this.letters.push(letter) >= DEFAULT_CAPACITY) this.hold();
+    if (waiter) waiter(message);
+    else if (this.messages.push(message) >= DEFAULT_CAPACITY) this.hold();
   }
 
   /** Resolves to nothing if the time runs out or the actor stops. */
-  async take(ms: number): Promise<Letter | undefined> {
+  async take(ms: number): Promise<RecordedMessage | undefined> {
     this.release();
-    if (this.letters.length > 0 || this.route.isGone) return this.letters.shift();
+    if (this.messages.length > 0 || this.route.isGone) return this.messages.shift();
     return new Promise((resolve) => {
-      const waiter = (letter: Letter | undefined): void => {
+      const waiter = (message: RecordedMessage | undefined): void => {
         clearTimeout(timer);
         this.waiters.delete(waiter);
-        resolve(letter);
+        resolve(message);
       };
       const timer = setTimeout(() => waiter(undefined), ms);
       this.waiters.add(waiter);
@@ -113,17 +114,17 @@ export function createProbe<P = AnyProtocol>(system: System): Probe<P> {
   ): Promise<never> {
     is.checkOptions('probe', options, { timeoutMs: is.delay });
     const ms = options?.timeoutMs ?? DEFAULT_WAIT_MS;
-    const letter = await recorder.take(ms);
+    const message = await recorder.take(ms);
     const expected = `${probe} expected ${name === undefined ? 'a message' : quote(name)}`;
-    if (letter === undefined) {
+    if (message === undefined) {
       if (mailbox.isGone) throw failure(`${expected}, but it has stopped, or its system has.`);
       const advice = settle
         ? 'If a timer is to send it, call `system.clock.advance` first.'
         : 'If the sender is only slow, raise timeoutMs.';
       throw failure(`${expected}, and nothing came within ${ms} ms. ${advice}`);
     }
-    if (name === undefined || letter.name === name) return present(letter) as never;
-    throw failure(`${expected}, but received ${describe(letter)}.`);
+    if (name === undefined || message.name === name) return present(message) as never;
+    throw failure(`${expected}, but received ${describe(message)}.`);
   }
 
   return {
@@ -136,13 +137,13 @@ export function createProbe<P = AnyProtocol>(system: System): Probe<P> {
     async expectSilence(ms = settle ? 0 : DEFAULT_SILENCE_MS): Promise<void> {
       is.checkValue('expectSilence', 'ms', ms, is.delay);
       await settle?.call(system);
-      const letter = settle && ms === 0 ? recorder.letters.shift() : await recorder.take(ms);
-      if (letter) throw failure(`${probe} expected silence, but received ${describe(letter)}.`);
+      const message = settle && ms === 0 ? recorder.messages.shift() : await recorder.take(ms);
+      if (message) throw failure(`${probe} expected silence, but received ${describe(message)}.`);
     },
   };
 }
 
-function present({ name, payload, reply }: Letter): Received<AnyProtocol> {
+function present({ name, payload, reply }: RecordedMessage): Received<AnyProtocol> {
   const asker = (): Reply => {
     if (reply) return reply;
     throw failure(`${quote(name)} was not sent with \`ask\`, so nobody waits for an answer.`);

@@ -39,7 +39,7 @@ export class BatchDelay {
     }
   }
 
-  /** Only for a one-way stream. It frees the core, and the sender need not ring. */
+  /** Only for a one-way stream. It frees the core, and the sender need not wake it. */
   private nap(): void {
     const start = monotonicNow();
     Atomics.wait(neverChanged, 0, 0, NAP_MS);

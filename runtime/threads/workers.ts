@@ -27,7 +27,7 @@ export interface StartMessage {
 interface Slot {
   worker: Worker | undefined;
   isListening: boolean;
-  /** Deaths in a row before the briefing. They delay the next try. */
+  /** Deaths in a row before the start message. They delay the next try. */
   failedBoots: number;
   retry: NodeJS.Timeout | undefined;
 }

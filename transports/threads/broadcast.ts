@@ -1,7 +1,7 @@
 import { BroadcastChannel, type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
 
 /**
- * Notices for all of a system's threads. Unlike a lane it can carry shared memory, is never full,
+ * Announcements for all of a system's threads. Unlike a lane it can carry shared memory, is never full,
  * and can be read on demand: a thread that meets something unknown calls `catchUp`, and so sees
  * every notice whose `post` has returned.
  */
@@ -11,14 +11,14 @@ export class Broadcast<Notice> {
   private onNotice = (notice: Notice): unknown => this.early.push(notice);
   private closed = false;
 
-  /** Notices posted before this are not seen. The channel does not keep the process alive. */
+  /** Announcements posted before this are not seen. The channel does not keep the process alive. */
   constructor(name: string) {
     this.channel = new BroadcastChannel(name);
     this.channel.onmessage = (event) => this.onNotice((event as { data: Notice }).data);
     this.channel.unref();
   }
 
-  /** Hands over `first`, then the notices heard so far, then each as it comes. */
+  /** Hands over `first`, then those heard so far, then each as it comes. */
   listen(first: readonly Notice[], onNotice: (notice: Notice) => void): void {
     this.onNotice = onNotice;
     this.early = [...first, ...this.early].reverse();

@@ -23,7 +23,7 @@ const MIN_INBOX_LANE_BYTES = 2 ** 16;
 /** Words that different threads write sit this far apart, so that they share no cache line. */
 const LINE_WORDS = 32;
 
-// The lines of each thread's part of `control`. One bell for each sender's wait for room follows.
+// The lines of each thread's part of `control`. One wakeup for each sender's wait for room follows.
 const WAKEUP_LINE = 0;
 const RAISED_LINE = 1;
 const AWAKE_LINE = 2;
@@ -49,7 +49,7 @@ function byteOf({ threads }: SharedMemory, thread: number, line: number, word = 
   return 4 * (thread * threadWords(threads) + line * LINE_WORDS + word);
 }
 
-/** The bell on which `thread` parks. */
+/** The wakeup on which `thread` parks. */
 export function wakeupOf(sharedMemory: SharedMemory, thread: number): Int32Array {
   return new Int32Array(
     sharedMemory.control,
@@ -58,7 +58,7 @@ export function wakeupOf(sharedMemory: SharedMemory, thread: number): Int32Array
   );
 }
 
-/** The bell on which `from` waits for room in its lane to `to`. */
+/** The wakeup on which `from` waits for room in its lane to `to`. */
 export function roomWakeupOf(sharedMemory: SharedMemory, from: number, to: number): Int32Array {
   const byte = byteOf(sharedMemory, to, ROOM_LINE, from * WAKEUP_WORDS);
   return new Int32Array(sharedMemory.control, byte, WAKEUP_WORDS);

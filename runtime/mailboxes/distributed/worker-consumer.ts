@@ -12,7 +12,7 @@ export type ConsumerCall = 'next' | 'finish' | 'inject' | 'close';
 
 /** From a worker: `next` is answered by one `NEXT_RECORD`. The others stand for the consumer's methods. */
 export const CONSUMER_CALL = service<{ id: number; call: ConsumerCall }>('queue-want');
-/** To a worker: a record, or without one, leave to run its oldest signal. */
+/** To a worker: a record, or without one, leave to run its oldest system message. */
 export const NEXT_RECORD = service<{ id: number; record: Uint8Array | undefined }>('queue-feed');
 export const FAIL = service<{ id: number; error: PostlaneError }>('queue-fail');
 
@@ -22,14 +22,14 @@ export const FAIL = service<{ id: number; error: PostlaneError }>('queue-fail');
  */
 class WorkerConsumer implements RecordSource {
   readonly depth = undefined;
-  private readonly services: ThreadRpc;
+  private readonly rpc: ThreadRpc;
   private readonly id: number;
   private readonly systemMessages: SystemMessage[] = [];
   private fed: SystemMessage | Span | undefined = undefined;
   private state: 'idle' | 'asking' | 'in-hand' | 'closed' = 'idle';
 
-  constructor(services: ThreadRpc, id: number) {
-    this.services = services;
+  constructor(rpc: ThreadRpc, id: number) {
+    this.rpc = rpc;
     this.id = id;
   }
 
@@ -40,7 +40,7 @@ class WorkerConsumer implements RecordSource {
       this.state = typeof fed === 'function' ? 'idle' : 'in-hand';
     } else if (this.state === 'idle') {
       this.state = 'asking';
-      this.want('next');
+      this.request('next');
     }
     return fed;
   }
@@ -48,19 +48,19 @@ class WorkerConsumer implements RecordSource {
   finish(): void {
     if (this.state !== 'in-hand') return;
     this.state = 'idle';
-    this.want('finish');
+    this.request('finish');
   }
 
   inject(systemMessage: SystemMessage): void {
     if (this.state === 'closed') return;
     this.systemMessages.push(systemMessage);
-    this.want('inject');
+    this.request('inject');
   }
 
   close(): void {
     this.state = 'closed';
     this.fed = undefined;
-    this.want('close');
+    this.request('close');
   }
 
   accept(record: Uint8Array | undefined): void {
@@ -70,8 +70,8 @@ class WorkerConsumer implements RecordSource {
       : this.systemMessages.shift();
   }
 
-  private want(call: ConsumerCall): void {
-    this.services.notify(0, CONSUMER_CALL, { id: this.id, call });
+  private request(call: ConsumerCall): void {
+    this.rpc.notify(0, CONSUMER_CALL, { id: this.id, call });
   }
 }
 

@@ -26,8 +26,8 @@ export const TELL_HEADER_BYTES = 4;
 export const ASK_HEADER_BYTES = 12;
 export const PIECE_HEADER_BYTES = 24;
 
-// `signals` holds the actor's bell and the closed flag, and from the next cache line on, for each
-// sender, the bell on which it waits for room and the serial of its last long record to arrive.
+// `signals` holds the actor's wakeup and the closed flag, and from the next cache line on, for each
+// sender, the wakeup on which it waits for room and the serial of its last long record to arrive.
 const CLOSED_BYTE = 4 * WAKEUP_WORDS;
 const SENDERS_BYTE = 128;
 const SENDER_BYTES = 4 * WAKEUP_WORDS + 8;

@@ -2,7 +2,7 @@ import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
 import type { Extent } from '../../../mailboxes/recoverable/store.ts';
 import { definitionOf, isMessage } from '../protocol.ts';
-import { ActorEntry, BY_STORE, type EntryListener, type Waker } from './actor-entry.ts';
+import { ActorEntry, BY_STORE, type Waker } from './actor-entry.ts';
 import type { BatchTracker } from './batch-tracker.ts';
 import type { DeliveryLoop } from './delivery-loop.ts';
 import { inBackground } from './dependencies.ts';
@@ -47,7 +47,7 @@ interface UnloadedActor {
 }
 
 /** Which actors are in memory: those with work, and those that had some lately. */
-export class ActorCache implements EntryListener {
+export class ActorCache {
   /** Roughly, least recently needed first. */
   readonly entries = new Map<string, ActorEntry>();
   readonly loadLimit: LoadLimit;

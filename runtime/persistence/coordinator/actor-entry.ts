@@ -7,14 +7,15 @@ import { quote } from '../../messaging/quote.ts';
 import { damageTo } from '../damage.ts';
 import { senderOf, seqOf } from '../ids.ts';
 import { definitionOf, NO_BYTES, type Request } from '../protocol.ts';
+import { covers, include, type Ranges } from '../ranges.ts';
+import type { ActorCache } from './actor-cache.ts';
 import { DedupTable } from './deduplication.ts';
 import type { CoordinatorContext } from './dependencies.ts';
 import * as record from './format.ts';
 import { MessageQueue } from './message-queue.ts';
 import { Outbox } from './outbox.ts';
 import type { StoredReply } from './output-gate.ts';
-import { covers, include, type Ranges } from './ranges.ts';
-import { type Offsets, readStoredTimers, type StoredTimer, StoredTimers } from './stored-timers.ts';
+import { type Offsets, readStoredTimers, StoredTimers } from './stored-timers.ts';
 
 /** A request that waits to be admitted, with the thread whose room it holds. */
 export interface PendingRequest {
@@ -35,12 +36,6 @@ interface CrashMark {
   readonly crashes: number;
   /** How often it has been run alone. */
   readonly isolatedRuns: number;
-}
-
-/** What an entry tells its coordinator. */
-export interface EntryListener {
-  timerDue(entry: ActorEntry, timer: StoredTimer): void;
-  outboxMoved(entry: ActorEntry): void;
 }
 
 /** Where the actor is on its thread. */
@@ -154,12 +149,12 @@ export class ActorEntry {
   isDirty = false;
   private isStateDirty = false;
   private readonly context: CoordinatorContext;
-  private readonly listener: EntryListener;
+  private readonly cache: ActorCache;
 
-  constructor(context: CoordinatorContext, address: string, listener: EntryListener) {
+  constructor(context: CoordinatorContext, address: string, cache: ActorCache) {
     this.context = context;
     this.address = address;
-    this.listener = listener;
+    this.cache = cache;
     this.mail = new MessageQueue(context, address);
   }
 
@@ -170,7 +165,7 @@ export class ActorEntry {
 
   get storedTimers(): StoredTimers {
     this.knownStoredTimers ??= new StoredTimers(this.context, this.address, (timer) =>
-      this.listener.timerDue(this, timer),
+      this.cache.timerDue(this, timer),
     );
     return this.knownStoredTimers;
   }
@@ -211,7 +206,7 @@ export class ActorEntry {
     this.outbox ??= new Outbox(
       this.context,
       this.address,
-      () => this.listener.outboxMoved(this),
+      () => this.cache.outboxMoved(this),
       sent,
     );
     return this.outbox;

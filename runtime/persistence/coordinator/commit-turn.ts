@@ -1,27 +1,18 @@
 import type { Send, TurnReport } from '../protocol.ts';
-import type { Activations } from './activations.ts';
-import type { ActorCache } from './actor-cache.ts';
 import { type ActorEntry, BY_TURN } from './actor-entry.ts';
-import type { Admission } from './admission.ts';
-import type { BatchTracker } from './batch-tracker.ts';
 import { completeMessage } from './complete-message.ts';
+import type { StoreCoordinator } from './coordinator.ts';
 import { TABLE } from './format.ts';
 import { QUERY, TICK } from './message-queue.ts';
-import type { PoisonDetector } from './poison-detector.ts';
-
-/** The parts of a coordinator that a turn reaches. */
-interface Parts {
-  readonly tracker: BatchTracker;
-  readonly poisonDetector: PoisonDetector;
-  readonly activations: Activations;
-  readonly cache: ActorCache;
-  readonly admission: Admission;
-}
 
 // Nothing here awaits, so all of a turn goes into one batch: it is stored whole or not at all.
 
 /** Enters a turn in the coordinator. */
-export function commitTurn(coordinator: Parts, entry: ActorEntry, report: TurnReport): void {
+export function commitTurn(
+  coordinator: StoreCoordinator,
+  entry: ActorEntry,
+  report: TurnReport,
+): void {
   const { of, failed, value, state, rows, sends, timers } = report;
   const message = of === 'message' ? coordinator.activations.shift(entry) : undefined;
   if (message?.kind === TICK) entry.storedTimers.ticked(message.id as string, message.stamp);
@@ -52,7 +43,7 @@ export function commitTurn(coordinator: Parts, entry: ActorEntry, report: TurnRe
 }
 
 /** Returns the payload's size. An id has to be looked up first, so its message takes the outbox too. */
-function send(coordinator: Parts, entry: ActorEntry, message: Send): number {
+function send(coordinator: StoreCoordinator, entry: ActorEntry, message: Send): number {
   const { to, id, payload } = message;
   const isOwn =
     coordinator.tracker.context.deps.isOwn(to) || (!to.home && to.address === entry.address);

@@ -14,24 +14,24 @@ interface CompletionContext {
 }
 
 /** Fails the first message of a queue without a turn. */
-export function failMessage(audience: CompletionContext, entry: ActorEntry, error: unknown): void {
+export function failMessage(context: CompletionContext, entry: ActorEntry, error: unknown): void {
   const message = entry.mail.shift();
-  audience.tracker.touch(entry);
+  context.tracker.touch(entry);
   if (message.kind === TICK) entry.storedTimers.ticked(message.id as string, message.stamp);
   completeMessage(
-    audience,
+    context,
     entry,
     message,
     true,
-    audience.tracker.context.deps.storedSerializer.packError(error),
+    context.tracker.context.deps.storedSerializer.packError(error),
   );
 }
 
 /** Passes over the first message of a queue: a result that its job has merged already. */
-export function skipResult(audience: CompletionContext, entry: ActorEntry): void {
-  audience.tracker.touch(entry);
-  const nothing = audience.tracker.context.deps.storedSerializer.pack(undefined, 'reply');
-  completeMessage(audience, entry, entry.mail.shift(), false, nothing);
+export function skipResult(context: CompletionContext, entry: ActorEntry): void {
+  context.tracker.touch(entry);
+  const nothing = context.tracker.context.deps.storedSerializer.pack(undefined, 'reply');
+  completeMessage(context, entry, entry.mail.shift(), false, nothing);
 }
 
 /** Records what came of a message that has left its queue, and tells those who wait for it. */

@@ -10,7 +10,7 @@ import type { BatchTracker } from './batch-tracker.ts';
 import { failMessage, skipResult } from './complete-message.ts';
 import { DELETE, MESSAGE, QUERY, type QueuedMessage, STOP, TICK } from './message-queue.ts';
 import type { StoredReply } from './output-gate.ts';
-import { type DeliveryControl, PoisonDetector } from './poison-detector.ts';
+import { PoisonDetector } from './poison-detector.ts';
 
 /** How much of an actor's mail may be out on a worker. On the main thread it is one message. */
 const WINDOW_MESSAGES = 256;
@@ -28,7 +28,7 @@ const lacksHandler = ({ behavior }: ActorEntry, { name }: QueuedMessage): boolea
   behavior?.handlers.has(bareName(name)) === false;
 
 /** Works through each actor's queue, and decides when the actor has to be on its thread for that. */
-export class DeliveryLoop implements DeliveryControl {
+export class DeliveryLoop {
   readonly tracker: BatchTracker;
   readonly poisonDetector: PoisonDetector;
   readonly activations: Activations;
@@ -124,10 +124,10 @@ export class DeliveryLoop implements DeliveryControl {
     caller: StoredReply | undefined,
   ): void {
     const { spawned } = entry;
-    const wish = { thread: placing?.thread ?? 0, capacity: to.capacity as number };
-    if (spawned?.thread !== wish.thread || spawned.capacity !== wish.capacity) {
+    const wanted = { thread: placing?.thread ?? 0, capacity: to.capacity as number };
+    if (spawned?.thread !== wanted.thread || spawned.capacity !== wanted.capacity) {
       this.tracker.touch(entry);
-      entry.setSpawned({ ...wish, args: spawned?.args ?? payload });
+      entry.setSpawned({ ...wanted, args: spawned?.args ?? payload });
     }
     entry.spawners ??= [];
     if (caller) entry.spawners.push(caller);
@@ -176,10 +176,12 @@ export class DeliveryLoop implements DeliveryControl {
     }
   }
 
+  /** No message is out on any thread. */
   isQuiet(): boolean {
     return this.activations.messagesOut === 0;
   }
 
+  /** Fails the actor's first message without a turn. */
   failPoison(entry: ActorEntry, error: unknown): void {
     failMessage(this, entry, error);
   }

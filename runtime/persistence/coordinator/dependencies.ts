@@ -1,6 +1,5 @@
 import type { PostlaneError } from '../../../mailboxes/errors.ts';
 import type { GroupCommit } from '../../../mailboxes/recoverable/group-commit.ts';
-import type { Store } from '../../../mailboxes/recoverable/store.ts';
 import { clearTimeout, setTimeout } from '../../../mailboxes/timers.ts';
 import type { Behavior } from '../../actor/definition.ts';
 import type { ActorEnvironment } from '../../actor/environment.ts';
@@ -11,6 +10,7 @@ import type { Request, StoredLocator, ThreadPort } from '../protocol.ts';
 import type { StoredSerializer } from '../stored-serializer.ts';
 import type { ReceiptFields, RecordWriter } from './format.ts';
 import type { TimerQueue } from './timer-queue.ts';
+import type { UnknownNames } from './unknown-names.ts';
 
 /** What is known of a message that has an id. */
 export interface Receipt {
@@ -28,15 +28,6 @@ export interface RetryReceipts {
   flush(writer: GroupCommit): void;
 }
 
-/** Reports, once each, the names that the store needs and the code lacks. */
-export interface NameReports {
-  /** True only the first time, when the caller is to report the definition. */
-  isNews(definition: string): boolean;
-  handler(definition: string, message: string): void;
-  /** Looks for actors of unknown definitions. It reads no value, and never rejects. */
-  search(store: Store): Promise<void>;
-}
-
 /** What the coordinator needs from the rest of the system. */
 export interface CoordinatorDependencies {
   readonly env: ActorEnvironment;
@@ -50,7 +41,7 @@ export interface CoordinatorDependencies {
   ports(): ThreadPort[];
   /** The definition of that name. A promise while its module is being imported. */
   find(name: string, source?: Source): Behavior | Promise<Behavior> | undefined;
-  readonly unknown: NameReports;
+  readonly unknown: UnknownNames;
   /** Only in a cluster, where calls are repeated. */
   readonly retries?: RetryReceipts;
   /** Whether the actor is this coordinator's at this moment. */

@@ -3,6 +3,7 @@ import { DEFAULT_MAX_ATTEMPTS } from '../../actor/activation.ts';
 import { quote } from '../../messaging/quote.ts';
 import type { ActorEntry } from './actor-entry.ts';
 import type { BatchTracker } from './batch-tracker.ts';
+import type { DeliveryLoop } from './delivery-loop.ts';
 import { later } from './dependencies.ts';
 import { QUERY, type QueuedMessage } from './message-queue.ts';
 
@@ -24,27 +25,18 @@ interface IsolatedRun {
   cancel: () => void;
 }
 
-/** What isolated runs need from whoever delivers the mail. */
-export interface DeliveryControl {
-  /** No message is out on any thread. */
-  isQuiet(): boolean;
-  advance(entry: ActorEntry): void;
-  /** Fails the actor's first message without a turn. */
-  failPoison(entry: ActorEntry, error: unknown): void;
-}
-
 /**
  * Finds the message that keeps killing its worker or process. Suspects run alone, one at a time,
  * each behind a stored mark, and only those runs count against a message.
  */
 export class PoisonDetector {
   private readonly tracker: BatchTracker;
-  private readonly delivery: DeliveryControl;
+  private readonly delivery: DeliveryLoop;
   private current: IsolatedRun | undefined = undefined;
   private readonly bystanders = new Set<ActorEntry>();
   private readonly suspects = new Set<ActorEntry>();
 
-  constructor(tracker: BatchTracker, delivery: DeliveryControl) {
+  constructor(tracker: BatchTracker, delivery: DeliveryLoop) {
     this.tracker = tracker;
     this.delivery = delivery;
   }

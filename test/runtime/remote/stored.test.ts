@@ -64,8 +64,8 @@ describe.each([
   it('is not answered for until a buffered store has synced', async () => {
     const spec: any = fileStore(newDirectory(), { durability: 'buffered' });
     let stall: Promise<void> | undefined;
-    const open = async (core: unknown) => {
-      const opened = await spec.open(core);
+    const open = async (state: unknown) => {
+      const opened = await spec.open(state);
       const commit = opened.store.commit.bind(opened.store);
       opened.store.commit = async (...batch: unknown[]) => {
         await stall;
@@ -113,14 +113,14 @@ describe('a node whose store is still opening', () => {
     await expect.poll(() => [a, leaver].flatMap((each) => each.seen('peer-down'))).toHaveLength(2);
 
     let asked: Promise<unknown> | undefined;
-    const open = async (core: any) => {
-      proxy.retarget(core.neighbours.url);
+    const open = async (state: any) => {
+      proxy.retarget(state.remoting.url);
       await expect.poll(() => [a, leaver].flatMap((each) => each.seen('peer-up'))).toHaveLength(4);
       asked = alice.ask('books');
       same.tell('deposit', { amount: 1 });
       await leaver.shutdown();
-      await expect.poll(() => core.reporter.counts.get('peer-down')).toBe(1);
-      return spec.open(core);
+      await expect.poll(() => state.reporter.counts.get('peer-down')).toBe(1);
+      return spec.open(state);
     };
     await startNode('b', {}, { store: { ...spec, open } });
     expect(await asked).toMatchObject({ balance: 1001 });

@@ -1,8 +1,8 @@
-import type { Store } from '../../mailboxes/recoverable/store.ts';
-import type { ActorEnvironment } from '../actor/environment.ts';
-import { inBackground, type NameReports } from './coordinator/dependencies.ts';
-import { CORE } from './coordinator/format.ts';
-import { definitionOf } from './protocol.ts';
+import type { Store } from '../../../mailboxes/recoverable/store.ts';
+import type { ActorEnvironment } from '../../actor/environment.ts';
+import { definitionOf } from '../protocol.ts';
+import { inBackground } from './dependencies.ts';
+import { CORE } from './format.ts';
 
 /** Names come from the store and from peers. Past this many, each may be reported once more. */
 const MAX_NAMES = 4096;
@@ -10,7 +10,7 @@ const MAX_NAMES = 4096;
 const GRACE_MS = 250;
 
 /** Reports, once each, the definitions and handlers that the store needs and the code lacks. */
-export class UnknownNames implements NameReports {
+export class UnknownNames {
   private readonly env: ActorEnvironment;
   private readonly isDefined: (name: string) => boolean;
   private readonly reported = new Set<string>();
@@ -24,6 +24,7 @@ export class UnknownNames implements NameReports {
     this.isDefined = isDefined;
   }
 
+  /** Looks for actors of unknown definitions. It reads no value, and never rejects. */
   async search(store: Store): Promise<void> {
     try {
       const pages = store.sampleOwners ? [await store.sampleOwners(CORE)] : store.owners(CORE);
@@ -47,6 +48,7 @@ export class UnknownNames implements NameReports {
     this.reportMissing();
   }
 
+  /** True only the first time, when the caller is to report the definition. */
   isNews(name: string): boolean {
     const { reported } = this;
     if (reported.has(name)) return false;
