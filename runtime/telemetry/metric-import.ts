@@ -5,7 +5,7 @@ import type {
   Observable,
   ObservableResult,
 } from '@opentelemetry/api';
-import type { SystemState } from '../system/system-state.ts';
+import type { SubsystemHost } from '../system/subsystem.ts';
 import { service } from '../threads/rpc.ts';
 import type { Api } from './api.ts';
 import type { SdkGuard } from './sdk-guard.ts';
@@ -49,7 +49,7 @@ interface Merged {
 /** On the main thread: gives the workers' measurements to the SDK, as if they were made here. */
 export class MetricImport {
   private readonly api: Api;
-  private readonly state: SystemState;
+  private readonly host: SubsystemHost;
   private readonly guard: SdkGuard;
   private readonly query: WorkerQuery;
   /** By thread and id. A worker's successor declares each id anew before it uses it. */
@@ -58,11 +58,11 @@ export class MetricImport {
   private readonly observers = new Set<number>();
   private round: Promise<void> | undefined = undefined;
 
-  constructor(api: Api, state: SystemState, guard: SdkGuard) {
+  constructor(api: Api, host: SubsystemHost, guard: SdkGuard) {
     this.api = api;
-    this.state = state;
+    this.host = host;
     this.guard = guard;
-    const { rpc } = state.runtime;
+    const { rpc } = host.runtime;
     this.query = new WorkerQuery(rpc);
     rpc.provide(DECLARE, (declaration, from) => {
       const sinks = this.sinks.get(from) ?? [];
@@ -123,7 +123,7 @@ export class MetricImport {
   }
 
   private async observe(): Promise<void> {
-    const threads = this.state.workers.listening.filter((thread) => this.observers.has(thread));
+    const threads = this.host.workers.listening.filter((thread) => this.observers.has(thread));
     const answers = await Promise.all(
       threads.map((thread) => this.query.ask(thread, OBSERVE, undefined)),
     );

@@ -1,9 +1,9 @@
 import { BroadcastChannel, type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
 
 /**
- * Announcements for all of a system's threads. Unlike a lane it can carry shared memory, is never full,
- * and can be read on demand: a thread that meets something unknown calls `catchUp`, and so sees
- * every notice whose `post` has returned.
+ * Announcements for all of a system's threads. Unlike a lane it can carry shared memory, is never
+ * full, and can be read on demand: a thread that meets something unknown calls `catchUp`, and so
+ * sees every announcement whose `post` has returned.
  */
 export class Broadcast<Notice> {
   private readonly channel: BroadcastChannel;
