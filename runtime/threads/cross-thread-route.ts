@@ -87,7 +87,7 @@ export abstract class CrossThreadRoute extends Route implements EndSource {
   }
 
   override forget(ask: Ask): void {
-    if (ask.ticket !== 0) this.runtime.channels.asks.delete(ask);
+    if (ask.ticket !== 0) this.runtime.channels.asks.take(ask.ticket);
   }
 
   protected hold(name: string, payload: unknown): Encoded {
@@ -99,7 +99,8 @@ export abstract class CrossThreadRoute extends Route implements EndSource {
   }
 
   protected awaitReply(ask: Ask, ticket: number): void {
-    this.runtime.channels.asks.add(ask, ticket);
+    ask.ticket = ticket;
+    this.runtime.channels.asks.add(ticket, ask);
     this.runtime.poller.expectAnswer();
   }
 

@@ -96,9 +96,8 @@ export class InboxReader implements Receiver {
   ): void {
     const ticket = memory.view.getFloat64(offset + record.TICKET, true);
     const isCall = actor === record.SERVICES;
-    const reply = isCall ? channel.calls.get(ticket) : this.runtime.channels.asks.get(ticket);
+    const reply = isCall ? channel.calls.take(ticket) : this.runtime.channels.asks.take(ticket);
     if (reply === undefined && (isCall || kind === record.REPLY)) return;
-    if (isCall) channel.calls.delete(ticket);
     const { decoder } = isCall ? this.runtime.serializer.envelopes : this.runtime.serializer;
     const value = decoder.read(memory, offset + record.REPLY_HEADER_BYTES, end);
     if (reply === undefined) this.reportUnheard(actor, value);

@@ -47,7 +47,7 @@ export class ThreadRpc {
       const channel = this.channels.at(thread);
       const ticket = this.channels.nextTicket();
       channel.send(SERVICES, ticket, name, argument);
-      channel.calls.set(ticket, { resolve, reject } as Reply);
+      channel.calls.add(ticket, { resolve, reject } as Reply);
     });
   }
 

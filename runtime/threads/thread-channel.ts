@@ -1,16 +1,17 @@
 import type { InboxWriter } from '../../transports/threads/inbox-writer.ts';
+import { PendingCalls } from '../messaging/pending-calls.ts';
 import type { Reply } from '../messaging/reply.ts';
 import type { Encoded, Serializer } from '../messaging/serializer.ts';
 import * as record from './inbox-format.ts';
 
-/** A route with messages that a peer has not yet given credit for. */
+/** A route with messages that the other thread has not yet given credit for. */
 export interface CreditListener {
   credit(count: number, bytes: number): void;
-  /** The peer has died: nothing is outstanding any more. */
+  /** That thread has died: nothing is outstanding any more. */
   resetCredit(): void;
 }
 
-/** Room that an actor here has freed, and has yet to tell a peer about. */
+/** Room that an actor here has freed, and has yet to tell their sender about. */
 export interface Credit {
   readonly actor: number;
   count: number;
@@ -24,8 +25,8 @@ export class ThreadChannel {
   readonly writer: InboxWriter;
   /** By actor. Being listed also keeps a route, and so its count, from being collected. */
   readonly creditListeners = new Map<number, CreditListener>();
-  /** Service calls that wait for its answer, by ticket. */
-  readonly calls = new Map<number, Reply>();
+  /** Service calls that wait for its answer. */
+  readonly calls = new PendingCalls<Reply>();
   /** Why it died, once it has, if that is known. */
   causeOfDeath: unknown = undefined;
   private readonly values: Serializer;

@@ -1,5 +1,6 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Port } from '../../transports/threads/port.ts';
+import type { Ask } from '../messaging/ask.ts';
 import { PendingCalls } from '../messaging/pending-calls.ts';
 import type { Serializer } from '../messaging/serializer.ts';
 import { isLater } from './inbox-format.ts';
@@ -11,7 +12,7 @@ const TICKETS_A_GENERATION = 2 ** 42;
 /** The other threads as this one knows them, and the asks that wait for them. */
 export class ThreadChannels {
   readonly ownGeneration: number;
-  readonly asks = new PendingCalls();
+  readonly asks = new PendingCalls<Ask>();
   /** Each is called when a worker's death is learned, once `at` gives its successor. */
   readonly onDeath: ((dead: ThreadChannel) => void)[] = [];
   private readonly port: Port;
@@ -34,7 +35,7 @@ export class ThreadChannels {
     return this.channels[thread];
   }
 
-  /** The sender of a record. One that has since died gets a peer of its own, which nobody hears. */
+  /** The sender of a record. One that has since died gets a channel of its own, which is not kept. */
   sender(thread: number, generation: number): ThreadChannel {
     if (generation !== this.generations[thread]) this.learn(thread, generation);
     return generation === this.generations[thread]
@@ -57,9 +58,8 @@ export class ThreadChannels {
     dead.causeOfDeath = cause;
     this.generations[thread] = generation;
     this.channels[thread] = undefined;
-    for (const call of dead.calls.values())
+    for (const call of dead.calls.takeOldest())
       call.reject(workerDied('A call to a worker', thread, cause));
-    dead.calls.clear();
     for (const listener of this.onDeath) listener(dead);
   }
 
