@@ -1,6 +1,7 @@
 import * as is from '../../../mailboxes/validation.ts';
 import { nodeName, nodeUrl } from '../../../transports/websocket/names.ts';
 import type { Ask } from '../../messaging/ask.ts';
+import { PendingCalls } from '../../messaging/pending-calls.ts';
 import type { Reply } from '../../messaging/reply.ts';
 import type { Node } from '../../remote/node.ts';
 import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
@@ -22,7 +23,7 @@ const ADDRESS_RULES = { system: is.text, node: nodeName, url: nodeUrl };
 export class Replies {
   /** Follows the payload of each of this node's asks. */
   readonly returnAddress: Uint8Array;
-  private readonly asks = new Map<number, Ask>();
+  private readonly asks = new PendingCalls<Ask>();
   private lastTicket = 0;
 
   constructor(node: Node) {
@@ -38,11 +39,11 @@ export class Replies {
   /** Lists an ask, and gives it its ticket. */
   await(ask: Ask): void {
     ask.ticket = ++this.lastTicket;
-    this.asks.set(ask.ticket, ask);
+    this.asks.add(ask.ticket, ask);
   }
 
   forget(ask: Ask): void {
-    this.asks.delete(ask.ticket);
+    this.asks.take(ask.ticket);
   }
 }
 
