@@ -1,6 +1,7 @@
 // The two ends that write the records which nodes exchange. `ShardTransport` reads them.
 
 import { shardOf } from '../../mailboxes/recoverable/postgres/rows.ts';
+import { PendingCalls } from '../messaging/pending-calls.ts';
 import type { Serializer } from '../messaging/serializer.ts';
 import { NO_THREAD } from '../persistence/coordinator/message-queue.ts';
 import { isMessage, type Request, weightOf } from '../persistence/protocol.ts';
@@ -27,7 +28,7 @@ const SMALL_BYTES = 64;
 
 /** Another node, for as long as one session with it lasts. */
 export class MemberChannel implements Destination {
-  attempts = new Map<number, Attempt>();
+  readonly attempts = new PendingCalls<Attempt>();
   readonly stream: BatchSender;
   private readonly outward: RefRewriter;
   private readonly nextTicket: () => number;
@@ -42,7 +43,7 @@ export class MemberChannel implements Destination {
     const { request, epoch } = attempt;
     const { kind, to, name, id, payload, parcels, placing } = request;
     const ticket = this.nextTicket();
-    this.attempts.set(ticket, attempt);
+    this.attempts.add(ticket, attempt);
     let weight = weightOf(payload) + to.address.length;
     for (const parcel of parcels ?? []) weight += weightOf(parcel.payload);
     const batch = this.stream.next(weight);

@@ -18,7 +18,7 @@ import {
   NUDGE,
   REPLY,
 } from './member-channel.ts';
-import { BatchReader, malformed, type RecordBatch, renewed } from './record-batch.ts';
+import { BatchReader, malformed, type RecordBatch } from './record-batch.ts';
 import type { Destination } from './shard-host.ts';
 
 const RULES = {
@@ -28,7 +28,7 @@ const RULES = {
 const ASKS = procedure<RecordBatch>('cluster-asks', RULES);
 const ANSWERS = procedure<RecordBatch>('cluster-answers', RULES);
 
-/** What an exchange needs from the rest of its node. */
+/** What a transport needs from the rest of its node. */
 interface TransportListener {
   /** This node's own shards. */
   readonly home: Destination;
@@ -119,21 +119,18 @@ export class ShardTransport {
 
   private receiveAnswers(reader: BatchReader, { node }: Caller): void {
     const remote = this.remotes.get(node);
-    let count = 0;
-    for (; reader.hasMore; count++) {
+    while (reader.hasMore) {
       const record = reader.count();
       if (record < REPLY || record > MOVED) throw malformed();
       const ticket = reader.count();
       const value = record === REPLY ? reader.bytes() : reader.next();
-      const attempt = remote?.attempts.get(ticket);
+      const attempt = remote?.attempts.take(ticket);
       if (attempt === undefined) continue;
-      remote?.attempts.delete(ticket);
       if (record === FAILURE && attempt.settled) this.listener.unheard(attempt.request, value);
       if (record === MOVED) attempt.moved();
       else if (record === FAILURE) attempt.answer(true, value);
       else attempt.answer(false, this.inward.answer(attempt.request.kind, value));
     }
-    if (remote) remote.attempts = renewed(remote.attempts, count);
   }
 
   private answersTo(caller: Caller): Answers {
