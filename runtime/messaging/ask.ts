@@ -17,6 +17,7 @@ export interface WaitingMessage {
 
 /** What an ask needs of its route. */
 export interface AskRoute {
+  readonly address: string;
   /** The subject of an error about one message. */
   describe(name: string): string;
   /** Enqueues waiting messages for as long as there is room. */

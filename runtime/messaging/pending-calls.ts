@@ -34,7 +34,7 @@ export class PendingCalls<Call> {
     if (this.tickets[slot] === ticket) {
       call = this.recent[slot];
       this.recent[slot] = undefined;
-    } else {
+    } else if (this.older.size > 0) {
       call = this.older.get(ticket);
       this.older.delete(ticket);
     }

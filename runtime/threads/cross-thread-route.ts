@@ -87,7 +87,8 @@ export abstract class CrossThreadRoute extends Route implements EndSource {
   }
 
   override forget(ask: Ask): void {
-    if (ask.ticket !== 0) this.runtime.channels.asks.take(ask.ticket);
+    const { asks, abandoned } = this.runtime.channels;
+    if (ask.ticket !== 0 && asks.take(ask.ticket)) abandoned.add(ask.ticket, ask);
   }
 
   protected hold(name: string, payload: unknown): Encoded {

@@ -46,6 +46,10 @@ export class InboundAsk implements CreditHolder, Reply {
     this.ticket = ticket;
   }
 
+  get settled(): boolean {
+    return this.credit.channel.hasLostAsker(this.ticket);
+  }
+
   taken(bytes: number): Reply {
     this.credit.taken(bytes);
     return this;

@@ -29,6 +29,9 @@ export const SERVICES = 0;
 /** How often a worker has been replaced, modulo this. */
 export const GENERATIONS = 2 ** 11;
 
+/** Tickets of different generations of one thread differ, so a late reply matches no new ask. */
+export const TICKETS_A_GENERATION = 2 ** 42;
+
 export const stampOf = (from: number, to: number): number => (from << 8) | (to << 19);
 export const kindOf = (word: number): number => word & 0xff;
 export const senderGenerationOf = (word: number): number => (word >> 8) & (GENERATIONS - 1);

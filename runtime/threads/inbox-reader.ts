@@ -1,4 +1,3 @@
-import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Memory } from '../../mailboxes/memory.ts';
 import type { Receiver } from '../../transports/threads/inbox.ts';
 import { LocalMailbox } from '../mailboxes/in-memory.ts';
@@ -100,17 +99,15 @@ export class InboxReader implements Receiver {
     if (reply === undefined && (isCall || kind === record.REPLY)) return;
     const { decoder } = isCall ? this.runtime.serializer.envelopes : this.runtime.serializer;
     const value = decoder.read(memory, offset + record.REPLY_HEADER_BYTES, end);
-    if (reply === undefined) this.reportUnheard(actor, value);
+    if (reply === undefined) this.reportLateFailure(actor, ticket, value);
     else if (kind === record.REPLY) reply.resolve(value);
     else reply.reject(value);
   }
 
-  /** An ask failed after its asker had given up. A dead letter has been reported already. */
-  private reportUnheard(actor: number, error: unknown): void {
-    if (error instanceof PostlaneError && error.delivery === 'not-sent') return;
-    const { env, resolver } = this.runtime;
+  private reportLateFailure(actor: number, ticket: number, error: unknown): void {
+    const { env, resolver, channels } = this.runtime;
     const address = resolver.routes.get(actor)?.address ?? `#${actor}`;
-    env.hooks.report({ type: 'error', address, name: '(an abandoned ask)', error });
+    channels.abandoned.report(env.hooks, ticket, error, address);
   }
 
   /** The payload stays unread: decoding it may be what killed this thread's predecessor. */

@@ -31,16 +31,20 @@ export class ThreadChannel {
   causeOfDeath: unknown = undefined;
   private readonly values: Serializer;
   private readonly stamp: number;
+  /** The latest that this thread knows of, by thread. */
+  private readonly generations: readonly number[];
 
   constructor(
     thread: number,
     generation: number,
     ownGeneration: number,
+    generations: readonly number[],
     writer: InboxWriter,
     values: Serializer,
   ) {
     this.thread = thread;
     this.generation = generation;
+    this.generations = generations;
     this.writer = writer;
     this.values = values;
     this.stamp = record.stampOf(ownGeneration, generation);
@@ -61,6 +65,12 @@ export class ThreadChannel {
   /** Where the answer goes to an ask that holds no credit: to a service, or a `waitFree` actor. */
   replyTo(actor: number, ticket: number): Reply {
     return new ThreadReply(this, ticket, { actor, count: 0, bytes: 0 });
+  }
+
+  /** Whether the life of that thread which gave out `ticket` is known to be over. */
+  hasLostAsker(ticket: number): boolean {
+    const generation = Math.floor(ticket / record.TICKETS_A_GENERATION);
+    return record.isLater(this.generations[this.thread], generation);
   }
 
   answer(ticket: number, credit: Credit, value: unknown): void {
@@ -136,6 +146,10 @@ class ThreadReply implements Reply {
     this.channel = channel;
     this.ticket = ticket;
     this.credit = credit;
+  }
+
+  get settled(): boolean {
+    return this.channel.hasLostAsker(this.ticket);
   }
 
   resolve(value: unknown): void {

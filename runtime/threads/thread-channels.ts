@@ -1,18 +1,17 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Port } from '../../transports/threads/port.ts';
 import type { Ask } from '../messaging/ask.ts';
+import { AbandonedAsks } from '../messaging/late-errors.ts';
 import { PendingCalls } from '../messaging/pending-calls.ts';
 import type { Serializer } from '../messaging/serializer.ts';
-import { isLater } from './inbox-format.ts';
+import { isLater, TICKETS_A_GENERATION } from './inbox-format.ts';
 import { ThreadChannel } from './thread-channel.ts';
-
-/** Tickets of different generations of one thread differ, so a late reply matches no new ask. */
-const TICKETS_A_GENERATION = 2 ** 42;
 
 /** The other threads as this one knows them, and the asks that wait for them. */
 export class ThreadChannels {
   readonly ownGeneration: number;
   readonly asks = new PendingCalls<Ask>();
+  readonly abandoned = new AbandonedAsks();
   /** Each is called when a worker's death is learned, once `at` gives its successor. */
   readonly onDeath: ((dead: ThreadChannel) => void)[] = [];
   private readonly port: Port;
@@ -68,6 +67,7 @@ export class ThreadChannels {
       thread,
       generation,
       this.ownGeneration,
+      this.generations,
       this.port.writerTo(thread),
       this.values,
     );
