@@ -26,6 +26,12 @@ export class ActorRegistry {
   constructor(runtime: ThreadRuntime) {
     const { rpc, resolver } = runtime;
     this.runtime = runtime;
+    runtime.channels.onDeath.push(({ thread }) => {
+      for (const { credits, watchingThreads } of this.actors.values()) {
+        if (credits[thread] !== undefined) credits[thread] = undefined;
+        watchingThreads.delete(thread);
+      }
+    });
     rpc.provide(COMMAND, ({ id, command }) => this.find(id)?.cell.command(command));
     rpc.provide(WATCH, (id, from) => {
       if (this.find(id)?.watchingThreads.add(from)) return;
