@@ -189,7 +189,7 @@ export class NodeRoute extends Route implements Channel {
     this.bytes += bytes;
     if (ask === undefined) return true;
     ask.ticket = ticket;
-    outbound.awaited.set(ticket, { reply: ask, describe: () => this.describe(ask.name) });
+    outbound.calls.add(ticket, ask);
     return true;
   }
 }

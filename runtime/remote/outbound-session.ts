@@ -2,6 +2,8 @@ import { type Delivery, PostlaneError } from '../../mailboxes/errors.ts';
 import type { Memory } from '../../mailboxes/memory.ts';
 import { clearInterval, setInterval } from '../../mailboxes/timers.ts';
 import type { LinkEnd } from '../../transports/websocket/index.ts';
+import { Ask } from '../messaging/ask.ts';
+import { PendingCalls } from '../messaging/pending-calls.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
@@ -36,11 +38,10 @@ export interface Channel {
   closeIfIdle(): boolean;
 }
 
-/** Who waits for an answer. */
-export interface Awaited {
-  readonly reply: Reply;
+/** A call of a procedure that waits for its answer. */
+interface ProcedureCall extends Reply {
   /** The subject of an error. */
-  describe(): string;
+  readonly subject: string;
 }
 
 /** An open channel keeps its route from being collected, so idle ones are closed this often. */
@@ -51,8 +52,7 @@ export class OutboundSession {
   readonly node: string;
   readonly wire: record.Wire;
   readonly senderId: number;
-  /** By ticket. */
-  readonly awaited = new Map<number, Awaited>();
+  readonly calls = new PendingCalls<Ask | ProcedureCall>();
   /** The channels that wait for the wire, in turn. */
   readonly stalled = new Set<Channel>();
   /** Whether this thread has told the session where to dial. */
@@ -115,7 +115,12 @@ export class OutboundSession {
   request(name: string, argument: unknown, reply: Reply | undefined, subject: string): void {
     const ticket = reply ? this.nextTicket() : 0;
     this.write(record.CALL, 0, ticket, name, argument, 'options');
-    if (reply) this.awaited.set(ticket, { reply, describe: () => subject });
+    if (reply === undefined) return;
+    this.calls.add(ticket, {
+      subject,
+      resolve: (value) => reply.resolve(value),
+      reject: (error) => reply.reject(error),
+    });
   }
 
   /** Takes an answer. Throws if it is malformed. */
@@ -138,14 +143,16 @@ export class OutboundSession {
     } else {
       record.checkLength(offset, end, record.LONG_HEADER_BYTES);
       const ticket = view.getFloat64(offset + record.TICKET, true);
-      const reply = this.awaited.get(ticket)?.reply;
-      if (reply === undefined) return;
+      const call = this.calls.get(ticket);
+      if (call === undefined) return;
       const value = decoder.read(memory, offset + record.LONG_HEADER_BYTES, end);
       record.checkEnd(decoder.end, end);
-      if (kind === record.REPLY) reply.resolve(value);
-      else reply.reject(value);
-      // Last, so that one who refuses the value is still told when the session ends.
-      this.awaited.delete(ticket);
+      // An ask is taken first, or it would count as given up. A procedure's caller may refuse the
+      // value by throwing, and must then still be told when the session ends.
+      if (call instanceof Ask) this.calls.take(ticket);
+      if (kind === record.REPLY) call.resolve(value);
+      else call.reject(value);
+      this.calls.take(ticket);
     }
   }
 
@@ -160,10 +167,11 @@ export class OutboundSession {
 
   end(sessionEnd: SessionEnd): void {
     clearInterval(this.sweeper);
-    const awaited = [...this.awaited.values()];
+    const calls = this.calls.takeOldest();
     for (const channel of this.channels.values()) channel.sessionEnded(sessionEnd);
-    for (const each of awaited) {
-      each.reply.reject(unreachable(each.describe(), sessionEnd, sessionEnd.delivery));
+    for (const call of calls) {
+      const subject = call instanceof Ask ? call.route.describe(call.name) : call.subject;
+      call.reject(unreachable(subject, sessionEnd, sessionEnd.delivery));
     }
   }
 

@@ -92,8 +92,8 @@ export class RemoteRefProvider implements OtherNodes {
 
   /** An ask has settled, and needs no answer. */
   withdraw(node: string, ask: Ask): void {
-    const awaited = this.outboundSessions.get(node)?.awaited;
-    if (awaited?.get(ask.ticket)?.reply === ask) awaited.delete(ask.ticket);
+    const calls = this.outboundSessions.get(node)?.calls;
+    if (calls?.get(ask.ticket) === ask) calls.take(ask.ticket);
   }
 
   /** Runs a procedure on a node, in call order. Rejects with `UNREACHABLE` if the session ends first. */
