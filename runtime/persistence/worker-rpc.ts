@@ -1,3 +1,5 @@
+import { InboundCalls } from '../messaging/inbound-calls.ts';
+import { PendingCalls } from '../messaging/pending-calls.ts';
 import type { Reply } from '../messaging/reply.ts';
 import { service } from '../threads/rpc.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
@@ -33,12 +35,11 @@ const RELEASE_BYTES = service<number>('stored-relieve');
 
 /** On a worker: the coordinator's port. */
 export function reachCoordinator({ rpc, channels, poller }: ThreadRuntime): CoordinatorPort {
-  const callers = new Map<number, Reply>();
+  const callers = new PendingCalls<Reply>();
   const tickets = new Map<Reply, number>();
   rpc.provide(ANSWER, ([ticket, failed, value]) => {
-    const caller = callers.get(ticket);
+    const caller = callers.take(ticket);
     if (caller === undefined) return;
-    callers.delete(ticket);
     tickets.delete(caller);
     if (failed) caller.reject(value);
     else caller.resolve(value);
@@ -48,13 +49,13 @@ export function reachCoordinator({ rpc, channels, poller }: ThreadRuntime): Coor
       const ticket = caller ? channels.nextTicket() : 0;
       rpc.notify(0, SUBMIT, [request, ticket]);
       if (caller === undefined) return;
-      callers.set(ticket, caller);
+      callers.add(ticket, caller);
       tickets.set(caller, ticket);
     },
     forget(caller) {
       const ticket = tickets.get(caller);
       if (ticket === undefined) return;
-      callers.delete(ticket);
+      callers.take(ticket);
       tickets.delete(caller);
       rpc.notify(0, FORGET, ticket);
     },
@@ -96,39 +97,41 @@ export function reachWorker({ rpc, poller }: ThreadRuntime, thread: number): Thr
   };
 }
 
+/** A worker's request, as the main thread answers it. */
+interface WorkerCall extends Reply {
+  settled: boolean;
+}
+
 /** On the main thread: passes each worker's calls to the port that `portFor` gives it. */
 export function serveWorkers(
   runtime: ThreadRuntime,
   portFor: (thread: number) => CoordinatorPort,
 ): void {
   const { rpc, serializer, channels } = runtime;
-  const waiting = new Map<number, Map<number, { settled: boolean }>>();
+  const calls = new InboundCalls<WorkerCall>();
   const callerFor = (thread: number, ticket: number): Reply => {
-    const callers = waiting.get(thread) ?? new Map();
     const answer = (failed: boolean, value: unknown): void => {
-      if (callers.delete(ticket)) rpc.notify(thread, ANSWER, [ticket, failed, value]);
+      if (calls.take(thread, ticket)) rpc.notify(thread, ANSWER, [ticket, failed, value]);
     };
-    const caller = {
+    const call: WorkerCall = {
       settled: false,
-      resolve: (value: unknown) => answer(false, value),
-      reject: (error: unknown) => answer(true, serializer.portable(error)),
+      resolve: (value) => answer(false, value),
+      reject: (error) => answer(true, serializer.portable(error)),
     };
-    waiting.set(thread, callers.set(ticket, caller));
-    return caller;
-  };
-  const forget = (ticket: number, thread: number): void => {
-    const caller = waiting.get(thread)?.get(ticket);
-    if (caller !== undefined) caller.settled = true;
-    waiting.get(thread)?.delete(ticket);
+    calls.add(thread, ticket, call);
+    return call;
   };
   rpc.provide(SUBMIT, ([request, ticket], from) => {
     portFor(from).submit(request, ticket === 0 ? undefined : callerFor(from, ticket));
   });
-  rpc.provide(FORGET, forget);
+  rpc.provide(FORGET, (ticket, from) => {
+    const call = calls.take(from, ticket);
+    if (call !== undefined) call.settled = true;
+  });
   rpc.provide(COMMIT, (report, from) => portFor(from).commit(report));
   rpc.provide(SETTLE, ([activationId, target], from) => portFor(from).settle(activationId, target));
   rpc.provide(DEACTIVATE, (deactivation, from) => portFor(from).deactivate(deactivation));
   channels.onDeath.push(({ thread }) => {
-    for (const ticket of waiting.get(thread)?.keys() ?? []) forget(ticket, thread);
+    for (const call of calls.takeAll(thread)) call.settled = true;
   });
 }
