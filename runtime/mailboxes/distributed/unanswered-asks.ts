@@ -1,3 +1,4 @@
+import { InboundCalls } from '../../messaging/inbound-calls.ts';
 import { quote } from '../../messaging/quote.ts';
 import type { Reply } from '../../messaging/reply.ts';
 import type { RemoteRefProvider } from '../../remote/ref-provider.ts';
@@ -12,8 +13,8 @@ interface UnansweredAsk {
   readonly asker: Asker;
 }
 
-const ASK_TAKEN = service<{ number: number; ask: UnansweredAsk }>('queue-owe');
-const ASK_ANSWERED = service<number>('queue-paid');
+const ASK_TAKEN = service<{ number: number; ask: UnansweredAsk }>('queue-ask-taken');
+const ASK_ANSWERED = service<number>('queue-ask-answered');
 
 /** For each worker. A deferred reply may never come, so past this the oldest are left to time out. */
 const MAX_TRACKED = 100_000;
@@ -42,21 +43,14 @@ export function trackAsk(refProvider: RemoteRefProvider, ask: UnansweredAsk): Re
   };
 }
 
-/** On the main thread: rejects the asks that a worker owed when it died. An asker heeds one answer. */
+/** On the main thread: rejects the asks that a worker had not answered when it died. An asker heeds one answer. */
 export function failAsksOfDeadWorkers(refProvider: RemoteRefProvider): void {
   const { rpc, channels } = refProvider.runtime;
-  const byThread: (Map<number, UnansweredAsk> | undefined)[] = [];
-  rpc.provide(ASK_TAKEN, ({ number, ask }, thread) => {
-    byThread[thread] ??= new Map();
-    const asks = byThread[thread].set(number, ask);
-    // A quarter at a time: a map's first key is slow to find after many deletions.
-    if (asks.size > MAX_TRACKED) byThread[thread] = new Map([...asks].slice(MAX_TRACKED / 4));
-  });
-  rpc.provide(ASK_ANSWERED, (number, thread) => void byThread[thread]?.delete(number));
+  const asks = new InboundCalls<UnansweredAsk>(MAX_TRACKED);
+  rpc.provide(ASK_TAKEN, ({ number, ask }, thread) => asks.add(thread, number, ask));
+  rpc.provide(ASK_ANSWERED, (number, thread) => void asks.take(thread, number));
   channels.onDeath.push(({ thread, causeOfDeath }) => {
-    const asks = byThread[thread];
-    byThread[thread] = undefined;
-    for (const { address, name, asker } of asks?.values() ?? []) {
+    for (const { address, name, asker } of asks.takeAll(thread)) {
       replyTo(refProvider, asker).reject(
         workerDied(`Message ${quote(name)} to ${quote(address)}`, thread, causeOfDeath),
       );
