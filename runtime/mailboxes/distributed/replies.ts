@@ -1,6 +1,7 @@
 import * as is from '../../../mailboxes/validation.ts';
 import { nodeName, nodeUrl } from '../../../transports/websocket/names.ts';
 import type { Ask } from '../../messaging/ask.ts';
+import { AbandonedAsks, reportLateError } from '../../messaging/late-errors.ts';
 import { PendingCalls } from '../../messaging/pending-calls.ts';
 import type { Reply } from '../../messaging/reply.ts';
 import type { Node } from '../../remote/node.ts';
@@ -24,15 +25,23 @@ export class Replies {
   /** Follows the payload of each of this node's asks. */
   readonly returnAddress: Uint8Array;
   private readonly asks = new PendingCalls<Ask>();
+  private readonly abandoned = new AbandonedAsks();
   private lastTicket = 0;
 
   constructor(node: Node) {
     const { serializer, runtime } = node.refProvider;
     this.returnAddress = serializer.encoder.encode(runtime.home, 'home');
-    node.provide(ANSWER, ({ system, ticket, isError, value }) => {
-      const ask = system === runtime.home.system ? this.asks.get(ticket) : undefined;
-      if (isError) ask?.reject(serializer.decoder.decode(value));
-      else ask?.resolve(serializer.decoder.decode(value));
+    node.provide(ANSWER, ({ system, ticket, isError, value }, caller) => {
+      // The tickets of this node's earlier runs mean nothing now.
+      const own = system === runtime.home.system ? ticket : 0;
+      const ask = this.asks.get(own);
+      if (ask === undefined && !isError) return;
+      const answer = serializer.decoder.decode(value);
+      this.asks.take(own);
+      if (ask === undefined) {
+        this.abandoned.report(runtime.env.hooks, own, answer, `(an actor on ${caller.node})`);
+      } else if (isError) ask.reject(answer);
+      else ask.resolve(answer);
     });
   }
 
@@ -43,7 +52,7 @@ export class Replies {
   }
 
   forget(ask: Ask): void {
-    this.asks.take(ask.ticket);
+    if (this.asks.take(ask.ticket)) this.abandoned.add(ask.ticket, ask);
   }
 }
 
@@ -53,6 +62,13 @@ export interface Asker {
   readonly node: string;
   readonly url?: string;
   readonly ticket: number;
+}
+
+/** An ask that an actor has taken from its queue. Plain data. */
+export interface TakenAsk {
+  readonly address: string;
+  readonly name: string;
+  readonly asker: Asker;
 }
 
 /** Throws for a bad address. */
@@ -65,19 +81,23 @@ export function askerAt(address: unknown, ticket: number): Asker {
 /** Where the answer goes to an ask that was taken from a queue. */
 export function replyTo(
   refProvider: RemoteRefProvider,
-  { system, node, url, ticket }: Asker,
+  { address, name, asker: { system, node, url, ticket } }: TakenAsk,
 ): Reply {
-  const { serializer } = refProvider;
-  const send = (isError: boolean, answer: unknown): void => {
-    const value = serializer.encoder.encode(answer, 'reply');
-    refProvider.notify({ node, url }, ANSWER, { system, ticket, isError, value });
+  const { serializer, runtime } = refProvider;
+  const answerOf = (isError: boolean, answer: unknown) => {
+    return { system, ticket, isError, value: serializer.encoder.encode(answer, 'reply') };
   };
-  const reject = (error: unknown): void => send(true, serializer.portable(error));
+  // Only a failure is acknowledged, so that it is reported here if the asker's node has gone.
+  const reject = (error: unknown): void => {
+    refProvider
+      .call({ node, url }, ANSWER, answerOf(true, serializer.portable(error)))
+      .catch(() => reportLateError(runtime.env.hooks, error, address, name));
+  };
   return {
     reject,
     resolve(value) {
       try {
-        send(false, value);
+        refProvider.notify({ node, url }, ANSWER, answerOf(false, value));
       } catch (error) {
         reject(error);
       }
