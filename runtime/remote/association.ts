@@ -1,7 +1,8 @@
 import type { Memory } from '../../mailboxes/memory.ts';
 import { MAX_THREADS } from '../../transports/threads/shared-memory.ts';
-import { type InboundHost, InboundSession } from './inbound-session.ts';
+import { InboundSession } from './inbound-session.ts';
 import { OutboundSession, type SessionEnd } from './outbound-session.ts';
+import type { NodeRpcServer } from './rpc-server.ts';
 import * as record from './wire-format.ts';
 import type { WorkerRelay } from './worker-relay.ts';
 
@@ -14,7 +15,7 @@ export class Association {
   readonly wire: record.Wire;
   /** The main thread's own. */
   readonly outbound: OutboundSession;
-  private readonly host: InboundHost;
+  private readonly server: NodeRpcServer;
   private readonly relay: WorkerRelay;
   private readonly onDown: (sessionEnd: SessionEnd) => void;
   private readonly inboundSessions = new Map<number, InboundSession>();
@@ -27,14 +28,14 @@ export class Association {
   constructor(
     node: string,
     wire: record.Wire,
-    host: InboundHost,
+    server: NodeRpcServer,
     relay: WorkerRelay,
     onDown: (sessionEnd: SessionEnd) => void,
   ) {
     this.node = node;
     this.wire = wire;
-    this.outbound = new OutboundSession(node, wire, record.MAIN_SENDER_ID, host.values);
-    this.host = host;
+    this.outbound = new OutboundSession(node, wire, record.MAIN_SENDER_ID, server.values);
+    this.server = server;
     this.relay = relay;
     this.onDown = onDown;
   }
@@ -48,14 +49,14 @@ export class Association {
     if (kind < record.TELL || kind > record.ENDED) {
       throw record.protocolError(`A record of kind ${kind} came`);
     }
-    if (kind <= record.LEAVE && !this.host.isOpen) this.hold(memory, offset, length);
+    if (kind <= record.LEAVE && !this.server.isOpen) this.hold(memory, offset, length);
     else if (kind < record.LEAVE) this.inboundOf(senderId).receive(kind, memory, offset, end);
     else if (kind === record.LEAVE) this.dismiss(senderId);
     else if (senderId === record.MAIN_SENDER_ID) this.outbound.receive(memory, offset, end);
     else this.relay.receive(this.wire, senderId, memory, offset, end);
   }
 
-  /** The host has opened. */
+  /** The server has opened. */
   release(): void {
     try {
       for (const request of this.held.splice(0)) this.receive(...request);
@@ -93,7 +94,7 @@ export class Association {
     if (inbound === undefined) {
       if (this.inboundSessions.size >= MAX_THREADS)
         throw record.protocolError('Too many threads are speaking');
-      inbound = new InboundSession(this.node, senderId, this.wire, this.host);
+      inbound = new InboundSession(this.node, senderId, this.wire, this.server);
       this.inboundSessions.set(senderId, inbound);
     }
     this.recentSenderId = senderId;

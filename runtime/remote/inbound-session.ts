@@ -5,22 +5,9 @@ import { aRef } from '../actor/ref.ts';
 import type { Command } from '../actor/route.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
-import type { Serializer } from '../messaging/serializer.ts';
-import type { MailInTransit } from '../threads/mail-in-transit.ts';
-import { InboundChannel, type Sender, type Target } from './inbound-channel.ts';
+import { InboundChannel, type Sender } from './inbound-channel.ts';
+import type { NodeRpcServer } from './rpc-server.ts';
 import * as record from './wire-format.ts';
-
-/** What a node does for its inbound sessions. Each method throws if the request breaks the rules. */
-export interface InboundHost {
-  readonly name: string;
-  readonly values: Serializer;
-  readonly inTransit: MailInTransit;
-  /** False until the system's store, if it has one, is open. */
-  readonly isOpen: boolean;
-  /** The actor that a channel is opened to. */
-  find(wire: unknown): Target;
-  serve(inbound: InboundSession, name: string, argument: unknown, reply: Reply | undefined): void;
-}
 
 const COMMAND_RULES = {
   type: is.oneOf('stop', 'kill', 'restart', 'child-restarted', 'escalate'),
@@ -37,19 +24,19 @@ export class InboundSession implements Sender {
   hasLeft = false;
   private readonly senderId: number;
   private readonly wire: record.Wire;
-  private readonly host: InboundHost;
+  private readonly server: NodeRpcServer;
   private readonly inboundChannels = new Map<number, InboundChannel>();
   private readonly pendingCredit: InboundChannel[] = [];
   /** Messages come in runs, so the last channel is usually the next. */
   private recentChannel = -1;
   private recent: InboundChannel | undefined = undefined;
 
-  constructor(node: string, senderId: number, wire: record.Wire, host: InboundHost) {
+  constructor(node: string, senderId: number, wire: record.Wire, server: NodeRpcServer) {
     this.node = node;
-    this.isOutsider = node !== host.name;
+    this.isOutsider = node !== server.name;
     this.senderId = senderId;
     this.wire = wire;
-    this.host = host;
+    this.server = server;
   }
 
   /** Takes a request. Throws if it is malformed. */
@@ -59,7 +46,7 @@ export class InboundSession implements Sender {
       this.receiveOther(kind, channel, memory, offset, end);
       return;
     }
-    const { decoder } = this.host.values;
+    const { decoder } = this.server.values;
     const name = decoder.readString(memory, offset + record.HEADER_BYTES, end);
     const payload = decoder.read(memory, decoder.end, end);
     record.checkEnd(decoder.end, end);
@@ -95,12 +82,12 @@ export class InboundSession implements Sender {
   }
 
   refuse(ticket: number, error: unknown): void {
-    this.writeAnswer(record.FAIL, ticket, this.host.values.portable(error), 'error');
+    this.writeAnswer(record.FAIL, ticket, this.server.values.portable(error), 'error');
   }
 
   /** The actor's messages to a distributed mailbox take longer than a record on the link. */
   async sayEnded(channel: number, reason: EndReason): Promise<void> {
-    const { values, inTransit } = this.host;
+    const { values, inTransit } = this.server;
     if (this.isOutsider) await inTransit.toNode(this.node);
     const offset = values.write(this.wire, record.HEADER_BYTES, undefined, reason, 'reason');
     if (offset < 0) return;
@@ -119,7 +106,7 @@ export class InboundSession implements Sender {
     offset: number,
     end: number,
   ): void {
-    const { decoder } = this.host.values;
+    const { decoder } = this.server.values;
     const start = offset + record.HEADER_BYTES;
     if (kind === record.ASK || kind === record.SEND || kind === record.CALL) {
       this.receiveCall(kind, channel, memory, offset, end);
@@ -142,7 +129,7 @@ export class InboundSession implements Sender {
     offset: number,
     end: number,
   ): void {
-    const { decoder } = this.host.values;
+    const { decoder } = this.server.values;
     record.checkLength(offset, end, record.LONG_HEADER_BYTES);
     const ticket = memory.view.getFloat64(offset + record.TICKET, true);
     const name = decoder.readString(memory, offset + record.LONG_HEADER_BYTES, end);
@@ -165,7 +152,7 @@ export class InboundSession implements Sender {
       resolve: (value) => this.answer(ticket, value),
       reject: (error) => this.refuse(ticket, error),
     };
-    this.host.serve(this, name, payload, ticket === 0 ? undefined : reply);
+    this.server.serve(this, name, payload, ticket === 0 ? undefined : reply);
   }
 
   private open(channel: number, wire: unknown): void {
@@ -173,7 +160,7 @@ export class InboundSession implements Sender {
       throw record.protocolError(`Channel ${channel} was opened twice`);
     if (this.inboundChannels.size >= record.MAX_CHANNELS)
       throw record.protocolError('Too many channels are open');
-    this.inboundChannels.set(channel, new InboundChannel(this, channel, this.host.find(wire)));
+    this.inboundChannels.set(channel, new InboundChannel(this, channel, this.server.find(wire)));
   }
 
   private close(channel: number): void {
@@ -193,7 +180,7 @@ export class InboundSession implements Sender {
 
   private writeAnswer(kind: number, ticket: number, value: unknown, root: string): void {
     const { wire } = this;
-    const { values } = this.host;
+    const { values } = this.server;
     const offset = values.write(wire, record.LONG_HEADER_BYTES, undefined, value, root);
     if (offset < 0) return;
     record.writeHeader(wire, offset, kind, this.senderId, 0);

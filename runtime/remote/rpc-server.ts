@@ -5,7 +5,7 @@ import type { Reply } from '../messaging/reply.ts';
 import type { Serializer } from '../messaging/serializer.ts';
 import type { MailInTransit } from '../threads/mail-in-transit.ts';
 import type { Target } from './inbound-channel.ts';
-import type { InboundHost, InboundSession } from './inbound-session.ts';
+import type { InboundSession } from './inbound-session.ts';
 import type { RemoteRefProvider } from './ref-provider.ts';
 import { windowOf } from './ref-serializer.ts';
 import type { Procedure } from './rpc.ts';
@@ -20,10 +20,11 @@ type Provider = (argument: unknown, caller: Caller) => unknown;
 const MAX_CALLS = 2 ** 20;
 
 /** On the main thread: finds the actors, and runs the procedures, that other nodes ask for. */
-export class NodeRpcServer implements InboundHost {
+export class NodeRpcServer {
   readonly name: string;
   readonly values: Serializer;
   readonly inTransit: MailInTransit;
+  /** False until the system's store, if it has one, is open. */
   isOpen = false;
   /** Set for a buffered store, none of whose answers may cross a link before this resolves. */
   sync: Target['sync'] = undefined;
@@ -46,6 +47,7 @@ export class NodeRpcServer implements InboundHost {
     this.providers.set(procedure.name, [procedure, provider as Provider]);
   }
 
+  /** The actor that a channel is opened to. */
   find(wire: unknown): Target {
     const { refs, runtime, name } = this.refProvider;
     const locator = refs.check(wire);

@@ -193,7 +193,7 @@ const aSystem = is.rule(
   (value) => is.record.accepts(value) && ActorSystem.stateOf(value as object) !== undefined,
 );
 
-/** The core behind what a user passed to `where` as a system. */
+/** The state behind what a user passed to `where` as a system. */
 export function stateOf(where: string, system: unknown): SystemState {
   is.checkValue(where, 'system', system, aSystem);
   return ActorSystem.stateOf(system as object) as SystemState;

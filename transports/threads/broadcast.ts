@@ -5,38 +5,41 @@ import { BroadcastChannel, type MessagePort, receiveMessageOnPort } from 'node:w
  * full, and can be read on demand: a thread that meets something unknown calls `catchUp`, and so
  * sees every announcement whose `post` has returned.
  */
-export class Broadcast<Notice> {
+export class Broadcast<Announcement> {
   private readonly channel: BroadcastChannel;
-  private early: Notice[] = [];
-  private onNotice = (notice: Notice): unknown => this.early.push(notice);
+  private early: Announcement[] = [];
+  private onAnnouncement = (announcement: Announcement): unknown => this.early.push(announcement);
   private closed = false;
 
   /** Announcements posted before this are not seen. The channel does not keep the process alive. */
   constructor(name: string) {
     this.channel = new BroadcastChannel(name);
-    this.channel.onmessage = (event) => this.onNotice((event as { data: Notice }).data);
+    this.channel.onmessage = (event) => this.onAnnouncement((event as { data: Announcement }).data);
     this.channel.unref();
   }
 
   /** Hands over `first`, then those heard so far, then each as it comes. */
-  listen(first: readonly Notice[], onNotice: (notice: Notice) => void): void {
-    this.onNotice = onNotice;
+  listen(
+    first: readonly Announcement[],
+    onAnnouncement: (announcement: Announcement) => void,
+  ): void {
+    this.onAnnouncement = onAnnouncement;
     this.early = [...first, ...this.early].reverse();
     this.catchUp();
   }
 
   /** To every thread, this one included. */
-  post(notice: Notice): void {
-    if (!this.closed) this.channel.postMessage(notice);
-    this.onNotice(notice);
+  post(announcement: Announcement): void {
+    if (!this.closed) this.channel.postMessage(announcement);
+    this.onAnnouncement(announcement);
   }
 
   catchUp(): void {
-    while (this.early.length > 0) this.onNotice(this.early.pop() as Notice);
+    while (this.early.length > 0) this.onAnnouncement(this.early.pop() as Announcement);
     while (!this.closed) {
       const next = receiveMessageOnPort(this.channel as unknown as MessagePort);
       if (next === undefined) return;
-      this.onNotice(next.message);
+      this.onAnnouncement(next.message);
     }
   }
 

@@ -1,17 +1,11 @@
-import type {
-  CloseReason,
-  Loss,
-  Producer,
-  ProducerListener,
-} from '../../../mailboxes/distributed/index.ts';
+import type { CloseReason, Loss } from '../../../mailboxes/distributed/index.ts';
 import { PostlaneError } from '../../../mailboxes/errors.ts';
 import { queueMicrotask } from '../../../mailboxes/timers.ts';
-import type { ActorEnvironment } from '../../actor/environment.ts';
 import { type Command, Route } from '../../actor/route.ts';
 import type { Ask } from '../../messaging/ask.ts';
 import { quote } from '../../messaging/quote.ts';
 import type { CallOptions } from '../../messaging/ref-types.ts';
-import type { Encoded, Serializer } from '../../messaging/serializer.ts';
+import type { Encoded } from '../../messaging/serializer.ts';
 import type { Watcher } from '../../messaging/watcher-set.ts';
 import { type SessionEnd, unreachable } from '../../remote/outbound-session.ts';
 import { expect, rejectWaiting, SendAck } from '../../remote/send-ack.ts';
@@ -19,25 +13,12 @@ import type { Backlog } from '../../threads/mail-in-transit.ts';
 import * as layout from './format.ts';
 import { configOf, lifeOf, type QueueLocator } from './locator.ts';
 import { MailboxProducer } from './producer.ts';
-import type { Replies } from './replies.ts';
+import type { QueueRegistry } from './registry.ts';
 
 /** The way to the actor itself, past its queue. */
 export interface Control extends Pick<Route, 'command' | 'watch'> {
   /** `MailboxConsumer.catchUp`, for an actor of this node. */
   catchUp?(): Promise<void>;
-}
-
-/** What a route needs of its node's queues. */
-interface QueueRegistry {
-  readonly env: ActorEnvironment;
-  readonly values: Serializer;
-  readonly replies: Replies;
-  readonly producing: Set<DistributedRoute>;
-  produce(
-    route: DistributedRoute,
-    plan: ReturnType<typeof configOf>,
-    listener: ProducerListener,
-  ): Producer;
 }
 
 const DISMISSED = {
