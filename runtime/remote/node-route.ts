@@ -6,7 +6,7 @@ import type { Ask } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions, EndReason, MessageId, Outcome } from '../messaging/ref-types.ts';
 import type { Encoded } from '../messaging/serializer.ts';
-import type { Channel, Destination, OutboundSession, SessionEnd } from './outbound-session.ts';
+import type { Destination, OutboundSession, SessionEnd } from './outbound-session.ts';
 import type { RemoteRefProvider } from './ref-provider.ts';
 import { type RemoteLocator, windowOf } from './ref-serializer.ts';
 import { DELETE, OUTCOME } from './rpc.ts';
@@ -14,7 +14,7 @@ import { expect, rejectWaiting, SendAck } from './send-ack.ts';
 import * as record from './wire-format.ts';
 
 /** The route to an actor on another node: a channel over the link, on credit. It outlives sessions. */
-export class NodeRoute extends Route implements Channel {
+export class NodeRoute extends Route {
   readonly node: string;
   /** Replaced once, when a child's node has said where it is. */
   locator: RemoteLocator;
@@ -106,6 +106,7 @@ export class NodeRoute extends Route implements Channel {
     this.end(this.endReason ?? 'unreachable');
   }
 
+  /** Lets go of the outbound session, if it has nothing going on there, and says whether it did. */
   closeIfIdle(): boolean {
     if (this.count > 0 || this.waiting !== undefined || this.watchers?.size) return false;
     this.outbound = undefined;

@@ -5,9 +5,9 @@ import type { LinkEnd } from '../../transports/websocket/index.ts';
 import { Ask } from '../messaging/ask.ts';
 import { PendingCalls } from '../messaging/pending-calls.ts';
 import { quote } from '../messaging/quote.ts';
-import type { EndReason } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
 import type { Encoded, Serializer } from '../messaging/serializer.ts';
+import type { NodeRoute } from './node-route.ts';
 import * as record from './wire-format.ts';
 
 /** Why a session ended. Plain data. */
@@ -22,20 +22,6 @@ export interface Destination {
    * is that of a real node, which may be about to dial this one.
    */
   readonly isByName?: boolean;
-}
-
-/** A route, as the outbound session that carries it sees it. */
-export interface Channel {
-  readonly waiting: object | undefined;
-  credit(count: number, bytes: number): void;
-  /** The actor is gone. */
-  end(reason: EndReason): void;
-  /** The wire has room again. */
-  admit(): void;
-  /** The session has ended. */
-  sessionEnded(sessionEnd: SessionEnd): void;
-  /** Lets go of the outbound session, if it has nothing going on there, and says whether it did. */
-  closeIfIdle(): boolean;
 }
 
 /** A call of a procedure that waits for its answer. */
@@ -54,11 +40,11 @@ export class OutboundSession {
   readonly senderId: number;
   readonly calls = new PendingCalls<Ask | ProcedureCall>();
   /** The channels that wait for the wire, in turn. */
-  readonly stalled = new Set<Channel>();
+  readonly stalled = new Set<NodeRoute>();
   /** Whether this thread has told the session where to dial. */
   isAddressed = false;
   private readonly values: Serializer;
-  private readonly channels = new Map<number, Channel>();
+  private readonly channels = new Map<number, NodeRoute>();
   private lastChannel = 0;
   private lastTicket = 0;
   private sweeper: NodeJS.Timeout | undefined = undefined;
@@ -80,7 +66,7 @@ export class OutboundSession {
   }
 
   /** Opens a channel to the actor that `locator` names, and returns its number. */
-  open(channel: Channel, locator: object): number {
+  open(channel: NodeRoute, locator: object): number {
     if (this.channels.size >= record.MAX_CHANNELS) {
       const text = `This thread is in touch with ${record.MAX_CHANNELS} actors on ${quote(this.node)}, which is the limit. Watch fewer of them.`;
       throw new PostlaneError('NOT_ALLOWED', text, { delivery: 'not-sent' });
