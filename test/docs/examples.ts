@@ -21,7 +21,7 @@ export interface Example {
   readonly kind: 'program' | 'module' | 'fragment' | 'needs other hosts';
 }
 
-const OTHER_LANGUAGES = ['', 'sh', 'sql', 'json'];
+const OTHER_LANGUAGES = ['', 'sh', 'sql', 'json', 'mermaid'];
 
 const folderOf = (page: Page) => basename(page.path, '.md');
 
