@@ -43,6 +43,20 @@ describe.each(DIRECTIONS)('a $from caller and a $to host', ({ from, to }) => {
     return { caller, host };
   }
 
+  it.runIf(from === 'current')('stay linked while the caller looks for a deadlock', async () => {
+    const { caller } = await start(newFileStores());
+    const code = await caller.run(async ({ system, defineActor }) => {
+      const ask = (to: any, name: string, payload?: unknown) =>
+        to.ask(name, payload, { timeoutMs: Infinity });
+      const on = { call: (to: any) => ask(to, 'nothing'), nothing() {} };
+      const Caller = defineActor({ name: 'Caller', on });
+      const [a, b] = [await system.spawn(Caller), await system.spawn(Caller)];
+      return Promise.all([ask(a, 'call', b), ask(b, 'call', a)]).catch(({ code }) => code);
+    });
+    expect(code).toBe('DEADLOCK');
+    expect(await troublesOf(caller)).toEqual([]);
+  });
+
   describe.each([
     { how: 'over a link', newStores: async () => newFileStores() },
     { how: 'in a cluster', newStores: () => newSchema(postgres) },

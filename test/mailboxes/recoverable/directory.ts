@@ -4,8 +4,8 @@ import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 
 /** An empty directory, removed when the current test ends. */
-export function temporaryDirectory() {
+export function temporaryDirectory(onFinished = onTestFinished) {
   const directory = mkdtempSync(join(tmpdir(), 'postlane-store-'));
-  onTestFinished(() => rmSync(directory, { recursive: true, force: true }));
+  onFinished(() => rmSync(directory, { recursive: true, force: true }));
   return directory;
 }
