@@ -75,11 +75,14 @@ describe('fake time', () => {
       never() {
         return this.defer(new Promise(() => {}));
       },
-      set() {
-        this.after(60_000, 'ring');
+      set(ms: number) {
+        this.after(ms, 'ring');
       },
       ring() {
-        return ++this.state.rings;
+        this.state.rings++;
+      },
+      rings() {
+        return this.state.rings;
       },
     },
   });
@@ -94,12 +97,26 @@ describe('fake time', () => {
     await sleeper.stop();
   });
 
+  it('runs a stored timer of a day in one step, and leaves later ones to real time', async () => {
+    const { system } = await testSystem({ store: postlane.fileStore(temporaryDirectory()) });
+    const sleeper = system.entity(Sleeper, 'stored');
+    fakeEverything();
+    await sleeper.ask('set', 86_400_000);
+    vi.runAllTimers();
+    expect(await sleeper.ask('rings')).toBe(1);
+    await sleeper.ask('set', 86_400_000);
+    vi.useRealTimers();
+    const other = system.entity(Sleeper, 'other');
+    await other.ask('set', 1);
+    await expect.poll(() => other.ask('rings')).toBe(1);
+  });
+
   it('fires an actor’s timer', async () => {
     const { system } = await testSystem();
     const sleeper = await system.spawn(Sleeper);
     fakeEverything();
-    await sleeper.ask('set');
+    await sleeper.ask('set', 60_000);
     vi.advanceTimersByTime(60_000);
-    expect(await sleeper.ask('ring')).toBe(2);
+    expect(await sleeper.ask('rings')).toBe(1);
   });
 });

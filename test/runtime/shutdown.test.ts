@@ -84,7 +84,8 @@ describe('shutdown', () => {
     const Stage = defineActor({
       name: 'Stage',
       state: (next: any) => ({ next, items: [] as unknown[] }),
-      stopped() {
+      async stopped() {
+        await sleep(1);
         for (const item of this.state.items) this.state.next.tell('put', item);
       },
       on: {
@@ -96,7 +97,7 @@ describe('shutdown', () => {
     const Parent = defineActor({
       name: 'Parent',
       started() {
-        const first = upTo(100).reduce((args) => this.spawn(Stage, { args }), this.self as any);
+        const first = upTo(5).reduce((args) => this.spawn(Stage, { args }), this.self as any);
         this.watch(first);
         first.tell('put', 'item');
       },

@@ -1,3 +1,5 @@
+import { clearTimeout, setTimeout } from '../../../mailboxes/timers.ts';
+import { MAX_DELAY_MS } from '../../../mailboxes/validation.ts';
 import { type Clock, realClock } from '../../messaging/clock.ts';
 
 /** When a stored timer is to fire. */
@@ -42,6 +44,7 @@ export class TimerQueue {
   /** When the clock's timer is set for, by the monotonic clock. */
   private wakesAt = Infinity;
   private cancelWake: (() => void) | undefined = undefined;
+  private poll: NodeJS.Timeout | undefined = undefined;
 
   constructor(clock: Clock) {
     this.clock = clock;
@@ -85,7 +88,9 @@ export class TimerQueue {
 
   private setWake(now: number): void {
     if (this.heap.length === 0) return;
-    const ms = Math.min(POLL_MS, Math.max(0, Math.ceil(this.heap[0].firesAt - now)));
+    // A real timer, which a test's fake ones neither hold up nor run for ever.
+    this.poll ??= setTimeout(this.fire, POLL_MS).unref();
+    const ms = Math.min(MAX_DELAY_MS, Math.max(0, Math.ceil(this.heap[0].firesAt - now)));
     const wakesAt = this.clock.now() + ms;
     if (wakesAt >= this.wakesAt) return;
     this.cancelWake?.();
@@ -107,7 +112,8 @@ export class TimerQueue {
 
   private clearWake(): void {
     this.cancelWake?.();
-    this.cancelWake = undefined;
+    clearTimeout(this.poll);
+    this.cancelWake = this.poll = undefined;
     this.wakesAt = Infinity;
   }
 
