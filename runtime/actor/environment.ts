@@ -45,6 +45,8 @@ export interface Interceptor {
     options: CallOptions | undefined,
     wantsReply: boolean,
   ): Promise<unknown> | undefined;
+  /** The stop's result when it took the stop. */
+  stop(route: Route, timeoutMs: number): Promise<void> | undefined;
 }
 
 /** Carries trace context from a message's sender to its handler. */

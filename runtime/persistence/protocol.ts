@@ -113,6 +113,8 @@ export interface Delivery {
   readonly attempt: number;
   /** What becomes of the handler's result: an asker gets it, a receipt keeps it, or neither. */
   readonly reply: 'awaited' | 'kept' | 'unwanted';
+  /** Set for a timer's message. */
+  readonly timerKey?: string | undefined;
 }
 
 /** Why an actor left its thread: the coordinator asked, it called `stop`, it did so in `started`, or it failed. */
@@ -120,6 +122,8 @@ export interface Deactivation {
   readonly activationId: number;
   readonly reason: 'unloaded' | 'stopped' | 'declined' | 'failed';
   readonly error?: unknown;
+  /** Some of what it sent to other kinds of mailbox is still on its thread: see `whenSent`. */
+  readonly isSending?: boolean;
 }
 
 /** The coordinator, as a thread calls it. Calls arrive in order. */
@@ -143,6 +147,8 @@ export interface ThreadPort {
   unload(activationId: number): void;
   /** Has the actor forgotten at once, with no hook and no report. */
   abandon(activationId: number): void;
+  /** Settles once the messages of an actor that left with `isSending` have gone on. */
+  whenSent(activationId: number): Promise<unknown>;
   /** Gives back the room of `count` messages to one actor. */
   credit(to: Pick<StoredLocator, 'address' | 'home'>, count: number): void;
   /** Gives back the `weightOf` messages that are now in the store. */

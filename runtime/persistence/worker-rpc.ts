@@ -30,6 +30,7 @@ const LOAD = service<ActivationSnapshot>('stored-load');
 const DELIVER = service<Delivery & { activationId: number }>('stored-deliver');
 const UNLOAD = service<number>('stored-unload');
 const ABANDON = service<number>('stored-abandon');
+const WHEN_SENT = service<number, unknown>('stored-when-sent');
 const CREDIT = service<[address: string, node: string | undefined, count: number]>('stored-credit');
 const RELEASE_BYTES = service<number>('stored-relieve');
 
@@ -75,6 +76,7 @@ export function serveHost({ rpc }: ThreadRuntime, host: ThreadPort): void {
   rpc.provide(DELIVER, (delivery) => host.deliver(delivery.activationId, delivery));
   rpc.provide(UNLOAD, (activationId) => host.unload(activationId));
   rpc.provide(ABANDON, (activationId) => host.abandon(activationId));
+  rpc.provide(WHEN_SENT, (activationId) => host.whenSent(activationId));
   rpc.provide(RELEASE_BYTES, (bytes) => host.releaseBytes(bytes));
   rpc.provide(CREDIT, ([address, node, count]) => {
     host.credit({ address, home: node === undefined ? undefined : { node } }, count);
@@ -86,12 +88,14 @@ export function reachWorker({ rpc, poller }: ThreadRuntime, thread: number): Thr
   return {
     addRows: (activationId, rows) => rpc.notify(thread, ROWS, [activationId, rows]),
     load: (snapshot) => rpc.notify(thread, LOAD, snapshot),
-    deliver(activationId, { name, payload, stamp, attempt, reply }) {
-      rpc.notify(thread, DELIVER, { activationId, name, payload, stamp, attempt, reply });
+    deliver(activationId, { name, payload, stamp, attempt, reply, timerKey }) {
+      const delivery = { activationId, name, payload, stamp, attempt, reply };
+      rpc.notify(thread, DELIVER, timerKey === undefined ? delivery : { ...delivery, timerKey });
       poller.expectAnswer();
     },
     unload: (activationId) => rpc.notify(thread, UNLOAD, activationId),
     abandon: (activationId) => rpc.notify(thread, ABANDON, activationId),
+    whenSent: (activationId) => rpc.call(thread, WHEN_SENT, activationId),
     credit: ({ address, home }, count) => rpc.notify(thread, CREDIT, [address, home?.node, count]),
     releaseBytes: (bytes) => rpc.notify(thread, RELEASE_BYTES, bytes),
   };

@@ -99,7 +99,8 @@ const passing = (
   isWanted: (backlog: Backlog) => boolean,
 ): Promise<unknown>[] => [...backlogs].filter(isWanted).map((backlog) => backlog.whenPassed());
 
-function withinLimit(waits: readonly Promise<unknown>[]): Promise<void> {
+/** Resolves once all have settled, or after `MAX_WAIT_MS`. */
+export function withinLimit(waits: readonly Promise<unknown>[]): Promise<void> {
   if (waits.length === 0) return Promise.resolve();
   return new Promise((resolve) => {
     const timer = setTimeout(resolve, MAX_WAIT_MS).unref();

@@ -116,8 +116,14 @@ export class StoreCoordinator {
   }
 
   deactivate(deactivation: Deactivation): void {
-    const entry = this.activations.active.get(deactivation.activationId);
-    if (entry !== undefined) this.deliveryLoop.deactivated(entry, deactivation);
+    const { activationId, isSending } = deactivation;
+    const entry = this.activations.active.get(activationId);
+    if (entry === undefined) return;
+    if (isSending) {
+      const sent = this.context.deps.portOf(entry.thread).whenSent(activationId);
+      this.tracker.watchers.holdBack(entry.address, sent);
+    }
+    this.deliveryLoop.deactivated(entry, deactivation);
   }
 
   /** Resolves once all that has been submitted or committed is durable. */

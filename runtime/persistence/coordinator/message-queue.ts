@@ -63,6 +63,10 @@ export class QueuedMessage implements Delivery {
     return this.givenStamp ?? this.run + this.seq;
   }
 
+  get timerKey(): string | undefined {
+    return this.kind === TICK ? this.id : undefined;
+  }
+
   /** It is a result of `fanIn`, sent under a job. */
   get isResult(): boolean {
     return this.id !== undefined && this.kind === MESSAGE && isJobId(this.id);

@@ -17,6 +17,8 @@ const MIN_SWEEP_INTERVAL = 64;
 export class Watchers {
   private readonly gate: OutputGate;
   private readonly watches = new Map<string, Watch[]>();
+  /** By address: resolves once the last messages of an actor that has left memory have gone on. */
+  private readonly sending = new Map<string, Promise<unknown>>();
   private untilSweep = MIN_SWEEP_INTERVAL;
 
   constructor(gate: OutputGate) {
@@ -32,10 +34,24 @@ export class Watchers {
     this.discard(address, (watch) => watch.name === name);
   }
 
+  /** Until `sent` settles, the news of this actor's end waits. */
+  holdBack(address: string, sent: Promise<unknown>): void {
+    const { sending } = this;
+    const all: Promise<unknown> = Promise.allSettled([sending.get(address), sent]).then(
+      () => sending.get(address) === all && sending.delete(address),
+    );
+    sending.set(address, all);
+  }
+
   announce(address: string, reason: EndReason): void {
     const watches = this.watches.get(address) ?? [];
     this.watches.delete(address);
-    for (const { caller } of watches) this.gate.answer(caller, false, reason);
+    const answer = (): void => {
+      for (const { caller } of watches) this.gate.answer(caller, false, reason);
+    };
+    const sent = this.sending.get(address);
+    if (sent === undefined) answer();
+    else sent.then(answer);
   }
 
   /** These actors are no longer the coordinator's. Only a shutdown means that they have stopped. */

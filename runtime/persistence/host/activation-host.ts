@@ -23,6 +23,8 @@ export class ActivationHost implements ThreadPort, Interceptor {
   private readonly actors = new Map<number, StoredActor>();
   /** Tables on their way, by activation id. */
   private readonly tables = new Map<number, Map<string, Uint8Array>>();
+  /** By activation id: the sends that actors have left behind. */
+  private readonly sending = new Map<number, Promise<unknown>>();
   /** It slows every promise of its thread, so it is on only while there are turns. */
   private readonly turns = new ContinuationStorage<Turn>();
   private lingering: NodeJS.Timeout | undefined = undefined;
@@ -93,6 +95,11 @@ export class ActivationHost implements ThreadPort, Interceptor {
     return this.outside(turn.prepareAsk(route, name, payload, options));
   }
 
+  stop(route: Route, timeoutMs: number): Promise<void> | undefined {
+    const { turn } = this;
+    return turn && this.outside(() => turn.stop(route, timeoutMs));
+  }
+
   addRows(activationId: number, rows: readonly Row[]): void {
     const table = this.tables.get(activationId) ?? new Map();
     this.tables.set(activationId, table);
@@ -130,6 +137,16 @@ export class ActivationHost implements ThreadPort, Interceptor {
   abandon(activationId: number): void {
     this.tables.delete(activationId);
     this.actors.get(activationId)?.abandon();
+  }
+
+  /** Keeps `sent` for `whenSent`, until it has resolved. */
+  leaveBehind(activationId: number, sent: Promise<unknown>): void {
+    this.sending.set(activationId, sent);
+    sent.then(() => this.sending.delete(activationId));
+  }
+
+  async whenSent(activationId: number): Promise<void> {
+    await this.sending.get(activationId);
   }
 
   vacate(activationId: number): void {

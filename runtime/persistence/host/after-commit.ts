@@ -1,12 +1,24 @@
 import type { Route } from '../../actor/route.ts';
+import { Milestones } from '../../messaging/milestones.ts';
+import { withinLimit } from '../../threads/mail-in-transit.ts';
+import { StoredRoute } from '../stored-route.ts';
 import type { StoredActor } from './stored-actor.ts';
 
-/** A message to an actor that is not recoverable. It waits on this thread for the commit. */
-export interface Postponed {
+/** A message to an actor that is not recoverable. */
+interface PostponedMessage {
   readonly route: Route;
   readonly name: string;
   readonly payload: Uint8Array;
 }
+
+/** A stop of an actor that the same turn had sent to. */
+interface PostponedStop {
+  readonly route: Route;
+  readonly timeoutMs: number;
+}
+
+/** What waits on this thread for its turn's commit. */
+export type Postponed = PostponedMessage | PostponedStop;
 
 /** With this many sends not yet enqueued, the actor takes no turn. */
 const MAX_POSTPONED = 4096;
@@ -16,26 +28,31 @@ export class AfterCommitSends {
   /** Resolves once all that was added so far is on its way. */
   released: Promise<void> | undefined = undefined;
   private readonly sender: StoredActor;
-  private size = 0;
+  private added = 0;
+  private removed = 0;
+  private readonly progress = new Milestones();
 
   constructor(sender: StoredActor) {
     this.sender = sender;
   }
 
   get isFull(): boolean {
-    return this.size >= MAX_POSTPONED;
+    return this.added - this.removed >= MAX_POSTPONED;
   }
 
   /** Call once the turn that made these sends has been reported. */
   add(sends: readonly Postponed[]): void {
     const { client, activationId } = this.sender;
     const { env } = client.runtime;
-    this.size += sends.length;
+    this.added += sends.length;
     env.unfinished++;
     this.released = Promise.all([client.coordinator.settle(activationId, undefined), this.released])
       .then(
         () => {
-          for (const each of sends) this.send(each);
+          for (const each of sends) {
+            if ('payload' in each) this.send(each);
+            else this.stop(each);
+          }
         },
         // The turn may not have been stored, and then it runs again.
         () => this.remove(sends.length),
@@ -43,7 +60,32 @@ export class AfterCommitSends {
       .finally(() => env.unfinished--);
   }
 
-  private async send({ route, name, payload }: Postponed): Promise<void> {
+  /** Resolves once all has left this thread, or none of it has moved for long. Absent if all has. */
+  whenSent(): Promise<unknown> | undefined {
+    const { inTransit } = this.sender.client.runtime;
+    if (this.removed === this.added) return inTransit.fromThread();
+    return this.whenEnqueued().then(() => inTransit.fromThread());
+  }
+
+  private async whenEnqueued(): Promise<void> {
+    await this.released;
+    for (let before = -1; this.removed > before && this.removed < this.added; ) {
+      before = this.removed;
+      await withinLimit([this.progress.when(this.added)]);
+    }
+  }
+
+  private async stop({ route, timeoutMs }: PostponedStop): Promise<void> {
+    const { client, activationId } = this.sender;
+    this.remove(1);
+    // The turn's messages to it may be in the outbox. A sender that has left cannot wait for that.
+    if (route instanceof StoredRoute) {
+      await client.coordinator.settle(activationId, route.to).catch(() => {});
+    }
+    await route.halt(timeoutMs).catch((error) => this.sender.reportError('stop', error));
+  }
+
+  private async send({ route, name, payload }: PostponedMessage): Promise<void> {
     try {
       await route.submit(
         name,
@@ -58,7 +100,8 @@ export class AfterCommitSends {
   }
 
   private remove(count: number): void {
-    this.size -= count;
+    this.removed += count;
+    this.progress.reach(this.removed);
     this.sender.wake();
   }
 }

@@ -127,6 +127,19 @@ export class Turn {
     };
   }
 
+  /** A stop keeps its place behind what this actor has sent to `route`. Call outside the turn. */
+  async stop(route: Route, timeoutMs: number): Promise<void> {
+    if (!this.targets?.has(route)) {
+      const { client, activationId, afterCommit } = this.owner;
+      const target = route instanceof StoredRoute ? route.to : undefined;
+      const cleared = [client.coordinator.settle(activationId, target), afterCommit?.released];
+      return Promise.all(cleared).then(() => route.halt(timeoutMs));
+    }
+    // Those messages leave at the commit, so the turn cannot wait for the stop.
+    this.postponed ??= [];
+    this.postponed.push({ route, timeoutMs });
+  }
+
   setTimer(key: string, setting: TimerSetting | undefined): void {
     this.checkWritable('set or cancel a timer');
     if (setting) this.weigh(setting.payload);
