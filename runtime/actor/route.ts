@@ -25,7 +25,14 @@ export type Command =
   | { readonly type: 'kill' }
   /** Restart with a sibling. */
   | { readonly type: 'restart'; readonly error: unknown }
-  | { readonly type: 'child-restarted' | 'escalate'; readonly child: Ref; readonly error: unknown };
+  | ChildReport;
+
+/** What a child tells its parent. */
+export interface ChildReport {
+  readonly type: 'child-restarted' | 'escalate';
+  readonly child: Ref;
+  readonly error: unknown;
+}
 
 /** Sends and asks that one thread may have waiting for room at one actor. */
 const MAX_WAITING = 1_000_000;
@@ -184,6 +191,11 @@ export abstract class Route implements AskRoute {
     this.waiting?.remove(waiter);
     this.admit();
     return true;
+  }
+
+  /** Undoes `hold`, for a dead letter at shutdown. A route that reports its own gives nothing. */
+  unhold(_held: unknown): { payload: unknown } | undefined {
+    return undefined;
   }
 
   forget(_ask: Ask): void {}

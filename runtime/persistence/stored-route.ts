@@ -271,6 +271,11 @@ export class StoredRoute extends Route implements JobTarget {
     return { kind: 'tell', to: this.to, name, payload, id: undefined };
   }
 
+  override unhold(request: Request): { payload: unknown } | undefined {
+    if (!isMessage(request)) return undefined;
+    return { payload: this.client.storedSerializer.unpack(request.payload) };
+  }
+
   protected offerHeld(request: Request, _name: string, ask: Ask | undefined): boolean {
     if (!this.hasRoom()) return false;
     const { client } = this;

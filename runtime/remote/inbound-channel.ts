@@ -33,6 +33,10 @@ export interface Target {
  */
 const MAX_FORWARDED = 128;
 
+/** Such a message has been reported by its route. */
+const isDeadLetter = (error: unknown): boolean =>
+  error instanceof PostlaneError && error.code === 'ACTOR_STOPPED' && error.delivery === 'not-sent';
+
 /** The receiving end of a channel: it hands messages to one actor here, and counts their credit. */
 export class InboundChannel implements CreditHolder {
   readonly sender: Sender;
@@ -74,7 +78,9 @@ export class InboundChannel implements CreditHolder {
       const { address, env } = route;
       this.forward(name, payload, undefined, false, bytes, {
         resolve() {},
-        reject: (error) => env.hooks.report({ type: 'error', address, name, error }),
+        reject(error) {
+          if (!isDeadLetter(error)) env.hooks.report({ type: 'error', address, name, error });
+        },
       });
     }
   }

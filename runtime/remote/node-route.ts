@@ -1,4 +1,5 @@
 import { MailboxFullError, type PostlaneError } from '../../mailboxes/errors.ts';
+import { memoryOf } from '../../mailboxes/memory.ts';
 import { queueMicrotask } from '../../mailboxes/timers.ts';
 import type { Watcher } from '../actor/events.ts';
 import { type Command, Route } from '../actor/route.ts';
@@ -137,6 +138,11 @@ export class NodeRoute extends Route {
 
   protected hold(name: string, payload: unknown): Encoded {
     return this.refProvider.serializer.encode(name, payload, 'payload');
+  }
+
+  override unhold({ value }: Encoded): { payload: unknown } {
+    // An id may follow the payload.
+    return { payload: this.refProvider.serializer.decoder.read(memoryOf(value), 0, value.length) };
   }
 
   protected offerHeld(held: Encoded, name: string, ask: Ask | undefined): boolean {

@@ -2,11 +2,16 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import { monotonicNow, sleep } from '../../mailboxes/timers.ts';
 import { MAX_DELAY_MS } from '../../mailboxes/validation.ts';
 import { runningOf } from '../../transports/threads/shared-memory.ts';
+import { reportUnreadMail } from '../threads/unread-mail.ts';
 import {
   FLUSH,
+  KILL_ALL,
+  killAll,
   LIST_HOOKED,
+  PING,
   QUIET,
   quiet,
+  reportWaitingMail,
   STOP_HOOKED,
   STOP_ROOTS,
   stopRoots,
@@ -19,7 +24,9 @@ const DRAIN_SHARE = 0.8;
 /** Of the time for `stopped` hooks, the part by which the last has begun. Slow ones need the rest. */
 const ORDER_SHARE = 0.125;
 const MAX_POLL_MS = 20;
-/** How long the workers get to exit, past the deadline if need be. */
+/** A worker that has been silent for this long at the deadline is taken to be blocked. */
+const BLOCKED_MS = 250;
+/** How long the workers get to report what is left, and then to exit, past the deadline if need be. */
 const EXIT_MS = 1_000;
 
 /** Drains, stops every actor, ends the workers, and lets go of everything. */
@@ -29,11 +36,12 @@ export async function shutDown(state: SystemState, timeoutMs: number): Promise<S
   const deadline = monotonicNow() + timeoutMs;
   env.refuseOutsiders();
   env.draining = true;
-  for (const part of subsystems) part.drain?.();
+  for (const subsystem of subsystems) subsystem.drain?.();
   await within(timeoutMs * DRAIN_SHARE, (signal) => drain(state, signal));
   const hooksMs = (deadline - monotonicNow()) * DRAIN_SHARE;
   await within(hooksMs, (signal) => stopHooked(state, hooksMs * ORDER_SHARE, signal));
 
+  const responsive = pingWorkers(state);
   const stopped = await within(deadline - monotonicNow(), async (signal) => {
     // A worker that dies meanwhile is replaced, and its actors are stopped there.
     const stopOn = (thread: number): Promise<void> =>
@@ -41,11 +49,12 @@ export async function shutDown(state: SystemState, timeoutMs: number): Promise<S
         if (!signal.aborted && workers.inService.includes(thread)) await stopOn(thread);
       });
     await Promise.all([stopRoots(runtime), ...workers.inService.map(stopOn)]);
-    await Promise.all(subsystems.map((part) => part.stop?.()));
+    await Promise.all(subsystems.map((subsystem) => subsystem.stop?.()));
     await Promise.allSettled(workers.listening.map((thread) => rpc.call(thread, FLUSH, undefined)));
   });
   const unfinished = stopped ? [] : nameUnfinished(state, timeoutMs);
-  await tearDown(state, deadline);
+  if (!stopped) await killActors(state, await responsive());
+  await tearDown(state, stopped ? deadline : 0);
   return { unfinished };
 }
 
@@ -53,11 +62,17 @@ export async function shutDown(state: SystemState, timeoutMs: number): Promise<S
 export async function tearDown(state: SystemState, deadline = 0): Promise<void> {
   const { runtime, workers } = state;
   const { env } = runtime;
+  const threads = workers.started;
   const exited = workers.end();
-  for (const root of [...runtime.roots]) root.command({ type: 'kill' });
+  killAll(runtime);
   runtime.poller.poll();
   await within(EXIT_MS, () => exited);
+  // Before the links close, for askers on other nodes, and after, for what the links let go of.
+  reportUnreadMail(runtime, threads, workers.supervisor.announcements());
+  if (monotonicNow() >= deadline) reportWaitingMail(runtime);
   const closed = await Promise.allSettled([closeSubsystems(state, deadline)]);
+  reportUnreadMail(runtime, threads, workers.supervisor.announcements());
+  reportWaitingMail(runtime);
   env.shutdownGate.shut();
   for (const { spawner } of runtime.starter.starting.values())
     spawner.reject(systemStopped('spawn'));
@@ -81,12 +96,33 @@ export function systemStopped(what: string): PostlaneError {
   );
 }
 
-/** Closes every part, last first, and then throws the first failure. */
+/** Returns a function that gives the workers that have answered, once each has had `BLOCKED_MS`. */
+function pingWorkers({ runtime, workers }: SystemState): () => Promise<number[]> {
+  const end = monotonicNow() + BLOCKED_MS;
+  const answered: number[] = [];
+  const ping = (thread: number): Promise<unknown> =>
+    runtime.rpc.call(thread, PING, undefined).then(() => answered.push(thread));
+  const pings = Promise.allSettled(workers.listening.map(ping));
+  return () => within(end - monotonicNow(), () => pings).then(() => answered);
+}
+
+/** Ends the actors here and on the workers `threads`, and waits for what those report. */
+async function killActors({ runtime }: SystemState, threads: readonly number[]): Promise<void> {
+  killAll(runtime);
+  await within(EXIT_MS, async () => {
+    // The second round is for what the first has made one worker send to another.
+    for (const service of [KILL_ALL, FLUSH]) {
+      await Promise.allSettled(threads.map((each) => runtime.rpc.call(each, service, undefined)));
+    }
+  });
+}
+
+/** Closes every subsystem, last first, and then throws the first failure. */
 async function closeSubsystems({ subsystems }: SystemState, deadline: number): Promise<void> {
   const failures: unknown[] = [];
-  for (const part of subsystems.toReversed()) {
+  for (const subsystem of subsystems.toReversed()) {
     const leftMs = Math.max(0, deadline - monotonicNow());
-    await part.close(leftMs).catch((error) => failures.push(error));
+    await subsystem.close(leftMs).catch((error) => failures.push(error));
   }
   if (failures.length > 0) throw failures[0];
 }
@@ -101,7 +137,8 @@ async function drain(
     const ask = (thread: number): Promise<number> =>
       runtime.rpc.call(thread, QUIET, undefined).catch(() => -1);
     const turns = [...(await Promise.all(workers.inService.map(ask))), await quiet(runtime)];
-    const isIdle = !turns.includes(-1) && subsystems.every((part) => part.isIdle?.() ?? true);
+    const isIdle =
+      !turns.includes(-1) && subsystems.every((subsystem) => subsystem.isIdle?.() ?? true);
     if (isIdle && turns.join() === previous) return;
     previous = isIdle ? turns.join() : '';
     if (!isIdle) await sleep(Math.min(round, MAX_POLL_MS));
@@ -127,7 +164,7 @@ async function stopHooked(state: SystemState, orderMs: number, signal: AbortSign
       ...workers.inService.map((thread) => runtime.rpc.call(thread, STOP_HOOKED, definition)),
     ]);
   // The store's actors come first: what they are sent afterwards is stored, and so not lost.
-  const unloads = subsystems.flatMap((part) => part.unloadHooked?.bind(part) ?? []);
+  const unloads = subsystems.flatMap((subsystem) => subsystem.unloadHooked?.bind(subsystem) ?? []);
   const stops = stopOrder(lists).map((definition) => () => stop(definition));
   const steps = [...unloads, ...stops];
   const begun: Promise<unknown>[] = [];
@@ -146,7 +183,7 @@ function nameUnfinished(
 ): string[] {
   const locators = workers.supervisor.announcements().map(({ locator }) => locator);
   const here = Array.from(runtime.roots, (root) => root.address);
-  const kept = subsystems.flatMap((part) => part.unfinished?.() ?? []);
+  const kept = subsystems.flatMap((subsystem) => subsystem.unfinished?.() ?? []);
   const unfinished = [...new Set([...here, ...locators.map(({ address }) => address), ...kept])];
   const running = workers.started.flatMap((thread) => {
     const [id] = runningOf(runtime.port.sharedMemory, thread);

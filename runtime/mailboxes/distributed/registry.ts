@@ -174,6 +174,8 @@ export class QueueRegistry implements Subsystem {
     }
     this.proxies.set(id, proxy);
     actor.watch(() => {
+      // A worker that shutdown found blocked has not closed the queue, and may have begun a message.
+      if (!proxy.consumer.closed) proxy.survive(new Error('Shutdown ended it'));
       proxy.consumer.close();
       this.proxies.delete(id);
       this.hosted.delete(id);

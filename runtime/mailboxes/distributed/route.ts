@@ -153,6 +153,10 @@ export class DistributedRoute extends Route implements Backlog {
     return held;
   }
 
+  override unhold({ value }: Encoded): { payload: unknown } {
+    return { payload: this.queues.values.decoder.decode(value) };
+  }
+
   protected offerHeld(held: Encoded, name: string, ask: Ask): boolean {
     const { values, replies } = this.queues;
     const isSend = ask instanceof SendAck;
