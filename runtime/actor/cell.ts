@@ -22,7 +22,8 @@ export class Cell extends Activation<HeldMessage> implements Recipient {
   args: unknown;
   /** The address, for an actor that has a name. */
   label: string | undefined = undefined;
-  parent: Route | undefined = undefined;
+  /** Its cell where it can be, so that a report reaches it before this actor has ended. */
+  parent: Route | Cell | undefined = undefined;
   /** The set that lists this actor: its parent's `children`, or the thread's roots. */
   siblings: Set<Route> | undefined = undefined;
   /** In the order they were spawned. */

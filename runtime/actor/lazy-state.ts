@@ -24,6 +24,8 @@ export class LazyState {
   /** Back from the stash and ahead of the mailbox, last first. */
   unstashed: HeldMessage[] | undefined = undefined;
   childNames: Set<string> | undefined = undefined;
+  /** The children whose reports may still be on their way: each one's rank, by its address. */
+  endedChildren: Map<string, number> | undefined = undefined;
   watchers: Set<Watcher> | undefined = undefined;
   /** The actors this one watches, each with its undo. */
   watching: Map<Route, () => void> | undefined = undefined;

@@ -65,7 +65,8 @@ export async function renew(cell: Cell, error: unknown, delayMs: number): Promis
   await windDown(cell, RESTARTING, RESTART_CHILDREN_MS);
   if (cell.phase !== RESTARTING) return;
   unstash(cell);
-  cell.lazy.table = undefined;
+  // A child that is left has been killed, and must not report to the next life.
+  cell.children = cell.lazy.table = undefined;
   startAfter(cell, delayMs);
 }
 
@@ -149,7 +150,11 @@ function releaseResources(cell: Cell): void {
   if (lazyState === undefined) return;
   lazyState.timers?.cancelAll();
   for (const unwatch of lazyState.watching?.values() ?? []) unwatch();
-  lazyState.watching = lazyState.childNames = lazyState.urgent = undefined;
+  lazyState.watching =
+    lazyState.childNames =
+    lazyState.endedChildren =
+    lazyState.urgent =
+      undefined;
   cell.abortSignal();
 }
 

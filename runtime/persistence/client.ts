@@ -17,6 +17,7 @@ import {
   type StoredLocator,
   weightOf,
 } from './protocol.ts';
+import { StoredChildren } from './stored-children.ts';
 import { type RouteClient, StoredRoute } from './stored-route.ts';
 import { StoredSerializer } from './stored-serializer.ts';
 
@@ -29,6 +30,7 @@ export class PersistenceClient implements RouteClient {
   readonly runtime: ThreadRuntime;
   readonly coordinator: CoordinatorPort;
   readonly storedSerializer: StoredSerializer;
+  readonly children: StoredChildren;
   /** The actor whose turn the calling code belongs to. Set once the thread hosts one. */
   runningRoute: () => StoredRoute | undefined = () => undefined;
   /** Runs work so that nothing it starts belongs to that turn. */
@@ -49,6 +51,7 @@ export class PersistenceClient implements RouteClient {
     this.coordinator = coordinator;
     this.isClustered = isClustered;
     this.storedSerializer = new StoredSerializer(runtime.storeSerializer);
+    this.children = new StoredChildren(runtime);
     runtime.addKind({
       name: 'recoverable',
       confirmsSends: true,
@@ -162,6 +165,7 @@ export class PersistenceClient implements RouteClient {
       { ...requestFor('spawn', route.to), payload, placing: { thread, source } },
       started,
     );
+    if (parent) this.children.adopt(route, parent.route);
     return route;
   }
 }

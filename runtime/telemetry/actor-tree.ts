@@ -1,4 +1,4 @@
-import type { Cell } from '../actor/cell.ts';
+import { Cell } from '../actor/cell.ts';
 import { LocalMailbox } from '../mailboxes/in-memory.ts';
 import type { ActorEntry } from '../persistence/coordinator/actor-entry.ts';
 import type { ThreadLocator } from '../threads/announcements.ts';
@@ -32,6 +32,7 @@ export function listCells(
     keyOf: ({ id }) => id,
     childrenOf: ({ children }) => children?.size ?? 0,
     parentOf({ parent }) {
+      if (parent instanceof Cell) return parent.id;
       if (parent instanceof LocalMailbox) return parent.cell.id;
       const { id, home } = (parent?.locate() ?? {}) as Partial<ThreadLocator>;
       return home?.system === runtime.home.system ? id : rootsOf(runtime.thread);

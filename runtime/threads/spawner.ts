@@ -1,6 +1,7 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/validation.ts';
 import { Cell } from '../actor/cell.ts';
+import { adopt } from '../actor/children.ts';
 import { type Behavior, behaviorOf, type Place, type SpawnOptions } from '../actor/definition.ts';
 import type { Locator, Route } from '../actor/route.ts';
 import { LocalMailbox } from '../mailboxes/in-memory.ts';
@@ -110,10 +111,7 @@ export class Spawner {
     const { label } = request;
     if (label !== undefined && parent.lazy.childNames?.has(label)) throw nameTaken(label);
     const child = this.spawn(request);
-    parent.children ??= new Set();
-    const children = parent.children.add(child);
-    if (child instanceof LocalMailbox) child.cell.siblings = children;
-    else child.watch(() => children.delete(child));
+    adopt(parent, child, request.behavior, child instanceof LocalMailbox ? child.cell : undefined);
     if (label !== undefined) {
       parent.lazy.childNames ??= new Set();
       const names = parent.lazy.childNames.add(label);

@@ -73,7 +73,7 @@ export class WorkerSupervisor {
   }
 
   private tellRelatives(
-    { locator, parent }: SpawnAnnouncement,
+    { locator, front, parent }: SpawnAnnouncement,
     dead: number,
     error: unknown,
   ): void {
@@ -86,7 +86,7 @@ export class WorkerSupervisor {
         .halt(ORPHAN_STOP_MS)
         .catch(() => {});
     } else if (locator.thread === dead) {
-      const child = resolver.resolve(locator).ref;
+      const child = resolver.resolve(front ?? locator).ref;
       resolver.resolve(parent.locator).command({ type: 'child-restarted', child, error });
     }
   }

@@ -94,8 +94,8 @@ export class StoredActor extends Activation<Turn> {
     this.wake();
   }
 
-  /** A stored actor has no parent to escalate to. */
-  fail(error: unknown): void {
+  fail(error: unknown, escalates = false): void {
+    if (escalates) this.client.children.report({ type: 'escalate', child: this.route.ref, error });
     this.leave('failed', error);
   }
 
@@ -121,6 +121,7 @@ export class StoredActor extends Activation<Turn> {
 
   /** Its committed state stays. */
   protected restartAfter(error: unknown, delayMs: number): void {
+    this.client.children.report({ type: 'child-restarted', child: this.route.ref, error });
     this.env.hooks.report({ type: 'restart', address: this.address, error });
     this.restartAfterMs = delayMs;
     if (this.phase === LIVE) this.phase = RESTARTING;
