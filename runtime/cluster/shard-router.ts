@@ -149,10 +149,11 @@ export class ShardRouter {
     const { request, caller, thread } = call;
     buffer.remove(call);
     call.attempt = undefined;
+    // Room goes first, so a caller on a worker that has its answer also sees its room.
+    if (thread !== NO_THREAD) this.deps.giveRoomBack(thread, request);
     if (failed) caller.reject(value);
     else caller.resolve(value);
     call.onSettled?.();
-    if (thread !== NO_THREAD) this.deps.giveRoomBack(thread, request);
   }
 
   private pending(): Call[] {

@@ -17,7 +17,13 @@ import { ActivationHost } from './host/activation-host.ts';
 import { type KeptFailure, keptFailures } from './kept-failures.ts';
 import type { OpenedStore } from './opened-store.ts';
 import type { StoreOptions, StoreSpec } from './options.ts';
-import { type CoordinatorPort, locatorOf, requestFor, type ThreadPort } from './protocol.ts';
+import {
+  type CoordinatorPort,
+  locatorOf,
+  requestFor,
+  type StoredLocator,
+  type ThreadPort,
+} from './protocol.ts';
 import { type Ownership, RequestRouter } from './request-router.ts';
 import { StoredRoute } from './stored-route.ts';
 import { StoredSerializer } from './stored-serializer.ts';
@@ -111,6 +117,12 @@ export class Persistence implements Subsystem {
 
   get coordinator(): StoreCoordinator {
     return this.requestRouter.coordinator;
+  }
+
+  /** The actors at which other nodes' sends wait for room. */
+  fullMailboxes(): StoredLocator[] {
+    const { addresses } = this.coordinator.tracker.heldSends;
+    return addresses.map((address) => locatorOf(address, undefined, this.client.node));
   }
 
   entity(behavior: Behavior, key: string): Route {

@@ -95,6 +95,7 @@ export class RequestRouter {
       const kind = checked.kind === 'tell' ? 'send' : checked.kind;
       const caller: StoredReply = {
         isStrict: true,
+        isTell: checked.kind === 'tell',
         get settled(): boolean {
           return kind === 'watch' && hasLeft?.() === true;
         },
@@ -162,12 +163,15 @@ export class RequestRouter {
       ownership.submit(request, caller ?? { resolve, reject }, thread);
       return;
     }
-    const carried = this.carry(request).then(resolve, reject);
-    if (!isMessage(request)) return;
-    carried.then(() => {
+    // Room goes first, so a caller that has its answer also sees its room.
+    const giveRoomBack = (): void => {
+      if (!isMessage(request)) return;
       this.deps.portOf(thread).releaseBytes(weightOf(request.payload));
       this.deps.portOf(thread).credit(to, 1);
-    });
+    };
+    const carried = this.carry(request);
+    carried.then(giveRoomBack, giveRoomBack);
+    carried.then(resolve, reject);
   }
 
   private async carry(request: Request): Promise<unknown> {

@@ -1,5 +1,5 @@
 import { ALL_WAITS, THREAD_WAITS } from '../threads/deadlock-detector.ts';
-import { merged, type WaitGraph } from '../threads/wait-graph.ts';
+import { keyOf, merged, type WaitGraph } from '../threads/wait-graph.ts';
 import { statsSourcesOf } from './stats.ts';
 import type { SystemState } from './system-state.ts';
 
@@ -10,7 +10,12 @@ export async function nodeWaits(state: SystemState): Promise<WaitGraph> {
   const graphs = await Promise.all(
     listening.map((each) => query.ask(each, THREAD_WAITS, undefined)),
   );
-  return merged([state.runtime.deadlocks.graph(), ...graphs.filter((each) => each !== undefined)]);
+  const stored = { waits: [], full: state.persistence?.fullMailboxes().map(keyOf) ?? [] };
+  return merged([
+    state.runtime.deadlocks.graph(),
+    stored,
+    ...graphs.filter((each) => each !== undefined),
+  ]);
 }
 
 /** Has the main thread gather the whole graph for any thread's deadlock detector. */

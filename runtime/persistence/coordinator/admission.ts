@@ -214,7 +214,10 @@ export class Admission {
     this.enqueue(entry, request, stamp, thread, kind === 'ask' ? caller : undefined);
     if (kind === 'ask' || caller === undefined) return true;
     tracker.gate.countSend();
-    tracker.gate.answer(caller, false, undefined);
+    // This node's own threads have waited for room already.
+    if (kind === 'send' && thread === NO_THREAD && !caller.isTell && !entry.isHalted) {
+      tracker.heldSends.confirm(entry.address, entry.mail, caller, to.capacity);
+    } else tracker.gate.answer(caller, false, undefined);
     return true;
   }
 

@@ -3,6 +3,7 @@ import { quote } from '../../messaging/quote.ts';
 import { type StoredLocator, weightOf } from '../protocol.ts';
 import type { ActorEntry } from './actor-entry.ts';
 import type { CoordinatorContext } from './dependencies.ts';
+import { HeldSends } from './held-sends.ts';
 import { NO_THREAD, QueuedMessage } from './message-queue.ts';
 import type { OutputGate, StoredReply } from './output-gate.ts';
 import { Watchers } from './watchers.ts';
@@ -12,6 +13,7 @@ export class BatchTracker {
   readonly context: CoordinatorContext;
   readonly gate: OutputGate;
   readonly watchers: Watchers;
+  readonly heldSends: HeldSends;
   /** Ends the coordinator, because the store has failed. */
   readonly fail: (cause: unknown) => void;
   /** Why the coordinator takes no more work. */
@@ -26,6 +28,7 @@ export class BatchTracker {
     this.context = context;
     this.gate = gate;
     this.watchers = new Watchers(gate);
+    this.heldSends = new HeldSends(gate);
     this.fail = fail;
     this.owed = new Array<number>(context.deps.threads).fill(0);
     this.owedNext = [...this.owed];
@@ -50,11 +53,13 @@ export class BatchTracker {
 
   credit(thread: number, to: Pick<StoredLocator, 'address' | 'home'>): void {
     if (thread !== NO_THREAD) this.context.deps.portOf(thread).credit(to, 1);
+    this.heldSends.release(to.address, false);
   }
 
   /** Every thread gets all its room at the actor back. */
   resetCredit(entry: ActorEntry): void {
     for (const port of this.context.deps.ports()) port.credit(entry, Infinity);
+    this.heldSends.release(entry.address, true);
   }
 
   releaseBytesLater(thread: number, payload: Uint8Array): void {

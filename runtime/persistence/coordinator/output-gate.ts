@@ -8,6 +8,8 @@ import type { StoreOptions } from '../options.ts';
 export interface StoredReply extends Reply {
   /** It is on another node, or asked for durability: buffering never answers it early. */
   readonly isStrict?: boolean;
+  /** Another node's `tell`, which is answered once it is stored, however full the mailbox. */
+  readonly isTell?: boolean;
 }
 
 interface Held {

@@ -25,17 +25,21 @@ onEveryPlacement(
         start(here),
       ]);
       const [patient, slow] = await Promise.all([start(here), start()]);
+      const [flooder, asker] = await Promise.all([start(here), start()]);
       slow.tell('hang');
       patient.tell('flood', { to: slow, label: 'patient' });
       first.tell('flood', { to: second, label: 'sends' });
       second.tell('flood', { to: first, label: 'sends' });
       third.tell('askWithoutLimit', { to: fourth, label: 'asks' });
       fourth.tell('askWithoutLimit', { to: third, label: 'asks' });
+      asker.tell('askWithoutLimit', { to: flooder, label: 'mixed' });
+      flooder.tell('flood', { to: asker, label: 'mixed' });
 
       const errorOf = (label: string) =>
         notes.read().find((note) => note.label === label && note.code);
       await expect.poll(() => errorOf('asks')?.code).toBe('DEADLOCK');
       for (const { address } of [third, fourth]) expect(errorOf('asks').message).toContain(address);
+      await expect.poll(() => errorOf('mixed')?.code).toBe('DEADLOCK');
       // A stored turn's sends to an ordinary actor do not wait: they leave after its commit.
       if (placement.mailbox !== 'recoverable') {
         await expect.poll(() => errorOf('sends')?.code).toBe('DEADLOCK');

@@ -37,6 +37,18 @@ const [here, , worker, , node] = placements;
 /** Where the other party to a test runs: its sender, parent or watcher. */
 export const parties: readonly Placement[] = [here, worker, node];
 
+/** The parties, less another node where that only mirrors a placement on another node. */
+export const partiesTo = ({ mailbox, onWorker, onNode }: Placement) =>
+  !onNode && (mailbox === 'waitFree' || (onWorker && mailbox !== 'inMemory'))
+    ? parties
+    : [here, worker];
+
+/** Whether an actor at `placement` gets what `sender` sends it without a copy. */
+export const isByReference = (placement: Placement, sender: Placement) =>
+  placement.mailbox === 'inMemory' &&
+  placement.onWorker === sender.onWorker &&
+  placement.onNode === sender.onNode;
+
 const MAILBOXES = { inMemory, waitFree, distributed, recoverable } as Record<string, any>;
 const LINKS = { secret: 'only for tests', listen: { port: 0 }, minRedialMs: 2, maxRedialMs: 50 };
 
