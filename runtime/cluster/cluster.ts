@@ -92,7 +92,7 @@ class Cluster implements Ownership, ShardListener, Subsystem {
   start(requestRouter: RequestRouter): Promise<void> {
     const { state, node, router, home } = this;
     const { store, database, renewer } = this.localMember;
-    const { logger, report } = state.runtime.env.hooks;
+    const { logger } = state.runtime.env.hooks;
     const hurry = (): void => this.balancer.hurry();
     this.requestRouter = requestRouter;
     this.shardHost = new ShardHost(store, requestRouter, this.retries, hurry);
@@ -102,8 +102,6 @@ class Cluster implements Ownership, ShardListener, Subsystem {
         home,
         hurry,
         broken: (destination) => router.broken(destination),
-        unheard: ({ to, name }, error) =>
-          report({ type: 'error', address: to.address, name, error }),
       });
     database.onOutage = (err) => {
       if (err) logger.warn({ err }, 'The database cannot be reached. Calls wait for it');

@@ -1,6 +1,7 @@
 // The two ends that write the records which nodes exchange. `ShardTransport` reads them.
 
 import { shardOf } from '../../mailboxes/recoverable/postgres/rows.ts';
+import { type ErrorReporter, reportLateError } from '../messaging/late-errors.ts';
 import { PendingCalls } from '../messaging/pending-calls.ts';
 import type { Serializer } from '../messaging/serializer.ts';
 import { NO_THREAD } from '../persistence/coordinator/message-queue.ts';
@@ -72,6 +73,7 @@ export interface Answers {
   readonly stream: BatchSender;
   readonly outward: RefRewriter;
   readonly values: Serializer;
+  readonly reporter: ErrorReporter;
 }
 
 /** An attempt that another node has made. */
@@ -100,8 +102,13 @@ export class InboundAttempt implements Attempt {
   }
 
   answer(failed: boolean, value: unknown): void {
-    const { stream, outward, values } = this.answers;
-    const { kind } = this.request;
+    const { stream, outward, values, reporter } = this.answers;
+    const { kind, to, name } = this.request;
+    if (stream.isClosed) {
+      // Nothing says whether the asker's node will be back to try again.
+      if (failed && kind === 'ask') reportLateError(reporter, value, to.address, name);
+      return;
+    }
     if (!failed && kind === 'ask') {
       const reply = outward.value(value);
       const batch = stream.next(weightOf(reply));

@@ -1,4 +1,5 @@
 import * as is from '../../mailboxes/validation.ts';
+import { type ErrorReporter, reportLateError } from '../messaging/late-errors.ts';
 import type { Serializer } from '../messaging/serializer.ts';
 import { isMessage, locatorOf, type Request } from '../persistence/protocol.ts';
 import { fromPeer } from '../persistence/request-router.ts';
@@ -34,14 +35,13 @@ interface TransportListener {
   readonly home: Destination;
   hurry(): void;
   broken(destination: Destination): void;
-  /** A call to another node failed after its caller had stopped waiting. */
-  unheard(request: Request, error: unknown): void;
 }
 
 /** Carries attempts to other nodes and answers back, over the links of the main thread. */
 export class ShardTransport {
   private readonly node: Node;
   private readonly values: Serializer;
+  private readonly reporter: ErrorReporter;
   private readonly listener: TransportListener;
   private readonly remotes = new Map<string, MemberChannel>();
   private readonly answers = new WeakMap<Caller, Answers>();
@@ -52,6 +52,7 @@ export class ShardTransport {
   constructor(node: Node, values: Serializer, listener: TransportListener) {
     this.node = node;
     this.values = values;
+    this.reporter = node.refProvider.runtime.env.hooks;
     this.listener = listener;
     const { refs } = node.refProvider;
     this.outward = rewritersFor(refs).outward;
@@ -126,7 +127,10 @@ export class ShardTransport {
       const value = record === REPLY ? reader.bytes() : reader.next();
       const attempt = remote?.attempts.take(ticket);
       if (attempt === undefined) continue;
-      if (record === FAILURE && attempt.settled) this.listener.unheard(attempt.request, value);
+      if (record === FAILURE && attempt.settled) {
+        const { to, name } = attempt.request;
+        reportLateError(this.reporter, value, to.address, name);
+      }
       if (record === MOVED) attempt.moved();
       else if (record === FAILURE) attempt.answer(true, value);
       else attempt.answer(false, this.inward.answer(attempt.request.kind, value));
@@ -139,7 +143,7 @@ export class ShardTransport {
       // A session that ends takes its answers with it, and the caller asks again.
       const stream = this.streamTo(caller.node, ANSWERS, () => stream.close());
       caller.onLeave.add(() => stream.close());
-      answers = { stream, outward: this.outward, values: this.values };
+      answers = { stream, outward: this.outward, values: this.values, reporter: this.reporter };
       this.answers.set(caller, answers);
     }
     return answers;

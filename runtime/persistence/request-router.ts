@@ -1,6 +1,7 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Store } from '../../mailboxes/recoverable/store.ts';
 import { monotonicNow, sleep } from '../../mailboxes/timers.ts';
+import { reportLateError } from '../messaging/late-errors.ts';
 import { quote } from '../messaging/quote.ts';
 import { StoreCoordinator } from './coordinator/coordinator.ts';
 import type { CoordinatorDependencies, RetryReceipts } from './coordinator/dependencies.ts';
@@ -86,7 +87,7 @@ export class RequestRouter {
   /**
    * Takes a request from another node. A `tell` resolves once it is stored, and nothing is answered
    * ahead of the disk. Rejects with `STORE_FENCED` if the actor is not, or no longer, this node's.
-   * A watch is dropped some time after `hasLeft` has begun to say that its session is over.
+   * `hasLeft` says whether its session is over, and so whether anyone waits for the answer.
    */
   serve(request: Request, hasLeft?: () => boolean): Promise<unknown> {
     return new Promise((resolve, reject) => {
@@ -97,7 +98,7 @@ export class RequestRouter {
         isStrict: true,
         isTell: checked.kind === 'tell',
         get settled(): boolean {
-          return kind === 'watch' && hasLeft?.() === true;
+          return hasLeft?.() === true;
         },
         resolve,
         reject,
@@ -157,8 +158,10 @@ export class RequestRouter {
       return;
     }
     const resolve = (value: unknown): void => caller?.resolve(value);
-    const reject = (error: unknown): void =>
-      this.coordinator.tracker.reportError(to, request.name, error, caller);
+    const reject = (error: unknown): void => {
+      if (caller?.settled) reportLateError(this.deps.env.hooks, error, to.address, request.name);
+      else this.coordinator.tracker.reportError(to, request.name, error, caller);
+    };
     if (ownership !== undefined && to.home === undefined) {
       ownership.submit(request, caller ?? { resolve, reject }, thread);
       return;

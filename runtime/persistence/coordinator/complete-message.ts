@@ -45,7 +45,7 @@ export function completeMessage(
   const { gate, context } = tracker;
   const { kind, name, payload, id, caller } = message;
   const answer = failed ? context.deps.storedSerializer.unpack(value) : value;
-  let isAwaited = isWaiting(caller);
+  let askers: readonly StoredReply[] | undefined;
   if (kind === MESSAGE && id !== undefined && !message.isResult) {
     const { receipts } = entry;
     receipts.set(id, {
@@ -53,18 +53,26 @@ export function completeMessage(
       fingerprint: fingerprint(name, payload),
       value,
     });
-    const askers = receipts.askers.size > 0 ? receipts.askers.get(id) : undefined;
-    if (askers !== undefined) {
-      receipts.askers.delete(id);
-      isAwaited ||= askers.some(isWaiting);
-      for (const asker of askers) gate.answer(asker, failed, answer);
+    askers = receipts.askers.size > 0 ? receipts.askers.get(id) : undefined;
+    if (askers !== undefined) receipts.askers.delete(id);
+  }
+  if (failed) {
+    const waiting = [...(askers ?? []), ...(caller ? [caller] : [])].filter(isWaiting);
+    const report = (): void => tracker.reportError(entry, name, answer, undefined);
+    if (waiting.length > 0) {
+      // They may yet give up while the answer waits for the disk, so this looks just ahead of it.
+      const check = (): unknown => waiting.some(isWaiting) || report();
+      const isStrict = waiting.every((each) => each.isStrict);
+      const lastLook: StoredReply = { isStrict, resolve: check, reject: check };
+      if (kind === QUERY) gate.reveal(lastLook, false, undefined, entry.ticket);
+      else gate.answer(lastLook, false, undefined);
+    } else {
+      // A job that is run again sends what it has not merged.
+      if (kind !== QUERY && !message.isResult) keepFailure(tracker, entry, message, value);
+      report();
     }
   }
-  if (failed && !isAwaited) {
-    // A job that is run again sends what it has not merged.
-    if (kind !== QUERY && !message.isResult) keepFailure(tracker, entry, message, value);
-    tracker.reportError(entry, name, answer, undefined);
-  }
+  if (askers !== undefined) for (const asker of askers) gate.answer(asker, failed, answer);
   if (caller !== undefined) {
     if (kind === QUERY) gate.reveal(caller, failed, answer, entry.ticket);
     else gate.answer(caller, failed, answer);
@@ -74,8 +82,7 @@ export function completeMessage(
   tracker.credit(message.thread, entry);
 }
 
-const isWaiting = (caller: StoredReply | undefined): boolean =>
-  caller !== undefined && !caller.settled;
+const isWaiting = (caller: StoredReply): boolean => !caller.settled;
 
 function keepFailure(
   { context }: BatchTracker,
