@@ -102,6 +102,7 @@ class Cluster implements Ownership, ShardListener, Subsystem {
         home,
         hurry,
         broken: (destination) => router.broken(destination),
+        callerLeft: () => requestRouter.coordinator.tracker.watchers.dropAbandoned(),
       });
     database.onOutage = (err) => {
       if (err) logger.warn({ err }, 'The database cannot be reached. Calls wait for it');

@@ -35,6 +35,8 @@ interface TransportListener {
   readonly home: Destination;
   hurry(): void;
   broken(destination: Destination): void;
+  /** The session has ended of a node that had made attempts here. */
+  callerLeft(): void;
 }
 
 /** Carries attempts to other nodes and answers back, over the links of the main thread. */
@@ -142,7 +144,10 @@ export class ShardTransport {
     if (answers === undefined) {
       // A session that ends takes its answers with it, and the caller asks again.
       const stream = this.streamTo(caller.node, ANSWERS, () => stream.close());
-      caller.onLeave.add(() => stream.close());
+      caller.onLeave.add(() => {
+        stream.close();
+        this.listener.callerLeft();
+      });
       answers = { stream, outward: this.outward, values: this.values, reporter: this.reporter };
       this.answers.set(caller, answers);
     }

@@ -3,16 +3,17 @@ import { PendingCalls } from '../messaging/pending-calls.ts';
 import type { Reply } from '../messaging/reply.ts';
 import { service } from '../threads/rpc.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
-import type {
-  ActivationSnapshot,
-  CoordinatorPort,
-  Deactivation,
-  Delivery,
-  Request,
-  Row,
-  StoredLocator,
-  ThreadPort,
-  TurnReport,
+import {
+  type ActivationSnapshot,
+  type CoordinatorPort,
+  type Deactivation,
+  type Delivery,
+  type Request,
+  type Row,
+  requestFor,
+  type StoredLocator,
+  type ThreadPort,
+  type TurnReport,
 } from './protocol.ts';
 
 // The two ports between a worker and the coordinator. A call is in shared memory when it returns, so the
@@ -103,6 +104,8 @@ export function reachWorker({ rpc, poller }: ThreadRuntime, thread: number): Thr
 
 /** A worker's request, as the main thread answers it. */
 interface WorkerCall extends Reply {
+  /** Set for a watch, which has to be undone if its worker dies. */
+  readonly watch: Request | undefined;
   settled: boolean;
 }
 
@@ -113,11 +116,12 @@ export function serveWorkers(
 ): void {
   const { rpc, serializer, channels } = runtime;
   const calls = new InboundCalls<WorkerCall>();
-  const callerFor = (thread: number, ticket: number): Reply => {
+  const callerFor = (thread: number, ticket: number, request: Request): Reply => {
     const answer = (failed: boolean, value: unknown): void => {
       if (calls.take(thread, ticket)) rpc.notify(thread, ANSWER, [ticket, failed, value]);
     };
     const call: WorkerCall = {
+      watch: request.kind === 'watch' ? request : undefined,
       settled: false,
       resolve: (value) => answer(false, value),
       reject: (error) => answer(true, serializer.portable(error)),
@@ -126,7 +130,7 @@ export function serveWorkers(
     return call;
   };
   rpc.provide(SUBMIT, ([request, ticket], from) => {
-    portFor(from).submit(request, ticket === 0 ? undefined : callerFor(from, ticket));
+    portFor(from).submit(request, ticket === 0 ? undefined : callerFor(from, ticket, request));
   });
   rpc.provide(FORGET, (ticket, from) => {
     const call = calls.take(from, ticket);
@@ -136,6 +140,10 @@ export function serveWorkers(
   rpc.provide(SETTLE, ([activationId, target], from) => portFor(from).settle(activationId, target));
   rpc.provide(DEACTIVATE, (deactivation, from) => portFor(from).deactivate(deactivation));
   channels.onDeath.push(({ thread }) => {
-    for (const call of calls.takeAll(thread)) call.settled = true;
+    for (const call of calls.takeAll(thread)) {
+      call.settled = true;
+      const { watch } = call;
+      if (watch) portFor(thread).submit(requestFor('unwatch', watch.to, watch.name), call);
+    }
   });
 }

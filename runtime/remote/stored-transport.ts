@@ -10,9 +10,11 @@ import { protocolError } from './wire-format.ts';
 
 const STORED = procedure<{ request: Request }, unknown>('stored', { request: is.record });
 
-/** Carries requests between the stores of two nodes, the outboxes' parcels among them. */
+/** Carries requests between the stores of two nodes, the outboxes' entries among them. */
 export function connectStores(node: Node, requestRouter: RequestRouter | undefined): void {
   const { outward, inward } = rewritersFor(node.refProvider.refs, node.refProvider.runtime);
+
+  const dropWatches = (): void => requestRouter?.coordinator.tracker.watchers.dropAbandoned();
 
   node.provide(STORED, ({ request }, caller) => {
     if (requestRouter === undefined) {
@@ -27,6 +29,7 @@ export function connectStores(node: Node, requestRouter: RequestRouter | undefin
     } catch (error) {
       throw protocolError((error as Error).message);
     }
+    if (checked.kind === 'watch') caller.onLeave.add(dropWatches);
     return requestRouter
       .serve(checked, () => caller.hasLeft)
       .then((answer) => outward.answer(request.kind, answer));

@@ -8,8 +8,6 @@ interface Watch {
   readonly caller: StoredReply;
 }
 
-const MIN_SWEEP_INTERVAL = 64;
-
 /**
  * Who waits for each actor to stop. They outlast its stays in memory. Every watch is answered, also
  * one that nobody wants any more, since each thread and node on its way holds it until then.
@@ -19,15 +17,14 @@ export class Watchers {
   private readonly watches = new Map<string, Watch[]>();
   /** By address: resolves once the last messages of an actor that has left memory have gone on. */
   private readonly sending = new Map<string, Promise<unknown>>();
-  private untilSweep = MIN_SWEEP_INTERVAL;
 
   constructor(gate: OutputGate) {
     this.gate = gate;
   }
 
   add(address: string, name: string, caller: StoredReply): void {
-    this.watches.set(address, [...(this.watches.get(address) ?? []), { name, caller }]);
-    if (--this.untilSweep === 0) this.sweep();
+    if (caller.settled) caller.resolve('stopped');
+    else this.watches.set(address, [...(this.watches.get(address) ?? []), { name, caller }]);
   }
 
   remove(address: string, name: string): void {
@@ -66,22 +63,18 @@ export class Watchers {
     }
   }
 
-  /** Drops the watches of dead workers and ended sessions, before their number can have doubled. */
-  private sweep(): void {
-    let left = 0;
+  /** A session has ended: drops the watches that nobody waits for. */
+  dropAbandoned(): void {
     for (const address of this.watches.keys()) {
-      left += this.discard(address, ({ caller }) => caller.settled === true);
+      this.discard(address, ({ caller }) => caller.settled === true);
     }
-    this.untilSweep = Math.max(MIN_SWEEP_INTERVAL, left);
   }
 
-  /** Returns how many watches of the actor are left. */
-  private discard(address: string, isUnwanted: (watch: Watch) => boolean): number {
+  private discard(address: string, isUnwanted: (watch: Watch) => boolean): void {
     const watches = this.watches.get(address) ?? [];
     const kept = watches.filter((watch) => !isUnwanted(watch));
     if (kept.length === 0) this.watches.delete(address);
     else this.watches.set(address, kept);
     for (const { caller } of watches.filter(isUnwanted)) caller.resolve('stopped');
-    return kept.length;
   }
 }

@@ -187,7 +187,7 @@ describe('a watch', () => {
     expect([await balanceOf(far), await watcher.ask('read')]).toEqual([1, []]);
   });
 
-  it('of a node whose link has closed is swept, and that of a connected node stays', async () => {
+  it('of a node whose link has closed is dropped, and that of a connected node stays', async () => {
     const node = (name: string) => ({ name, secret: 's'.repeat(32), listen: { port: 0 } });
     const [owner, gone, kept] = await Promise.all(
       ['owner', 'gone', 'kept'].map((name) => boot(undefined, { node: node(name), workers: 0 })),
@@ -208,24 +208,18 @@ describe('a watch', () => {
       .subsystems.find((part: any) => part.network)
       .close(1000);
     await expect.poll(() => owner.events.map(({ type }) => type)).toContain('peer-down');
-    expect(watches.size).toBe(2);
-
-    const near = await owner.system.spawn(Plain);
-    for (const i of range(64)) await near.ask('watch', owner.system.entity(Account, `${i}`));
-    expect([watches.has('Account/gone'), watches.size]).toEqual([false, 65]);
+    expect([...watches.keys()]).toEqual(['Account/kept']);
     expect(await watcher.ask('read')).toEqual([]);
     await owner.system.entity(Account, 'kept').stop();
     await expect.poll(() => watcher.ask('read')).toEqual(['stopped']);
   });
 
-  it('of a session that has ended makes way for later ones', async () => {
+  it('of a session that has ended already is not kept', async () => {
     const { system, requestRouter } = await join(new SimulatedDisk(), () => ({}));
     const kept = requestRouter.serve(requestTo('Account/kept', 'watch'), () => false);
-    for (const i of range(1000))
-      requestRouter.serve(requestTo(`Account/${i}`, 'watch'), () => true);
+    await requestRouter.serve(requestTo('Account/gone', 'watch'), () => true);
     const { watches } = requestRouter.coordinator.tracker.watchers;
-    expect(watches.size).toBeLessThan(100);
-    expect(watches.has('Account/kept')).toBe(true);
+    expect([...watches.keys()]).toEqual(['Account/kept']);
     await system.entity(Account, 'kept').stop();
     expect(await kept).toBe('stopped');
   });
