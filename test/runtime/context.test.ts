@@ -7,7 +7,6 @@ import { gate, testSystem, upTo } from '../support/system.ts';
 const Script = defineActor({
   name: 'Script',
   state: () => [] as unknown[],
-  table: () => new Map([['first', 1]]),
   on: {
     run(script: (context: any) => unknown) {
       return script(this);
@@ -103,45 +102,6 @@ describe('timers', () => {
   });
 });
 
-describe('a turn', () => {
-  it('that is async holds its actor, not the thread', async () => {
-    const { actor, run, ticks, system } = await start();
-    const other = await system.spawn(Script);
-    const release = gate();
-    const held = run((self) => release.then(() => self.state.push('slow')));
-    actor.tell('tick', 'behind');
-    expect(await other.ask('run', () => 'free')).toBe('free');
-    release.open();
-    await held;
-    expect(await ticks()).toEqual(['slow', 'behind']);
-  });
-
-  it('that defers lets the next message in, and replies later', async () => {
-    const { run, eventsOf, actor } = await start();
-    const release = gate();
-    const deferred = run(async (self) => self.defer(release.then(() => 'later')));
-    expect(await run(() => 'sooner')).toBe('sooner');
-    release.open();
-    expect(await deferred).toBe('later');
-    await expect(run((self) => self.defer(Promise.reject(new Error('no'))))).rejects.toThrow('no');
-    actor.tell('run', (self: any) => self.defer(Promise.reject(new Error('unheard'))));
-    await expect.poll(() => eventsOf('error')).toMatchObject([{ error: { message: 'unheard' } }]);
-  });
-
-  it('has its own messageId, and the table outlives it', async () => {
-    const { run } = await start();
-    const look = (self: any) => [self.messageId, self.messageId, self.attempt];
-    const [first, second] = [await run(look), await run(look)];
-    expect(first).toEqual([first[0], first[0], 1]);
-    expect(second[0]).not.toBe(first[0]);
-    await run((self) => self.table.set('second', 2));
-    expect(await run((self) => [...self.table])).toEqual([
-      ['first', 1],
-      ['second', 2],
-    ]);
-  });
-});
-
 describe('the stash', () => {
   it('is bounded, and its asks are answered when the actor stops', async () => {
     const { actor, run } = await start({ mailbox: inMemory({ capacity: Infinity }) });
@@ -165,18 +125,8 @@ describe('stopping', () => {
     expect(() => self.spawn(Script)).toThrow(/can no longer spawn/);
   });
 
-  it('frees a name, which is taken until then', async () => {
-    const { system, run } = await start();
-    const named = await system.spawn(Script, { name: 'one' });
-    expect(named.address).toBe('Script/one');
-    expect(await system.lookup(Script, 'one')).toBe(named);
-    await expect(system.spawn(Script, { name: 'one' })).rejects.toMatchObject({
-      code: 'NAME_TAKEN',
-    });
-    await named.stop();
-    expect(await system.lookup(Script, 'one')).toBeUndefined();
-    await system.spawn(Script, { name: 'one' });
-
+  it('frees a child’s name, which is taken until then', async () => {
+    const { run } = await start();
     const child = await run((self) => self.spawn(Script, { name: 'kid' }));
     expect(child.address).toMatch(/^Script#\d+\/kid$/);
     await expect(run((self) => self.spawn(Script, { name: 'kid' }))).rejects.toMatchObject({

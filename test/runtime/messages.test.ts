@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { defineActor, inMemory, MailboxFullError, PostlaneError, waitFree } from 'postlane';
+import { defineActor, inMemory, PostlaneError, waitFree } from 'postlane';
 import { describe, expect, it } from 'vitest';
 import { homes, sharedSystem, testSystem, upTo } from '../support/system.ts';
 import { Recorder } from './fixtures/actors.js';
@@ -20,119 +20,6 @@ describe.each(homes)('an actor $where', ({ place, mailbox }) => {
   }
   const small =
     mailbox.kind === 'waitFree' ? waitFree({ laneBytes: 256 }) : inMemory({ capacity: 3 });
-
-  function fill(actor: any) {
-    for (let told = 0; ; told++) {
-      try {
-        actor.tell('note', told);
-      } catch (error) {
-        return { told, error };
-      }
-    }
-  }
-
-  it('gets its args, and one thread’s tell, send and ask in call order', async () => {
-    const { actor } = await start();
-    const calls = upTo(3_000).map((n) => actor[['tell', 'send', 'ask'][n % 3]]('note', n));
-    await Promise.all(calls);
-    expect(await actor.ask('state')).toMatchObject({ start: 'seed', seen: upTo(3_000) });
-  });
-
-  it('gives a handler’s error to the asker, or else to events, and carries on', async () => {
-    const { actor, eventsOf } = await start();
-    actor.tell('note', 1);
-    const error = await actor.ask('throw', 'asked').catch((thrown: unknown) => thrown);
-    expect(error).toBeInstanceOf(RangeError);
-    expect(error).toMatchObject({
-      message: 'asked',
-      status: 418,
-      stack: expect.stringContaining('actors.js'),
-    });
-    actor.tell('throw', 'told');
-    expect(await actor.ask('seen')).toEqual([1]);
-    await expect
-      .poll(() => eventsOf('error'))
-      .toMatchObject([{ address: actor.address, name: 'throw', error: { message: 'told' } }]);
-    await expect(actor.ask('throwOdd')).rejects.toMatchObject({ message: 'odd', status: 1 });
-    for (const name of ['nope', 'toString', '__proto__']) {
-      await expect(actor.ask(name)).rejects.toMatchObject({ code: 'UNKNOWN_MESSAGE' });
-    }
-  });
-
-  it('refuses a tell when full, makes send and ask wait, and loses nothing', async () => {
-    const { actor } = await start({ mailbox: small });
-    const { open } = await hold(actor);
-    actor.tell('note', 'first');
-    const { told, error } = fill(actor);
-    expect(error).toBeInstanceOf(MailboxFullError);
-    expect(error).toMatchObject({
-      code: 'MAILBOX_FULL',
-      message: expect.stringContaining('ref.send'),
-    });
-    const waiting = upTo(200).map((n) => actor[n % 2 ? 'send' : 'ask']('note', told + n));
-    expect(() => actor.tell('note', 'overtaker')).toThrow(MailboxFullError);
-    open();
-    await Promise.all(waiting);
-    expect(await actor.ask('seen')).toEqual(['first', ...upTo(told + 200)]);
-  });
-
-  it('withdraws only a message that is not yet enqueued', async () => {
-    const { actor, system } = await start({ mailbox: small });
-    const { open } = await hold(actor);
-    // A worker answers this after it has given back the room of the message in hand.
-    await system.stats();
-    await expect(actor.ask('note', 'kept', { timeoutMs: 5 })).rejects.toMatchObject({
-      code: 'ASK_TIMEOUT',
-      delivery: 'unknown',
-      message: expect.stringContaining('defer'),
-    });
-    const { told } = fill(actor);
-    const controller = new AbortController();
-    const large = 'x'.repeat(100);
-    const late = actor.send('note', large, { timeoutMs: 5 });
-    const aborted = actor.ask('note', large, { signal: controller.signal });
-    const patient = actor.send('note', 'patient');
-    await expect(late).rejects.toMatchObject({ code: 'SEND_TIMEOUT', delivery: 'not-sent' });
-    controller.abort('why');
-    await expect(aborted).rejects.toMatchObject({
-      code: 'ABORTED',
-      delivery: 'not-sent',
-      cause: 'why',
-    });
-    await expect(actor.send('note', 0, { signal: controller.signal })).rejects.toMatchObject({
-      code: 'ABORTED',
-    });
-    open();
-    await patient;
-    expect(await actor.ask('seen')).toEqual(['kept', ...upTo(told), 'patient']);
-  });
-
-  it('has room again as soon as an ask has its reply', async () => {
-    const { actor } = await start({
-      mailbox: mailbox.kind === 'waitFree' ? small : inMemory({ capacity: 1 }),
-    });
-    for (const n of upTo(300)) {
-      await actor.ask('echo', n);
-      actor.tell('note', n);
-    }
-    expect(await actor.ask('seen')).toEqual(upTo(300));
-  });
-
-  it('carries messages and replies far larger than a lane, in order', async () => {
-    const { actor } = await start({
-      mailbox: mailbox.kind === 'waitFree' ? waitFree({ laneBytes: 2 ** 16 }) : mailbox,
-    });
-    const large = Buffer.alloc(2_500_001, 'lane');
-    const calls = [
-      actor.send('note', 1),
-      actor.send('note', large),
-      actor.send('note', 2),
-      actor.ask('echo', large),
-    ];
-    expect(large.equals((await Promise.all(calls))[3])).toBe(true);
-    const [one, copy, two] = await actor.ask('seen');
-    expect([one, large.equals(copy), two]).toEqual([1, true, 2]);
-  });
 
   it('handles what is queued or waiting before it stops, and buries what comes later', async () => {
     const { actor, eventsOf } = await start({ mailbox: small });
@@ -168,33 +55,6 @@ describe.each(homes)('an actor $where', ({ place, mailbox }) => {
     expect(await queued).toMatchObject({ code: 'ACTOR_STOPPED', delivery: 'not-sent' });
   });
 
-  it('gets DEADLOCK when it awaits its own ask or stop, but may defer one', async () => {
-    const { actor } = await start();
-    for (const name of ['askSelf', 'askSelfLater', 'stopSelf']) {
-      await expect(actor.ask(name)).rejects.toMatchObject({ code: 'DEADLOCK' });
-    }
-    expect(await actor.ask('deferSelf')).toBe('fine');
-    expect(await actor.ask('seen')).toEqual([]);
-  });
-
-  it('gets DEADLOCK when it awaits room in its own mailbox', async () => {
-    const { actor } = await start({ mailbox: small });
-    await expect(actor.ask('sendSelf')).rejects.toMatchObject({ code: 'DEADLOCK' });
-  });
-
-  it('outlives errors that can be neither copied nor logged', async () => {
-    const { actor, eventsOf } = await start();
-    actor.tell('note', 'kept');
-    for (const how of ['frozen', 'getter']) {
-      actor.tell('throwHostile', how);
-      expect(await actor.ask('throwHostile', how).catch(({ message }: Error) => message)).toBe(
-        'hostile',
-      );
-    }
-    expect(await actor.ask('seen')).toEqual(['kept']);
-    expect(eventsOf('error')).toHaveLength(2);
-  });
-
   it('has its error reported when the asker has given up', async () => {
     const { actor, eventsOf } = await start();
     const controller = new AbortController();
@@ -213,14 +73,6 @@ describe.each(homes)('an actor $where', ({ place, mailbox }) => {
     await expect(other.ask('relay', { to: actor, name: 'echo' })).rejects.toMatchObject({
       code: 'ACTOR_STOPPED',
     });
-  });
-
-  it('stashes messages with their replies, which frees their room', async () => {
-    const { actor } = await start({ mailbox: small });
-    const replies = upTo(40).map((n) => actor.ask('whenOpen', n));
-    await Promise.all([actor.send('open'), actor.send('note', 'behind')]);
-    expect(await Promise.all(replies)).toEqual(upTo(40));
-    expect(await actor.ask('seen')).toEqual([...upTo(40), 'behind']);
   });
 
   it('has one ref on each thread, however the ref got there', async () => {
@@ -288,25 +140,6 @@ describe('values', () => {
       expect(reply === (await actor.ask('seen'))).toBe(!copyMessages);
     }
   });
-
-  it.each(homes.slice(1))(
-    'are copied when sent to an actor $where, or refused',
-    async ({ place, mailbox }) => {
-      const { system } = useSystem();
-      const small =
-        mailbox.kind === 'waitFree' ? waitFree({ laneBytes: 64 }) : inMemory({ capacity: 1 });
-      const actor: any = await system.spawn(Recorder, { place, mailbox: small });
-      const payload = { n: 0 };
-      const sends = upTo(20).map((n) => actor.send('note', Object.assign(payload, { n })));
-      await Promise.all(sends);
-      expect(await actor.ask('seen')).toEqual(upTo(20).map((n) => ({ n })));
-      expect(() => actor.tell('note', { user: { save() {} } })).toThrow(
-        'payload.user.save is a function',
-      );
-      await expect(actor.ask('note', Symbol())).rejects.toMatchObject({ code: 'NOT_SERIALIZABLE' });
-      await expect(actor.ask('giveFunction')).rejects.toThrow('reply.run is a function');
-    },
-  );
 
   it('at the limits still fit the runtime’s own envelopes', async () => {
     const { system, eventsOf } = useSystem();

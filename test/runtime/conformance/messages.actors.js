@@ -125,8 +125,8 @@ export default defineKinds(import.meta.url, {
         await Promise.all(upTo(count).map((n) => target[['tell', 'send', 'ask'][n % 3]]('put', n)));
         return target.ask('take');
       },
-      async sendLarge(target) {
-        const large = Buffer.alloc(300_001, 'lane');
+      async sendLarge({ target, bytes }) {
+        const large = Buffer.alloc(bytes, 'lane');
         const sends = [1, large, 2].map((item) => target.send('put', item));
         const [echo] = await Promise.all([target.ask('echo', large), ...sends]);
         const [one, copy, two] = await target.ask('take');

@@ -11,6 +11,8 @@ onEveryPlacement(
   ({ placement, shared }) => {
     const isStored = placement.mailbox === 'recoverable';
     const isLane = placement.mailbox === 'waitFree';
+    /** No link or disk is in the way, so a test can afford to send more. */
+    const isQuick = !isStored && placement.mailbox !== 'distributed' && !placement.onNode;
     const small = isLane ? { laneBytes: 256 } : { capacity: 7 };
 
     describe.each(partiesTo(placement))('sent to from $name', (at) => {
@@ -26,14 +28,14 @@ onEveryPlacement(
 
       it('gets tell, send and ask in call order', async ({ expect }) => {
         const { sender, target } = await start();
-        // Each message to a distributed actor on a worker is a round trip.
-        const count = placement.mailbox === 'distributed' && placement.onWorker ? 30 : 300;
+        const count = isQuick && !at.onNode ? 3_000 : 60;
         expect(await sender.ask('mix', { target, count })).toEqual(upTo(count));
       });
 
       it('takes and gives values far larger than a lane or a frame', async ({ expect }) => {
-        const { sender, target } = await start(isLane ? { laneBytes: 2 ** 14 } : undefined);
-        expect(await sender.ask('sendLarge', target)).toEqual([true, 1, true, 2]);
+        const { sender, target } = await start(isLane ? { laneBytes: 2 ** 16 } : undefined);
+        const bytes = isQuick && !at.onNode ? 2_500_001 : 300_001;
+        expect(await sender.ask('sendLarge', { target, bytes })).toEqual([true, 1, true, 2]);
       });
 
       it('has one ref on each thread, however the ref got there', async ({ expect }) => {

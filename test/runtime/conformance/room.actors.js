@@ -94,8 +94,8 @@ export default defineKinds(import.meta.url, {
         return { ...failures, taken: await target.ask('take') };
       },
 
-      async tellAfterEachReply(target) {
-        for (const n of upTo(10)) {
+      async tellAfterEachReply({ target, count }) {
+        for (const n of upTo(count)) {
           await target.ask('echo', n);
           target.tell('put', n);
         }

@@ -71,7 +71,9 @@ onEveryPlacement(
         'has room again once an ask has its reply',
         async ({ expect }) => {
           const { sender, target } = await start(1);
-          expect(await sender.ask('tellAfterEachReply', target)).toEqual(upTo(10));
+          const count =
+            placement.mailbox === 'recoverable' || placement.onNode || at.onNode ? 10 : 300;
+          expect(await sender.ask('tellAfterEachReply', { target, count })).toEqual(upTo(count));
         },
       );
 
