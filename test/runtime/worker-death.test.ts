@@ -1,20 +1,25 @@
+import type { Worker } from 'node:worker_threads';
 import { inMemory, waitFree } from 'postlane';
-import { describe, expect, it, onTestFinished } from 'vitest';
-import { testSystem, upTo } from '../support/system.ts';
+import { beforeAll, describe, expect, it } from 'vitest';
+import { sharedSystem, upTo } from '../support/system.ts';
 import { Fragile, Recorder, Stillborn } from './fixtures/actors.js';
 import { hold } from './fixtures/latch.ts';
 
 const place = { worker: 0 };
 const caught = (error: unknown) => error;
 
-/** The threads that this test's system starts, as any program can get at them. */
-function workersStarted() {
-  const workers: any[] = [];
-  const add = (worker: unknown) => workers.push(worker);
-  process.on('worker', add);
-  onTestFinished(() => void process.off('worker', add));
-  return workers;
-}
+/** The threads of this file's system, as any program can get at them. */
+const workers: Worker[] = [];
+const addWorker = (worker: Worker) => workers.push(worker);
+const terminate = (thread: number) =>
+  workers.find(({ threadId }) => threadId === thread)?.terminate();
+
+beforeAll(() => {
+  process.on('worker', addWorker);
+  return () => void process.off('worker', addWorker);
+});
+
+const shared = sharedSystem({ workerHeapMb: 32 });
 
 describe('when a worker dies', () => {
   it.each([
@@ -23,13 +28,13 @@ describe('when a worker dies', () => {
     ['heap', /memory limit/],
     ['terminate', /code 1/],
   ])('by %s, its actors restart under the same refs', async (how, reason) => {
-    const workers = workersStarted();
-    const { system, eventsOf } = await testSystem({ workerHeapMb: 32 });
+    const { system, eventsOf } = shared();
     const victim: any = await system.spawn(Recorder, { place, args: { n: 1 }, name: 'victim' });
     const neighbour: any = await system.spawn(Recorder, { place, mailbox: waitFree() });
     await neighbour.ask('note', 'old');
+    const thread = await victim.ask('thread');
     const asked = victim.ask(how === 'terminate' ? 'spin' : 'die', how).catch(caught);
-    if (how === 'terminate') workers[0].terminate();
+    if (how === 'terminate') terminate(thread);
     expect(await asked).toMatchObject({ code: 'WORKER_DIED', delivery: 'unknown' });
     expect(await victim.ask('state')).toMatchObject({ start: { n: 1 } });
     expect(await neighbour.ask('seen')).toEqual([]);
@@ -46,7 +51,7 @@ describe('when a worker dies', () => {
   it.each(['lanes', 'slotqueue', 'ltqueue'] as const)(
     'a %s mailbox keeps all but the message in hand',
     async (algorithm) => {
-      const { system, eventsOf } = await testSystem();
+      const { system, eventsOf } = shared();
       const actor: any = await system.spawn(Recorder, { place, mailbox: waitFree({ algorithm }) });
       const other: any = await system.spawn(Recorder, {
         place: algorithm === 'lanes' ? { worker: 1 } : 'here',
@@ -72,7 +77,7 @@ describe('when a worker dies', () => {
   it.each([900, 20_000])(
     'a send of %i bytes that was crossing a small lane still arrives once',
     async (bytes) => {
-      const { system } = await testSystem();
+      const { system } = shared();
       const actor: any = await system.spawn(Recorder, {
         place,
         mailbox: waitFree({ laneBytes: 512 }),
@@ -87,24 +92,24 @@ describe('when a worker dies', () => {
   );
 
   it('a long send whose first pieces died with the worker starts again', async () => {
-    const workers = workersStarted();
-    const { system } = await testSystem();
+    const { system } = shared();
     const actor: any = await system.spawn(Recorder, {
       place,
       mailbox: waitFree({ laneBytes: 64 }),
     });
+    const thread = await actor.ask('thread');
     const large = 'x'.repeat(100_000);
     const sent = actor.send('note', large);
     // Some pieces have been read once a second actor has answered this often.
     const neighbour: any = await system.spawn(Recorder, { place });
     for (const _ of upTo(5)) await neighbour.ask('echo');
-    workers[0].terminate();
+    terminate(thread);
     await sent;
     expect(await actor.ask('seen')).toEqual([large]);
   });
 
   it('inMemory asks reject on every thread, and credits are restored', async () => {
-    const { system } = await testSystem();
+    const { system } = shared();
     const actor: any = await system.spawn(Recorder, { place, mailbox: inMemory({ capacity: 2 }) });
     const other: any = await system.spawn(Recorder, { place: { worker: 1 } });
     const { open } = await hold(actor, 'holdThenDie');
@@ -126,7 +131,7 @@ describe('when a worker dies', () => {
   it.each([inMemory(), waitFree()])(
     'what it sent to a $kind mailbox arrives, and its successor is answered',
     async (mailbox) => {
-      const { system } = await testSystem();
+      const { system } = shared();
       const sender: any = await system.spawn(Recorder, { place });
       const to: any = await system.spawn(Recorder, { place: { worker: 1 }, mailbox });
       const { open } = await hold(to);
@@ -140,7 +145,7 @@ describe('when a worker dies', () => {
   );
 
   it('watches and stops outlive it', async () => {
-    const { system } = await testSystem();
+    const { system } = shared();
     const actor: any = await system.spawn(Recorder, { place, mailbox: waitFree() });
     const watcher: any = await system.spawn(Recorder, { place: { worker: 1 } });
     await watcher.ask('watch', actor);
@@ -155,23 +160,8 @@ describe('when a worker dies', () => {
       .toMatchObject([{ reason: 'stopped' }]);
   });
 
-  it('its actors’ children stop, wherever they are, and other actors’ children restart', async () => {
-    const { system } = await testSystem();
-    const parent: any = await system.spawn(Recorder, { place });
-    const survivor: any = await system.spawn(Recorder, { place: { worker: 1 } });
-    const options = [{}, { shared: true }, { place }, { place: { worker: 1 } }];
-    const children = await Promise.all(options.map((each) => parent.ask('child', each)));
-    const adopted = await survivor.ask('child', { place });
-    for (const child of children) await survivor.ask('watch', child);
-    await parent.ask('die').catch(caught);
-    await expect.poll(async () => (await survivor.ask('state')).ended.length).toBe(4);
-    for (const child of children)
-      await expect(child.ask('seen')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
-    expect(await adopted.ask('echo', 'alive')).toBe('alive');
-  });
-
   it('an actor past its restart limit fails, and its mail is reported', async () => {
-    const { system, eventsOf } = await testSystem();
+    const { system, eventsOf } = shared();
     const actor: any = await system.spawn(Fragile, { place, mailbox: waitFree(), name: 'fragile' });
     const watcher: any = await system.spawn(Recorder);
     await watcher.ask('watch', actor);
@@ -189,7 +179,7 @@ describe('when a worker dies', () => {
   });
 
   it('a waitFree actor that was stopping stays stopped', async () => {
-    const { system } = await testSystem();
+    const { system } = shared();
     const actor: any = await system.spawn(Recorder, {
       place,
       mailbox: waitFree(),
@@ -200,7 +190,7 @@ describe('when a worker dies', () => {
   });
 
   it('replies that a stopped actor had deferred reject', async () => {
-    const { system } = await testSystem();
+    const { system } = shared();
     const actor: any = await system.spawn(Recorder, { place, mailbox: waitFree() });
     const deferred = actor.ask('forever').catch(caught);
     await actor.stop();
@@ -209,7 +199,7 @@ describe('when a worker dies', () => {
   });
 
   it('a long message in hand is reported', async () => {
-    const { system, eventsOf } = await testSystem();
+    const { system, eventsOf } = shared();
     const actor: any = await system.spawn(Recorder, {
       place,
       mailbox: waitFree({ laneBytes: 64 }),
@@ -221,7 +211,7 @@ describe('when a worker dies', () => {
   });
 
   it('a spawn in progress rejects, and is not tried again', async () => {
-    const { system, eventsOf } = await testSystem();
+    const { system, eventsOf } = shared();
     await expect(system.spawn(Stillborn, { place, args: 'exit' })).rejects.toThrow(
       /worker 0 died \(It exited with code 9\)/,
     );

@@ -2,19 +2,13 @@ import { pino } from 'pino';
 import { defineActor, inMemory, waitFree } from 'postlane';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { campaign } from '../support/campaign.ts';
-import { homes, runProgram, testSystem, upTo } from '../support/system.ts';
-import {
-  Family,
-  Player,
-  Recorder,
-  Sender,
-  Stillborn,
-  Tally,
-  Unexported,
-} from './fixtures/actors.js';
+import { homes, runProgram, sharedSystem, testSystem, upTo } from '../support/system.ts';
+import { Player, Recorder, Sender, Tally, Unexported } from './fixtures/actors.js';
 import { Typed } from './fixtures/typed.ts';
 
 const fixture = (name: string) => new URL(`./fixtures/${name}`, import.meta.url);
+
+const shared = sharedSystem();
 
 describe('a worker', () => {
   it('starts on first use, and actors go round the workers', async () => {
@@ -34,7 +28,7 @@ describe('a worker', () => {
   });
 
   it('loads a TypeScript module under vitest', async () => {
-    const { system } = await testSystem();
+    const { system } = shared();
     expect(await (await system.spawn(Typed, { place: 'worker' })).ask('scale', 2)).toBe(24);
   });
 
@@ -67,18 +61,6 @@ describe('a worker', () => {
     );
   });
 
-  it.each(homes)(
-    'makes spawn $where reject with the start-up error, and frees the name',
-    async ({ place, mailbox }) => {
-      const { system } = await testSystem({ workers: 1 });
-      const spawn = (args: string) =>
-        system.spawn(Stillborn, { place, mailbox, args, name: 'once' });
-      await expect(spawn('state')).rejects.toThrow(new TypeError('no state'));
-      await expect(spawn('started')).rejects.toThrow(new TypeError('no start'));
-      expect(await spawn('fine')).toBe(await system.lookup(Stillborn, 'once'));
-    },
-  );
-
   it('logs through the system’s logger', async () => {
     const lines: any[] = [];
     const logger = pino({ level: 'warn' }, { write: (line) => lines.push(JSON.parse(line)) });
@@ -103,7 +85,7 @@ describe('a worker', () => {
   it.each([inMemory(), waitFree()])(
     'sends to another with the main thread blocked, by $kind',
     async (mailbox) => {
-      const { system } = await testSystem();
+      const { system } = shared();
       const from: any = await system.spawn(Recorder, { place: { worker: 0 } });
       const to: any = await system.spawn(Recorder, { place: { worker: 1 }, mailbox });
       const channel = new BroadcastChannel(to.address + mailbox.kind);
@@ -118,17 +100,6 @@ describe('a worker', () => {
       expect(heard).toEqual({ message: 'held' });
     },
   );
-
-  it('restarts siblings on other workers, after an error or a death', async () => {
-    const { system } = await testSystem();
-    const [one, two] = await (await system.spawn(Family)).ask('children');
-    await two.ask('note', 'old');
-    one.tell('throw', 'boom');
-    await expect.poll(() => two.ask('seen')).toEqual([]);
-    await two.ask('note', 'old');
-    one.tell('die');
-    await expect.poll(() => two.ask('seen')).toEqual([]);
-  });
 });
 
 describe('under load', () => {
@@ -136,7 +107,7 @@ describe('under load', () => {
     'eight senders each send %i messages to a mailbox of capacity 1',
     { short: 500, long: 100_000 },
     async (count) => {
-      const { system } = await testSystem();
+      const { system } = shared();
       const to: any = await system.spawn(Tally, {
         place: { worker: 0 },
         mailbox: inMemory({ capacity: 1 }),
@@ -155,7 +126,7 @@ describe('under load', () => {
   it.each(['lanes', 'slotqueue', 'ltqueue'] as const)(
     'eight senders share the smallest lanes of a %s mailbox',
     async (algorithm) => {
-      const { system } = await testSystem();
+      const { system } = shared();
       const to: any = await system.spawn(Tally, {
         place: { worker: 0 },
         mailbox: waitFree({ laneBytes: 64, algorithm }),
@@ -178,7 +149,7 @@ describe('under load', () => {
   ] as const)(
     'endless ping-pong between %o and %o starves neither timers nor I/O',
     async (...places) => {
-      const { system } = await testSystem();
+      const { system } = shared();
       for (const mailbox of [inMemory(), waitFree()]) {
         const [a, b]: any[] = await Promise.all(
           places.map((place) => system.spawn(Player, { place, mailbox })),
@@ -193,7 +164,7 @@ describe('under load', () => {
   );
 
   it('an endless run of calls starves no timer, whether or not the actor lives', async () => {
-    const { system } = await testSystem();
+    const { system } = shared();
     for (const { place, mailbox } of homes) {
       const actor: any = await system.spawn(Recorder, { place, mailbox });
       const ask = () => actor.ask('echo').catch(() => {});
@@ -214,7 +185,7 @@ describe('under load', () => {
   });
 
   it('a sender that keeps a deep mailbox full starves no timer, and loses nothing', async () => {
-    const { system } = await testSystem();
+    const { system } = shared();
     const tally: any = await system.spawn(Tally);
     let fired = 0;
     const timer = setInterval(() => fired++, 1);

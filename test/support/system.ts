@@ -20,10 +20,10 @@ export async function testSystem(options = {}, create = createSystem) {
 }
 
 /** Like `testSystem`, but a file's tests share the workers, which are slow to start. */
-export function sharedSystem() {
+export function sharedSystem(options = {}) {
   let shared: any;
   beforeAll(async () => {
-    shared = await createSystem({ workers: 2, logger: pino({}, { write() {} }) });
+    shared = await createSystem({ workers: 2, logger: pino({}, { write() {} }), ...options });
   });
   afterAll(() => shared.shutdown({ timeoutMs: 2_000 }));
   return () => {
@@ -39,9 +39,11 @@ export function sharedSystem() {
       actors.push(actor);
       return actor;
     };
-    const isOurs = ({ address }: any) => actors.some((actor) => actor.address === address);
+    const isOurs = ({ address }: any) =>
+      address === undefined || actors.some((actor) => actor.address === address);
     const eventsOf = (type: string) => events.filter((each) => each.type === type && isOurs(each));
-    return { system: { spawn, stats: () => shared.stats() }, eventsOf };
+    const lookup = (...given: unknown[]) => shared.lookup(...given);
+    return { system: { spawn, lookup, stats: () => shared.stats() }, eventsOf };
   };
 }
 

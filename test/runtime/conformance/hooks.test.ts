@@ -22,12 +22,16 @@ onEveryPlacement(actors, ({ placement, shared }) => {
   }
 
   it.each(startHooks)('rejects a spawn whose `%s` fails, and frees the name', async (failing) => {
-    const { spawn } = shared();
+    const { spawn, home, definitionOf } = shared();
     const notes = openNotes(onTestFinished);
     const name = randomUUID();
     const failed = spawn('Restarts', { name, args: { notes: notes.id, failing } });
     await expect(failed).rejects.toThrow(new TypeError(`no ${failing}`));
+    const lookUp = () => home.lookup(definitionOf('Restarts'), name);
+    expect(await lookUp()).toBeUndefined();
     const { actor } = await start({}, { name });
+    expect((await lookUp()).address).toBe(actor.address);
+    if (!placement.onNode) expect(await lookUp()).toBe(actor);
     expect(await actor.ask('life')).toBe(1);
     expect(notes.read()).toEqual(failing === 'state' ? [] : ['started']);
   });

@@ -49,6 +49,13 @@ const traced = (supervise) => ({
     askWhenStopped(ref) {
       this.state.lastAsked = ref;
     },
+    keepBusy(other) {
+      other.tell('sleep');
+      other.tell('write', 'caught up');
+    },
+    write(what) {
+      write(this, what);
+    },
     quit() {
       this.stop();
     },

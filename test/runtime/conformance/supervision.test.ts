@@ -11,6 +11,11 @@ import {
 import actors from './supervision.actors.js';
 
 const [here] = placements;
+const waitFreeOnNode: Placement = {
+  name: 'another node, waitFree',
+  mailbox: 'waitFree',
+  onNode: true,
+};
 const caught = (error: unknown) => error;
 const isStored = ({ mailbox }: Placement) => mailbox === 'recoverable';
 const messagesOf = (events: any[]) => events.map(({ error }) => error.message);
@@ -166,8 +171,9 @@ onEveryPlacement(actors, ({ placement, shared }) => {
   if (stored) return;
 
   /** Where a child can run, as seen from its parent. `onNode` is the node that the parent is not on. */
-  const childPlacements = placements.filter(
-    ({ mailbox, onNode, inCluster }) => !inCluster && (!onNode || mailbox === 'inMemory'),
+  const childPlacements = [...placements, waitFreeOnNode].filter(
+    ({ mailbox, onNode, inCluster }) =>
+      !inCluster && (!onNode || mailbox === 'inMemory' || mailbox === 'waitFree'),
   );
 
   /** Resolves once the child has started. */
@@ -250,11 +256,11 @@ onEveryPlacement(actors, ({ placement, shared }) => {
       expect(await children[1].ask('add')).toBe(1);
       children[1].tell('fail', 'restart');
       await expect.poll(() => messagesOf(eventsOf('restart'))).toEqual(['restart']);
-      await spawnChild(setup, parent, at, 'Default', 'd');
+      await parent.ask('keepBusy', await spawnChild(setup, parent, at, 'Default', 'd'));
       await parent.stop();
-      expect(log().slice(-7, -5).sort()).toEqual(['b stopped', 'c stopped']);
-      expect(log().slice(-5).join(', ')).toBe(
-        'P stopped, P started, d started, d stopped, P stopped',
+      expect(log().slice(-8, -6).sort()).toEqual(['b stopped', 'c stopped']);
+      expect(log().slice(-6).join(', ')).toBe(
+        'P stopped, P started, d started, d caught up, d stopped, P stopped',
       );
       if (isStored(at)) return;
       await expect(children[2].ask('add')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
@@ -285,6 +291,29 @@ onEveryPlacement(actors, ({ placement, shared }) => {
       expect(await actor.ask('add')).toBe(1);
       expect(logOf('P')).toEqual(['P started', 'P started']);
       expect(eventsOf('restart')).toMatchObject([{ address: actor.address }]);
+      const successor = await spawnChild(setup, actor, waitFreeOnNode, 'Default', 'a');
+      expect(await successor.ask('add')).toBe(1);
+    },
+  );
+
+  it.skipIf(placement.onWorker)(
+    'restarts a child whose worker dies, and its siblings',
+    async () => {
+      // One death serves several families. Only one parent's placement has the other node's worker die.
+      const dying = childPlacements.filter(
+        (at) => at.onWorker && !isStored(at) && (!at.onNode || placement === here),
+      );
+      const families = await Promise.all(
+        dying.map((at) => family('OneForAll', ['Default', 'Default'], [at, here])),
+      );
+      const victims = new Map(
+        dying.map(({ onNode }, index) => [onNode, families[index].children[0]]),
+      );
+      await Promise.all([...victims.values()].map((victim) => victim.ask('die').catch(caught)));
+      for (const { logOf } of families) {
+        await expect.poll(() => logOf('a')).toEqual(['a started', 'a started']);
+        await expect.poll(() => logOf('b')).toEqual(['b started', 'b stopped', 'b started']);
+      }
     },
   );
 });

@@ -116,23 +116,6 @@ describe('the life of a recoverable actor', () => {
     expect(await ref.ask('add')).toBe(4);
   });
 
-  it('rejects a spawn whose start fails, and leaves the name free', async () => {
-    const Picky = defineActor({
-      name: 'Picky',
-      state: (isFine: boolean) => isFine,
-      started() {
-        if (!this.state) throw new Error('not fine');
-      },
-      on: {},
-    });
-    const { system } = await boot();
-    const spawn = (args: boolean) =>
-      system.spawn(Picky, { name: 'p', args, mailbox: recoverable() });
-    await expect(spawn(false)).rejects.toThrow('not fine');
-    expect(await system.lookup(Picky, 'p')).toBeUndefined();
-    expect(await spawn(true)).toBe(await system.lookup(Picky, 'p'));
-  });
-
   it('is spawned by an actor on a worker, from a definition the main thread has not seen', async () => {
     const { system } = await boot(undefined, { actors: [] });
     const parent = await system.spawn(Plain, { name: 'parent', place: 'worker' });

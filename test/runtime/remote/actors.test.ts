@@ -309,18 +309,6 @@ describe.each(['here', 'worker'])('a child on another node, with its parent %s',
     await expect(ref.ask('items')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
   });
 
-  it('restarts with its sibling, and escalates to its parent', async () => {
-    const { a } = shared();
-    const parent = await a.spawn(Agent, { place });
-    const one = await parent.ask('spawn', child);
-    const two = await parent.ask('spawn', { ...child, mailbox: 'waitFree', early: 'x' });
-    expect(await two.ask('items')).toEqual(['x']);
-    one.tell('fail', 'restart');
-    await expect.poll(() => two.ask('items')).toEqual([]);
-    two.tell('fail', 'escalate');
-    await expect.poll(() => a.seen('actor-failed')).toMatchObject([{ address: parent.address }]);
-  });
-
   it('fails if its definition is not listed there', async () => {
     const { a } = shared();
     const parent = await a.spawn(Agent, { place });
@@ -333,17 +321,6 @@ describe.each(['here', 'worker'])('a child on another node, with its parent %s',
 });
 
 describe('a child on another node', () => {
-  it('is stopped when its parent’s worker dies', async () => {
-    const { a } = shared();
-    const parent = await a.spawn(Agent, { place: 'worker' });
-    const child = await parent.ask('spawn', { place: { node: 'b' } });
-    await child.ask('items');
-    await failureOf(parent.ask('die'));
-    await expect.poll(() => failureOf(child.ask('items'))).toMatchObject({ code: 'ACTOR_STOPPED' });
-    const successor = await parent.ask('spawn', { place: { node: 'b' }, early: 1 });
-    expect(await successor.ask('items')).toEqual([1]);
-  });
-
   it('gets messages that overtake the request to start it', async () => {
     const proxy = await faultyProxy();
     const a = await startNode('a', { listen: undefined });
