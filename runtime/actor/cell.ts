@@ -1,12 +1,11 @@
-import { queueMicrotask } from '../../mailboxes/timers.ts';
 import type { Mailbox, Recipient, SystemMessage } from '../mailboxes/mailbox.ts';
 import type { Reply } from '../messaging/reply.ts';
+import { type Watcher, WatcherSet, watchEnded } from '../messaging/watcher-set.ts';
 import { Activation, Flag, unknownMessage } from './activation.ts';
 import { handleCommand } from './commands.ts';
 import { ActorContext } from './context.ts';
 import { DeferredResult, isThenable } from './deferred-result.ts';
 import type { Behavior, Handler } from './definition.ts';
-import type { Watcher } from './events.ts';
 import type { HeldMessage } from './lazy-state.ts';
 import { renew, start, stop } from './lifecycle.ts';
 import { LIVE, NEW, STOPPED, STOPPING } from './phase.ts';
@@ -108,13 +107,9 @@ export class Cell extends Activation<HeldMessage> implements Recipient {
   }
 
   watch(watcher: Watcher): () => void {
-    const { lazy } = this;
-    lazy.watchers ??= new Set();
-    const watchers = lazy.watchers.add(watcher);
-    if (this.phase === STOPPED) {
-      queueMicrotask(() => watchers.delete(watcher) && watcher(lazy.endReason));
-    }
-    return () => watchers.delete(watcher);
+    if (this.phase === STOPPED) return watchEnded(watcher, this.lazyState?.endReason ?? 'stopped');
+    this.lazy.watchers ??= new WatcherSet();
+    return this.lazy.watchers.watch(watcher);
   }
 
   /** Stops as soon as the turn in progress has ended. */

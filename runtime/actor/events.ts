@@ -1,5 +1,4 @@
 import type { Delivery } from '../../mailboxes/errors.ts';
-import type { EndReason } from '../messaging/ref-types.ts';
 
 /** Why a message was not handled. */
 export type DeadLetterReason = 'actor-stopped' | 'worker-died';
@@ -63,6 +62,3 @@ export type SystemEvent =
       readonly address: string;
       readonly count: number;
     };
-
-/** Called once when an actor is gone. */
-export type Watcher = (reason: EndReason) => void;

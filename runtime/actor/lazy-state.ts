@@ -2,8 +2,8 @@ import type { Logger } from 'pino';
 import type { SystemMessage } from '../mailboxes/mailbox.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
+import type { WatcherSet } from '../messaging/watcher-set.ts';
 import type { Handler } from './definition.ts';
-import type { Watcher } from './events.ts';
 import type { RestartBudget } from './restart-budget.ts';
 import type { Route } from './route.ts';
 import type { Timers } from './timers.ts';
@@ -26,10 +26,12 @@ export class LazyState {
   childNames: Set<string> | undefined = undefined;
   /** The children whose reports may still be on their way: each one's rank, by its address. */
   endedChildren: Map<string, number> | undefined = undefined;
-  watchers: Set<Watcher> | undefined = undefined;
+  watchers: WatcherSet | undefined = undefined;
   /** The actors this one watches, each with its undo. */
   watching: Map<Route, () => void> | undefined = undefined;
   timers: Timers | undefined = undefined;
+  /** Stored actors: the timers that hooks have set or cancelled since a restart, with their stamps. */
+  changedTimers: Map<string, string | undefined> | undefined = undefined;
   table: Map<unknown, unknown> | undefined = undefined;
   abort: AbortController | undefined = undefined;
   log: Logger | undefined = undefined;

@@ -196,8 +196,5 @@ function end(cell: Cell, reason: EndReason): void {
   const { lazyState } = cell;
   if (lazyState === undefined) return;
   lazyState.table = undefined;
-  for (const watcher of lazyState.watchers ?? []) {
-    lazyState.watchers?.delete(watcher);
-    watcher(reason);
-  }
+  lazyState.watchers?.fire(reason);
 }

@@ -6,8 +6,8 @@ import { withCallerStack } from '../messaging/caller-stack.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions, MessageId, Outcome } from '../messaging/ref-types.ts';
 import { Waitlist } from '../messaging/waitlist.ts';
+import type { Watcher } from '../messaging/watcher-set.ts';
 import type { ActorEnvironment } from './environment.ts';
-import type { Watcher } from './events.ts';
 import { aName, Ref } from './ref.ts';
 import { askSelf, mustNotAwait, outliveTurn } from './self-calls.ts';
 
@@ -141,7 +141,8 @@ export abstract class Route implements AskRoute {
     const caller = this.env.current ?? this.env.selfCaller;
     this.env.selfCaller = undefined;
     if (caller?.route === this) await outliveTurn(caller, 'stop', options?.timeoutMs);
-    await this.halt(options?.timeoutMs ?? DEFAULT_TIMEOUT_MS).catch((error) => {
+    const timeoutMs = options?.timeoutMs ?? DEFAULT_TIMEOUT_MS;
+    await (this.env.intercept?.stop(this, timeoutMs) ?? this.halt(timeoutMs)).catch((error) => {
       throw withCallerStack(error, 'stop');
     });
   }
@@ -163,10 +164,15 @@ export abstract class Route implements AskRoute {
         const text = `${quote(this.address)} became unreachable, so it may not have stopped. Try again when its node is back.`;
         reject(new PostlaneError('UNREACHABLE', text, { delivery: 'unknown' }));
       });
-      const stop = (): void => this.command({ type: 'stop' });
-      if (this.waiting) this.waiting.whenPassed(stop);
-      else stop();
+      this.requestStop();
     });
+  }
+
+  /** Commands a stop, behind the calls that wait for room. */
+  requestStop(): void {
+    const stop = (): void => this.command({ type: 'stop' });
+    if (this.waiting) this.waiting.whenPassed(stop);
+    else stop();
   }
 
   outcome(_id: MessageId): Promise<Outcome> {

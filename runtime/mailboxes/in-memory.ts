@@ -2,13 +2,13 @@ import { clearTimeout, setImmediate, setTimeout } from '../../mailboxes/timers.t
 import { BACKLOG_MESSAGES } from '../actor/backlog-gc.ts';
 import type { Cell } from '../actor/cell.ts';
 import type { ActorEnvironment } from '../actor/environment.ts';
-import type { Watcher } from '../actor/events.ts';
 import { type Command, type Locator, Route } from '../actor/route.ts';
 import { Ask, DEFAULT_TIMEOUT_MS } from '../messaging/ask.ts';
 import { areTimersFake } from '../messaging/clock.ts';
 import type { CallOptions } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
 import type { Waitlist } from '../messaging/waitlist.ts';
+import type { Watcher } from '../messaging/watcher-set.ts';
 import type { Mailbox, Recipient, SystemMessage } from './mailbox.ts';
 import { DEFAULT_CAPACITY, MAX_CAPACITY } from './specs.ts';
 

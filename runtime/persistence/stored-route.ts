@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import type { Watcher } from '../actor/events.ts';
 import { type Command, Route } from '../actor/route.ts';
 import { DEFAULT_CAPACITY } from '../mailboxes/specs.ts';
 import { type Ask, DEFAULT_TIMEOUT_MS } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions, EndReason, MessageId, Outcome } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
+import { type EndSource, type Watcher, WatcherSet } from '../messaging/watcher-set.ts';
 import type { Job, JobTarget } from '../patterns/job.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import { storedJob } from './fan-in-job.ts';
@@ -71,17 +71,11 @@ class Answer implements Reply {
   }
 }
 
-/** One watch at the coordinator, which serves all of a thread's watchers. */
-interface WatchSubscription {
-  readonly name: string;
-  readonly watchers: Set<Watcher>;
-}
-
 /** An unwatch fails only when the coordinator, or the way there, has gone and taken the watch along. */
 const IGNORED: Reply = { resolve() {}, reject() {} };
 
 /** One thread's way to a recoverable actor, wherever it runs: through the coordinator. */
-export class StoredRoute extends Route implements JobTarget {
+export class StoredRoute extends Route implements JobTarget, EndSource {
   /** Its `home` is set only for an actor of another node. */
   to: StoredLocator;
   /** Messages that the coordinator has and the actor has not finished. */
@@ -94,7 +88,9 @@ export class StoredRoute extends Route implements JobTarget {
   private isAdmitting = false;
   /** Sends in turns, which wait until the room they have taken is really there. */
   private overdrawn: Set<Ask> | undefined = undefined;
-  private subscription: WatchSubscription | undefined = undefined;
+  private watchers: WatcherSet | undefined = undefined;
+  /** What the coordinator calls their watch. */
+  private watchName: string | undefined = undefined;
 
   constructor(client: RouteClient, to: StoredLocator) {
     super(client.runtime.env);
@@ -122,15 +118,27 @@ export class StoredRoute extends Route implements JobTarget {
   }
 
   watch(watcher: Watcher): () => void {
-    this.subscription ??= this.beginSubscription();
-    const { subscription } = this;
-    subscription.watchers.add(watcher);
-    return () => {
-      subscription.watchers.delete(watcher);
-      if (subscription.watchers.size > 0 || this.subscription !== subscription) return;
-      this.subscription = undefined;
-      this.client.submit(requestFor('unwatch', this.to, subscription.name), IGNORED);
+    this.watchers ??= new WatcherSet(this);
+    return this.watchers.watch(watcher);
+  }
+
+  /** One watch at the coordinator serves all of this thread's watchers. */
+  subscribe(): void {
+    const name = randomUUID();
+    // An unwatch is answered too.
+    const end = (reason: EndReason): void => {
+      if (this.watchName === name) this.watchers?.fire(reason);
     };
+    this.watchName = name;
+    this.client
+      .call<EndReason>(requestFor('watch', this.to, name))
+      .then(end, () => end(this.to.home ? 'unreachable' : 'failed'));
+  }
+
+  unsubscribe(): void {
+    const name = this.watchName;
+    this.watchName = undefined;
+    this.client.submit(requestFor('unwatch', this.to, name), IGNORED);
   }
 
   override submit(
@@ -301,18 +309,6 @@ export class StoredRoute extends Route implements JobTarget {
   /** Turns that hold all the room between them must not wait for one another. */
   private get isOverdrawn(): boolean {
     return this.count > 0 && this.load > this.capacity;
-  }
-
-  private beginSubscription(): WatchSubscription {
-    const subscription: WatchSubscription = { name: randomUUID(), watchers: new Set() };
-    const end = (reason: EndReason): void => {
-      if (this.subscription === subscription) this.subscription = undefined;
-      for (const watcher of subscription.watchers) watcher(reason);
-    };
-    this.client
-      .call<EndReason>(requestFor('watch', this.to, subscription.name))
-      .then(end, () => end(this.to.home ? 'unreachable' : 'failed'));
-    return subscription;
   }
 
   private paced(ask: Ask): Promise<unknown> {

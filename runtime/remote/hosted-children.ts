@@ -1,10 +1,10 @@
 import { setTimeout } from '../../mailboxes/timers.ts';
 import { DeadRoute } from '../actor/dead-route.ts';
 import type { ActorEnvironment } from '../actor/environment.ts';
-import type { Watcher } from '../actor/events.ts';
 import { type Command, Route } from '../actor/route.ts';
 import type { Ask } from '../messaging/ask.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
+import type { Watcher } from '../messaging/watcher-set.ts';
 import type { RemoteLocator } from './ref-serializer.ts';
 
 /** A child's ref can come by way of a third node before its parent's request does. */
@@ -91,11 +91,9 @@ class PendingChildRoute extends Route {
   }
 
   command(command: Command): void {
-    this.whenStarted((child) => {
-      if (command.type === 'stop' && child.waiting) {
-        child.waiting.whenPassed(() => child.command(command));
-      } else child.command(command);
-    });
+    this.whenStarted((child) =>
+      command.type === 'stop' ? child.requestStop() : child.command(command),
+    );
   }
 
   watch(watcher: Watcher): () => void {

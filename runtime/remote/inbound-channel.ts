@@ -1,9 +1,11 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Command, Route } from '../actor/route.ts';
 import { type CreditHolder, LocalMailbox } from '../mailboxes/in-memory.ts';
+import { Milestones } from '../messaging/milestones.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason, MessageId } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
+import type { Backlog, MailInTransit } from '../threads/mail-in-transit.ts';
 import * as record from './wire-format.ts';
 
 /** The sender to which an inbound channel answers. */
@@ -21,6 +23,7 @@ export interface Sender {
 /** The actor at the end of a channel. */
 export interface Target {
   readonly route: Route;
+  readonly inTransit: MailInTransit;
   /** How many messages the sender may have outstanding. */
   readonly window: number;
   /** For an actor that answers this node's own callers ahead of the disk: waits for the disk. */
@@ -38,12 +41,13 @@ const isDeadLetter = (error: unknown): boolean =>
   error instanceof PostlaneError && error.code === 'ACTOR_STOPPED' && error.delivery === 'not-sent';
 
 /** The receiving end of a channel: it hands messages to one actor here, and counts their credit. */
-export class InboundChannel implements CreditHolder {
+export class InboundChannel implements CreditHolder, Backlog {
   readonly sender: Sender;
   private readonly channel: number;
-  private readonly route: Route;
+  readonly route: Route;
   /** Set for an `inMemory` actor on this thread, which takes messages with no second queue. */
   private readonly mailbox: LocalMailbox | undefined;
+  private readonly inTransit: MailInTransit;
   private readonly window: number;
   private readonly sync: Target['sync'];
   /** Received, and not yet credited. */
@@ -57,14 +61,20 @@ export class InboundChannel implements CreditHolder {
   /** What is held back from the route, in order, from `nextHeld` on. */
   private readonly held: (() => void)[] = [];
   private nextHeld = 0;
+  /** Of the messages that go by way of the route: how many have come, and have found room. */
+  private received = 0;
+  private passed = 0;
+  private milestones: Milestones | undefined = undefined;
+  private isBacklogged = false;
   private isStopHeld = false;
   private unwatch: (() => void) | undefined = undefined;
 
-  constructor(sender: Sender, channel: number, { route, window, sync }: Target) {
+  constructor(sender: Sender, channel: number, { route, inTransit, window, sync }: Target) {
     this.sender = sender;
     this.channel = channel;
     this.route = route;
     this.mailbox = route instanceof LocalMailbox ? route : undefined;
+    this.inTransit = inTransit;
     this.window = window;
     this.sync = sync;
   }
@@ -117,6 +127,11 @@ export class InboundChannel implements CreditHolder {
     if (this.held.length > 0) this.release(MAX_FORWARDED);
   }
 
+  whenPassed(): Promise<void> {
+    this.milestones ??= new Milestones();
+    return this.milestones.when(this.received);
+  }
+
   watch(): void {
     this.unwatch ??= this.route.watch((reason) => {
       this.unwatch = undefined;
@@ -127,17 +142,13 @@ export class InboundChannel implements CreditHolder {
 
   command(command: Command): void {
     const { route } = this;
-    const stop = (): void => {
-      if (route.waiting) route.waiting.whenPassed(() => route.command(command));
-      else route.command(command);
-    };
     if (command.type !== 'stop') route.command(command);
-    else if (this.held.length === 0) stop();
+    else if (this.held.length === 0) route.requestStop();
     else if (!this.isStopHeld) {
       this.isStopHeld = true;
       this.held.push(() => {
         this.isStopHeld = false;
-        stop();
+        route.requestStop();
       });
     }
   }
@@ -176,8 +187,22 @@ export class InboundChannel implements CreditHolder {
   }
 
   private forward(...message: Parameters<InboundChannel['submit']>): void {
+    this.received++;
     if (this.held.length === 0 && this.mayForward(MAX_FORWARDED)) this.submit(...message);
     else this.held.push(() => this.submit(...message));
+    if (this.isBacklogged || (this.held.length === 0 && this.route.waiting === undefined)) return;
+    this.isBacklogged = true;
+    this.inTransit.add(this);
+  }
+
+  /** One more message has found room. */
+  private pass(): void {
+    this.passed++;
+    if (!this.isBacklogged) return;
+    this.milestones?.reach(this.passed);
+    if (this.passed < this.received) return;
+    this.isBacklogged = false;
+    this.inTransit.remove(this);
   }
 
   private mayForward(limit: number): boolean {
@@ -208,6 +233,7 @@ export class InboundChannel implements CreditHolder {
       if (!isDue) return;
       isDue = false;
       this.forwarded--;
+      this.pass();
       this.taken(bytes);
     };
     let result: Promise<unknown>;

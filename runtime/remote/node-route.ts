@@ -1,12 +1,11 @@
 import { MailboxFullError, type PostlaneError } from '../../mailboxes/errors.ts';
 import { memoryOf } from '../../mailboxes/memory.ts';
-import { queueMicrotask } from '../../mailboxes/timers.ts';
-import type { Watcher } from '../actor/events.ts';
 import { type Command, Route } from '../actor/route.ts';
 import type { Ask } from '../messaging/ask.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions, EndReason, MessageId, Outcome } from '../messaging/ref-types.ts';
 import type { Encoded } from '../messaging/serializer.ts';
+import { type EndSource, type Watcher, WatcherSet, watchEnded } from '../messaging/watcher-set.ts';
 import type { Destination, OutboundSession, SessionEnd } from './outbound-session.ts';
 import type { RemoteRefProvider } from './ref-provider.ts';
 import { type RemoteLocator, windowOf } from './ref-serializer.ts';
@@ -15,7 +14,7 @@ import { expect, rejectWaiting, SendAck } from './send-ack.ts';
 import * as record from './wire-format.ts';
 
 /** The route to an actor on another node: a channel over the link, on credit. It outlives sessions. */
-export class NodeRoute extends Route {
+export class NodeRoute extends Route implements EndSource {
   readonly node: string;
   /** Replaced once, when a child's node has said where it is. */
   locator: RemoteLocator;
@@ -27,9 +26,7 @@ export class NodeRoute extends Route {
   private bytes = 0;
   /** Known only if this thread has watched the actor. */
   private endReason: EndReason | undefined = undefined;
-  private watchers: Set<Watcher> | undefined = undefined;
-  /** The node has been asked to say when the actor ends. */
-  private isWatched = false;
+  private watchers: WatcherSet | undefined = undefined;
 
   constructor(refProvider: RemoteRefProvider, node: string, locator: RemoteLocator) {
     super(refProvider.runtime.env);
@@ -64,16 +61,15 @@ export class NodeRoute extends Route {
   }
 
   watch(watcher: Watcher): () => void {
-    const { endReason } = this;
-    this.watchers ??= new Set();
-    const watchers = this.watchers.add(watcher);
-    if (endReason !== undefined) queueMicrotask(() => this.end(endReason));
-    else if (!this.isWatched) {
-      const { wire, senderId } = this.openChannel();
-      record.writeBare(wire, record.WATCH, senderId, this.channel);
-      this.isWatched = true;
-    }
-    return () => watchers.delete(watcher);
+    if (this.endReason !== undefined) return watchEnded(watcher, this.endReason);
+    this.watchers ??= new WatcherSet(this);
+    return this.watchers.watch(watcher);
+  }
+
+  /** There is no undoing it on the wire. A node takes a repeated request as one. */
+  subscribe(): void {
+    const { wire, senderId } = this.openChannel();
+    record.writeBare(wire, record.WATCH, senderId, this.channel);
   }
 
   credit(count: number, bytes: number): void {
@@ -87,11 +83,8 @@ export class NodeRoute extends Route {
 
   end(reason: EndReason): void {
     if (reason !== 'unreachable' && !this.canReturn) this.endReason ??= reason;
-    const { watchers } = this;
-    this.watchers = undefined;
-    this.isWatched = false;
     this.admit();
-    for (const watcher of watchers ?? []) watcher(reason);
+    this.watchers?.fire(reason);
   }
 
   sessionEnded(sessionEnd: SessionEnd): void {
@@ -111,7 +104,6 @@ export class NodeRoute extends Route {
   closeIfIdle(): boolean {
     if (this.count > 0 || this.waiting !== undefined || this.watchers?.size) return false;
     this.outbound = undefined;
-    this.isWatched = false;
     return true;
   }
 

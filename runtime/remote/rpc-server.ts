@@ -57,7 +57,12 @@ export class NodeRpcServer {
       );
     }
     const sync = locator.kind === 'recoverable' ? this.sync : undefined;
-    return { route: runtime.resolver.resolve(locator), window: windowOf(locator), sync };
+    return {
+      route: runtime.resolver.resolve(locator),
+      inTransit: this.inTransit,
+      window: windowOf(locator),
+      sync,
+    };
   }
 
   serve(inbound: InboundSession, name: string, argument: unknown, reply: Reply | undefined): void {

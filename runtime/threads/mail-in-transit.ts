@@ -14,6 +14,9 @@ const PING = service<undefined>('ping');
 /** To the main thread: answered once what it holds for this actor is in the mailbox. */
 const FLUSH = service<Ref>('flush');
 
+/** From the main thread, ahead of any news that might pass: it holds messages for this actor. */
+const HELD_BACK = service<number>('held-back');
+
 /** The longest that the news of an end waits for a thread, replica or mailbox that may be stuck. */
 const MAX_WAIT_MS = 5_000;
 
@@ -31,16 +34,35 @@ export interface Backlog {
  * thread and its node. The watcher's side waits for those that are on its own node.
  */
 export class MailInTransit {
-  /** Main thread: the inbound channels that hold messages. */
-  readonly channels = new Set<Backlog>();
   /** Main thread: the distributed queues that may be short of messages. These follow the channels. */
   queues: (route?: Route) => Iterable<Backlog> = () => [];
   private readonly runtime: ThreadRuntime;
+  /** Main thread: the inbound channels whose messages wait for room. */
+  private readonly channels = new Set<Backlog>();
+  /** This thread's actors for which a channel has ever done so. The others need not ask. */
+  private readonly congested = new WeakSet<Route>();
 
   constructor(runtime: ThreadRuntime) {
     this.runtime = runtime;
     runtime.rpc.provide(PING, () => {});
     runtime.rpc.provide(FLUSH, (ref) => this.toActor(findRoute(ref) as Route));
+    runtime.rpc.provide(HELD_BACK, (id) => {
+      const route = runtime.registry.find(id)?.cell.route;
+      if (route !== undefined) this.congested.add(route);
+    });
+  }
+
+  /** Main thread: some of a channel's messages wait for room, until `remove`. */
+  add(channel: Backlog): void {
+    const { route } = channel;
+    this.channels.add(channel);
+    if (!(route instanceof CrossThreadRoute)) return;
+    if (route.thread === 0) this.congested.add(route);
+    else this.runtime.rpc.notify(route.thread, HELD_BACK, route.id);
+  }
+
+  remove(channel: Backlog): void {
+    this.channels.delete(channel);
   }
 
   /** What this thread has written to others, if some of it has yet to find room in their inboxes. */
@@ -63,11 +85,10 @@ export class MailInTransit {
 
   /** What `ended` sent to `watcher`, an actor of this thread, if any of it may still be on its way. */
   toWatcher(watcher: Route, ended: Route): Promise<unknown> | undefined {
-    const { thread, home, otherNodes, rpc } = this.runtime;
+    const { thread, home, rpc } = this.runtime;
     const flush = (): Promise<unknown> | undefined => {
-      if (otherNodes === undefined || (isDirect(watcher) && isDirect(ended))) return undefined;
-      if (thread !== 0) return rpc.call(0, FLUSH, watcher.ref);
-      return watcher instanceof LocalMailbox ? undefined : this.toActor(watcher);
+      if (isDirect(watcher) && (isDirect(ended) || !this.congested.has(watcher))) return undefined;
+      return thread === 0 ? this.toActor(watcher) : rpc.call(0, FLUSH, watcher.ref);
     };
     // That end was learned from the broadcast channel, which is ahead of the inbox.
     const dead = ended instanceof DeadRoute ? (ended.locate() as Partial<ThreadLocator>) : {};
@@ -87,7 +108,7 @@ export class MailInTransit {
   }
 }
 
-/** Neither messages nor watches on such a route pass through the main thread's channels or queues. */
+/** Such a route leads to an ordinary actor of this node, and through no distributed queue. */
 const isDirect = (route: Route): boolean =>
   route instanceof LocalMailbox || route instanceof CrossThreadRoute;
 

@@ -143,11 +143,18 @@ export class StoredActor extends Activation<Turn> {
       const name = behavior.handlers.has(sent) ? sent : bareName(sent);
       const attempts = attempt + this.attempt - 1;
       const turn = new Turn(this, name, mail[0], attempts, isReadOnly(behavior, name));
-      const handler = this.handlerFor(sent);
+      const handler = this.isStale(mail[0]) ? noHook : this.handlerFor(sent);
       if (handler !== undefined) this.take(turn, handler, payload);
       else this.failTurn(turn, unknownMessage(behavior, this.address, name));
     }
     return true;
+  }
+
+  /** The coordinator hands out a tick before it hears what the hooks of a restart did to its timer. */
+  private isStale({ timerKey, stamp }: Delivery): boolean {
+    const changed = this.lazyState?.changedTimers;
+    if (changed === undefined || timerKey === undefined) return false;
+    return changed.has(timerKey) && changed.get(timerKey) !== stamp;
   }
 
   private start(): void {
@@ -169,7 +176,10 @@ export class StoredActor extends Activation<Turn> {
 
   private deactivate({ activationId, reason, error }: Deactivation): void {
     this.abandon();
+    const sent = this.afterCommit?.whenSent();
+    if (sent !== undefined) this.host.leaveBehind(activationId, sent);
     this.client.coordinator.deactivate({
+      isSending: sent !== undefined,
       activationId,
       reason,
       error: this.client.runtime.serializer.portable(error),
@@ -241,6 +251,10 @@ export class StoredActor extends Activation<Turn> {
       this.rollBack(turn, error);
       return;
     }
+    if (turn.timers !== undefined && phase !== LIVE && this.snapshot === undefined) {
+      this.lazy.changedTimers ??= new Map();
+      for (const [key, setting] of turn.timers) this.lazy.changedTimers.set(key, setting?.stamp);
+    }
     if (turn.postponed !== undefined) {
       this.afterCommit ??= new AfterCommitSends(this);
       this.afterCommit.add(turn.postponed);
@@ -298,7 +312,9 @@ export class StoredActor extends Activation<Turn> {
     });
     if (of !== 'message') return;
     this.mail.shift();
-    if (this.lazyState !== undefined) this.lazyState.attempt = 1;
+    if (this.lazyState === undefined) return;
+    this.lazyState.attempt = 1;
+    this.lazyState.changedTimers = undefined;
   }
 
   /** The actor leaves next, or starts again with its committed state. */
