@@ -37,7 +37,41 @@ async function spawnSmall({ spawn }: Fixture, at: Placement) {
   return { at, actor, begin };
 }
 
-/** One shutdown serves all the placements on a node, because nodes are slow to start. */
+/** One shutdown serves all the mailboxes on a thread, because nodes are slow to start. */
+function testHooks(fresh: Suite['fresh'], { onNode, onWorker }: Placement) {
+  const beside = { ...here, onNode };
+  const onThisThread = placements.filter(
+    (at) => at.onNode === onNode && at.onWorker === onWorker && !at.inCluster,
+  );
+
+  it('passes on what `stopped` hooks flush at shutdown, and what they report', async () => {
+    const { spawn, home, eventsOf } = await fresh();
+    const pipelines = [];
+    for (const at of onThisThread) {
+      const notes = openNotes(onTestFinished);
+      const grumbler = await spawn('Grumbler', { at });
+      const sink = await spawn('Sink', { args: notes.id, at: { ...beside, onWorker: true } });
+      const middle = await spawn('Batcher', { args: sink, at: { ...beside, onWorker: !onWorker } });
+      const first = await spawn('Batcher', { args: middle, at });
+      for (const item of [1, 2, 3]) await first.ask('put', item);
+      pipelines.push({ at, notes, grumbler });
+    }
+    const completed = new Promise((complete) => home.events.subscribe({ complete }));
+    expect(await home.shutdown()).toEqual({ unfinished: [] });
+    await completed;
+    for (const { at, notes, grumbler } of pipelines) {
+      const reported = (type: string) =>
+        eventsOf(type).flatMap(({ address, name }) => (address === grumbler.address ? name : []));
+      expect(notes.read(), at.name).toEqual([1, 2, 3]);
+      expect(reported('error'), at.name).toEqual(['stopped']);
+      // A stored turn that throws sends nothing.
+      expect(reported('dead-letter'), at.name).toHaveLength(isStored(at) ? 0 : 300);
+    }
+    expect(eventsOf('dead-letter').filter(({ name }) => name !== 'grumble')).toEqual([]);
+  });
+}
+
+/** One shutdown serves all the placements on a node. */
 function testDeadline(fresh: Suite['fresh'], beside: Placement) {
   const onThisNode = placements.filter((at) => at.onNode === beside.onNode && !at.inCluster);
 
@@ -88,30 +122,8 @@ function testDeadline(fresh: Suite['fresh'], beside: Placement) {
 onEveryPlacement(
   actors,
   ({ placement, shared, fresh }) => {
-    const beside = { ...here, onNode: placement.onNode };
+    if (placement.mailbox === 'inMemory') testHooks(fresh, placement);
     if (placement.mailbox === 'inMemory' && !placement.onWorker) testDeadline(fresh, placement);
-
-    it('passes on what `stopped` hooks flush at shutdown, and what they report', async () => {
-      const { spawn, home, eventsOf } = await fresh();
-      const notes = openNotes(onTestFinished);
-      const grumbler = await spawn('Grumbler');
-      const sink = await spawn('Sink', { args: notes.id, at: { ...beside, onWorker: true } });
-      const middle = await spawn('Batcher', {
-        args: sink,
-        at: { ...beside, onWorker: !placement.onWorker },
-      });
-      const first = await spawn('Batcher', { args: middle });
-      for (const item of [1, 2, 3]) await first.ask('put', item);
-      const completed = new Promise((complete) => home.events.subscribe({ complete }));
-      expect(await home.shutdown()).toEqual({ unfinished: [] });
-      await completed;
-      expect(notes.read()).toEqual([1, 2, 3]);
-      expect(eventsOf('error')).toMatchObject([{ address: grumbler.address, name: 'stopped' }]);
-      // A stored turn that throws sends nothing.
-      expect(eventsOf('dead-letter').map(({ name }) => name)).toEqual(
-        isStored(placement) ? [] : upTo(300).map(() => 'grumble'),
-      );
-    });
 
     it.skipIf(isStored(placement))(
       'reports what is left when a `stop` times out, once',

@@ -2,7 +2,9 @@ import { distributed, inMemory, recoverable, waitFree } from 'postlane';
 import { defineKinds } from './kinds.js';
 import { note } from './notes.js';
 
-const MAILBOXES = { inMemory, waitFree, distributed, recoverable };
+/** Large lanes would be reclaimed by full collections, which are slow. */
+const smallLanes = () => waitFree({ laneBytes: 4096 });
+const MAILBOXES = { inMemory, waitFree: smallLanes, distributed, recoverable };
 
 /** The message of an error names the directive. */
 const byMessage = (error) => {
