@@ -34,7 +34,13 @@ export class Association {
   ) {
     this.node = node;
     this.wire = wire;
-    this.outbound = new OutboundSession(node, wire, record.MAIN_SENDER_ID, server.values);
+    this.outbound = new OutboundSession(
+      node,
+      wire,
+      record.MAIN_SENDER_ID,
+      server.values,
+      server.reporter,
+    );
     this.server = server;
     this.relay = relay;
     this.onDown = onDown;
@@ -53,7 +59,12 @@ export class Association {
     else if (kind < record.LEAVE) this.inboundOf(senderId).receive(kind, memory, offset, end);
     else if (kind === record.LEAVE) this.dismiss(senderId);
     else if (senderId === record.MAIN_SENDER_ID) this.outbound.receive(memory, offset, end);
-    else this.relay.receive(this.wire, senderId, memory, offset, end);
+    else if (
+      !this.relay.receive(this.wire, senderId, memory, offset, end) &&
+      kind === record.FAIL
+    ) {
+      this.outbound.receiveLateFailure(0, memory, offset, end);
+    }
   }
 
   /** The server has opened. */
@@ -106,6 +117,7 @@ export class Association {
     const inbound = this.inboundSessions.get(senderId);
     this.inboundSessions.delete(senderId);
     this.recentSenderId = -1;
+    this.recent = undefined;
     inbound?.leave();
   }
 }

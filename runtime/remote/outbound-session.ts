@@ -3,6 +3,7 @@ import type { Memory } from '../../mailboxes/memory.ts';
 import { clearInterval, setInterval } from '../../mailboxes/timers.ts';
 import type { LinkEnd } from '../../transports/websocket/index.ts';
 import { Ask } from '../messaging/ask.ts';
+import { AbandonedAsks, type ErrorReporter } from '../messaging/late-errors.ts';
 import { PendingCalls } from '../messaging/pending-calls.ts';
 import { quote } from '../messaging/quote.ts';
 import type { Reply } from '../messaging/reply.ts';
@@ -44,16 +45,25 @@ export class OutboundSession {
   /** Whether this thread has told the session where to dial. */
   isAddressed = false;
   private readonly values: Serializer;
+  private readonly reporter: ErrorReporter;
+  private readonly abandoned = new AbandonedAsks();
   private readonly channels = new Map<number, NodeRoute>();
   private lastChannel = 0;
   private lastTicket = 0;
   private sweeper: NodeJS.Timeout | undefined = undefined;
 
-  constructor(node: string, wire: record.Wire, senderId: number, values: Serializer) {
+  constructor(
+    node: string,
+    wire: record.Wire,
+    senderId: number,
+    values: Serializer,
+    reporter: ErrorReporter,
+  ) {
     this.node = node;
     this.wire = wire;
     this.senderId = senderId;
     this.values = values;
+    this.reporter = reporter;
   }
 
   /** False while calls wait for room. */
@@ -109,6 +119,13 @@ export class OutboundSession {
     });
   }
 
+  /** An ask has settled. If it was one of this session's and had no answer, one may still come. */
+  forget(ask: Ask): void {
+    if (this.calls.get(ask.ticket) !== ask) return;
+    this.calls.take(ask.ticket);
+    this.abandoned.add(ask.ticket, ask);
+  }
+
   /** Takes an answer. Throws if it is malformed. */
   receive(memory: Memory, offset: number, end: number): void {
     const { view } = memory;
@@ -130,7 +147,10 @@ export class OutboundSession {
       record.checkLength(offset, end, record.LONG_HEADER_BYTES);
       const ticket = view.getFloat64(offset + record.TICKET, true);
       const call = this.calls.get(ticket);
-      if (call === undefined) return;
+      if (call === undefined) {
+        if (kind === record.FAIL) this.receiveLateFailure(ticket, memory, offset, end);
+        return;
+      }
       const value = decoder.read(memory, offset + record.LONG_HEADER_BYTES, end);
       record.checkEnd(decoder.end, end);
       // An ask is taken first, or it would count as given up. A procedure's caller may refuse the
@@ -140,6 +160,15 @@ export class OutboundSession {
       else call.reject(value);
       this.calls.take(ticket);
     }
+  }
+
+  /** Takes a `FAIL` that nobody waits for. `ticket` is 0 if it was for a worker that has died. */
+  receiveLateFailure(ticket: number, memory: Memory, offset: number, end: number): void {
+    const { decoder } = this.values;
+    record.checkLength(offset, end, record.LONG_HEADER_BYTES);
+    const error = decoder.read(memory, offset + record.LONG_HEADER_BYTES, end);
+    record.checkEnd(decoder.end, end);
+    this.abandoned.report(this.reporter, ticket, error, `(an actor on ${this.node})`);
   }
 
   /** The wire has room again. A channel that fills it goes to the back, so that none starves. */

@@ -92,8 +92,7 @@ export class RemoteRefProvider implements OtherNodes {
 
   /** An ask has settled, and needs no answer. */
   withdraw(node: string, ask: Ask): void {
-    const calls = this.outboundSessions.get(node)?.calls;
-    if (calls?.get(ask.ticket) === ask) calls.take(ask.ticket);
+    this.outboundSessions.get(node)?.forget(ask);
   }
 
   /** Runs a procedure on a node, in call order. Rejects with `UNREACHABLE` if the session ends first. */

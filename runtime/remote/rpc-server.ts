@@ -1,5 +1,6 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/validation.ts';
+import type { ErrorReporter } from '../messaging/late-errors.ts';
 import { quote } from '../messaging/quote.ts';
 import type { Reply } from '../messaging/reply.ts';
 import type { Serializer } from '../messaging/serializer.ts';
@@ -23,6 +24,7 @@ const MAX_CALLS = 2 ** 20;
 export class NodeRpcServer {
   readonly name: string;
   readonly values: Serializer;
+  readonly reporter: ErrorReporter;
   readonly inTransit: MailInTransit;
   /** False until the system's store, if it has one, is open. */
   isOpen = false;
@@ -36,6 +38,7 @@ export class NodeRpcServer {
     this.refProvider = refProvider;
     this.name = refProvider.name;
     this.values = refProvider.serializer;
+    this.reporter = refProvider.runtime.env.hooks;
     this.inTransit = refProvider.runtime.inTransit;
   }
 

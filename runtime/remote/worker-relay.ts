@@ -69,18 +69,19 @@ export class WorkerRelay {
     });
   }
 
-  /** Passes on an answer that came over `wire`. Its worker may have died since it asked. */
+  /** Passes on an answer that came over `wire`. False if its worker has died since it asked. */
   receive(
     wire: record.Wire,
     senderId: number,
     { bytes }: Memory,
     offset: number,
     end: number,
-  ): void {
+  ): boolean {
     const sender = this.senders.get(senderId);
-    if (sender?.wire !== wire) return;
+    if (sender?.wire !== wire) return false;
     const view = new Uint8Array(bytes.buffer, bytes.byteOffset + offset, end - offset);
     this.runtime.rpc.notify(sender.thread, FROM_LINK, view);
+    return true;
   }
 
   drain(wire: record.Wire): void {

@@ -44,7 +44,13 @@ export function attach(runtime: ThreadRuntime, setup: relay.RelaySetup): void {
     // Skips 0, which is the main thread's, when the count wraps.
     const senderId = (Atomics.add(lastSenderId, 0, 1) % (2 ** 32 - 1)) + 1;
     const wire = new RelayWire(runtime, senderId);
-    const outbound = new OutboundSession(destination.node, wire, senderId, refProvider.serializer);
+    const outbound = new OutboundSession(
+      destination.node,
+      wire,
+      senderId,
+      refProvider.serializer,
+      runtime.env.hooks,
+    );
     outboundSessions.set(senderId, outbound);
     rpc.notify(0, relay.JOIN, { senderId, destination });
     return outbound;
