@@ -1,5 +1,6 @@
 import type { Behavior } from '../actor/definition.ts';
 import type { Locator } from '../actor/route.ts';
+import type { Ask } from '../messaging/ask.ts';
 import { bareName } from '../messaging/headers.ts';
 import type { Reply } from '../messaging/reply.ts';
 import type { Source } from '../threads/announcements.ts';
@@ -129,8 +130,8 @@ export interface Deactivation {
 /** The coordinator, as a thread calls it. Calls arrive in order. */
 export interface CoordinatorPort {
   submit(request: Request, caller: Reply | undefined): void;
-  /** The caller has stopped waiting. */
-  forget(caller: Reply): void;
+  /** The caller, which stood for `ask`, has stopped waiting. */
+  forget(caller: Reply, ask: Ask): void;
   /** Throws, having committed nothing, if the report is too large to carry. */
   commit(report: TurnReport): void;
   /** Resolves once all that the actor has received, done and sent to `target` is durable. */

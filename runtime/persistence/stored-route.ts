@@ -67,7 +67,7 @@ class Answer implements Reply {
   }
 
   forgetWhenSettled(): void {
-    this.ask.onSettled(() => this.client.coordinator.forget(this));
+    this.ask.onSettled(() => this.client.coordinator.forget(this, this.ask));
   }
 }
 

@@ -1,4 +1,5 @@
 import { InboundCalls } from '../messaging/inbound-calls.ts';
+import { AbandonedAsks } from '../messaging/late-errors.ts';
 import { PendingCalls } from '../messaging/pending-calls.ts';
 import type { Reply } from '../messaging/reply.ts';
 import { service } from '../threads/rpc.ts';
@@ -36,12 +37,17 @@ const CREDIT = service<[address: string, node: string | undefined, count: number
 const RELEASE_BYTES = service<number>('stored-relieve');
 
 /** On a worker: the coordinator's port. */
-export function reachCoordinator({ rpc, channels, poller }: ThreadRuntime): CoordinatorPort {
+export function reachCoordinator({ rpc, channels, poller, env }: ThreadRuntime): CoordinatorPort {
   const callers = new PendingCalls<Reply>();
+  const abandoned = new AbandonedAsks();
   const tickets = new Map<Reply, number>();
   rpc.provide(ANSWER, ([ticket, failed, value]) => {
     const caller = callers.take(ticket);
-    if (caller === undefined) return;
+    if (caller === undefined) {
+      // It crossed the `FORGET` on the way.
+      if (failed) abandoned.report(env.hooks, ticket, value, '(a stored actor)');
+      return;
+    }
     tickets.delete(caller);
     if (failed) caller.reject(value);
     else caller.resolve(value);
@@ -54,11 +60,12 @@ export function reachCoordinator({ rpc, channels, poller }: ThreadRuntime): Coor
       callers.add(ticket, caller);
       tickets.set(caller, ticket);
     },
-    forget(caller) {
+    forget(caller, ask) {
       const ticket = tickets.get(caller);
       if (ticket === undefined) return;
       callers.take(ticket);
       tickets.delete(caller);
+      abandoned.add(ticket, ask);
       rpc.notify(0, FORGET, ticket);
     },
     commit(report) {
