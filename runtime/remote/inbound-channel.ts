@@ -1,6 +1,7 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Command, Route } from '../actor/route.ts';
 import { type CreditHolder, LocalMailbox } from '../mailboxes/in-memory.ts';
+import { reportLateError } from '../messaging/late-errors.ts';
 import { Milestones } from '../messaging/milestones.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason, MessageId } from '../messaging/ref-types.ts';
@@ -12,6 +13,8 @@ import * as record from './wire-format.ts';
 export interface Sender {
   /** False for this node's own workers, whose work goes on while it shuts down. */
   readonly isOutsider: boolean;
+  /** It has died, or its session has ended. */
+  readonly hasLeft: boolean;
   /** Has `flushCredit` called soon. */
   scheduleCredit(inboundChannel: InboundChannel): void;
   giveCredit(channel: number, count: number, bytes: number): void;
@@ -256,7 +259,8 @@ export class InboundChannel implements CreditHolder, Backlog {
       },
       (error) => {
         credit();
-        reply.reject(error);
+        if (reply.settled) reportLateError(route.env.hooks, error, route.address, name);
+        else reply.reject(error);
       },
     );
   }
@@ -270,6 +274,10 @@ class RemoteAsk implements CreditHolder, Reply {
   constructor(inboundChannel: InboundChannel, ticket: number) {
     this.inboundChannel = inboundChannel;
     this.ticket = ticket;
+  }
+
+  get settled(): boolean {
+    return this.inboundChannel.sender.hasLeft;
   }
 
   taken(bytes: number): Reply {
