@@ -1,6 +1,7 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Command, Route } from '../actor/route.ts';
 import { type CreditHolder, LocalMailbox } from '../mailboxes/in-memory.ts';
+import { CreditReturn, CreditWindow } from '../messaging/credit.ts';
 import { reportLateError } from '../messaging/late-errors.ts';
 import { Milestones } from '../messaging/milestones.ts';
 import { quote } from '../messaging/quote.ts';
@@ -51,14 +52,11 @@ export class InboundChannel implements CreditHolder, Backlog {
   /** Set for an `inMemory` actor on this thread, which takes messages with no second queue. */
   private readonly mailbox: LocalMailbox | undefined;
   private readonly inTransit: MailInTransit;
-  private readonly window: number;
   private readonly sync: Target['sync'];
-  /** Received, and not yet credited. */
-  private count = 0;
-  private bytes = 0;
+  /** Received, and not yet credited: the sender's window, kept here to hold it to that. */
+  private readonly window: CreditWindow;
   /** The part of that which the actor has taken. */
-  private takenCount = 0;
-  private takenBytes = 0;
+  private readonly owed = new CreditReturn();
   /** Handed to the route, and not yet known to have found room. */
   private forwarded = 0;
   /** What is held back from the route, in order, from `nextHeld` on. */
@@ -78,7 +76,7 @@ export class InboundChannel implements CreditHolder, Backlog {
     this.route = route;
     this.mailbox = route instanceof LocalMailbox ? route : undefined;
     this.inTransit = inTransit;
-    this.window = window;
+    this.window = new CreditWindow(window, record.MAX_OUTSTANDING_BYTES);
     this.sync = sync;
   }
 
@@ -116,17 +114,16 @@ export class InboundChannel implements CreditHolder, Backlog {
   }
 
   taken(bytes: number): undefined {
-    if (this.takenCount++ === 0) this.sender.scheduleCredit(this);
-    this.takenBytes += bytes;
+    if (this.owed.count === 0) this.sender.scheduleCredit(this);
+    this.owed.add(bytes);
   }
 
   flushCredit(): void {
-    const { takenCount, takenBytes } = this;
-    if (takenCount === 0) return;
-    this.count -= takenCount;
-    this.bytes -= takenBytes;
-    this.takenCount = this.takenBytes = 0;
-    this.sender.giveCredit(this.channel, takenCount, takenBytes);
+    const { count, bytes } = this.owed;
+    if (count === 0) return;
+    this.window.release(count, bytes);
+    this.owed.clear();
+    this.sender.giveCredit(this.channel, count, bytes);
     if (this.held.length > 0) this.release(MAX_FORWARDED);
   }
 
@@ -163,11 +160,10 @@ export class InboundChannel implements CreditHolder, Backlog {
   }
 
   private charge(bytes: number): void {
-    if (this.count >= this.window || this.bytes >= record.MAX_OUTSTANDING_BYTES) {
+    if (!this.window.hasRoom) {
       throw record.protocolError(`A message to ${quote(this.route.address)} came without credit`);
     }
-    this.count++;
-    this.bytes += bytes;
+    this.window.charge(bytes);
   }
 
   /** True when shutdown has begun, and the message was refused as any outsider's would be. */

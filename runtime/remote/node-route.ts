@@ -2,6 +2,7 @@ import { MailboxFullError, type PostlaneError } from '../../mailboxes/errors.ts'
 import { memoryOf } from '../../mailboxes/memory.ts';
 import { type Command, Route } from '../actor/route.ts';
 import type { Ask } from '../messaging/ask.ts';
+import { CreditWindow } from '../messaging/credit.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions, EndReason, MessageId, Outcome } from '../messaging/ref-types.ts';
 import type { Encoded } from '../messaging/serializer.ts';
@@ -19,11 +20,9 @@ export class NodeRoute extends Route implements EndSource {
   /** Replaced once, when a child's node has said where it is. */
   locator: RemoteLocator;
   protected readonly refProvider: RemoteRefProvider;
-  private readonly capacity: number;
+  private readonly window: CreditWindow;
   private outbound: OutboundSession | undefined = undefined;
   private channel = 0;
-  private count = 0;
-  private bytes = 0;
   /** Known only if this thread has watched the actor. */
   private endReason: EndReason | undefined = undefined;
   private watchers: WatcherSet | undefined = undefined;
@@ -33,7 +32,7 @@ export class NodeRoute extends Route implements EndSource {
     this.refProvider = refProvider;
     this.node = node;
     this.locator = locator;
-    this.capacity = windowOf(locator);
+    this.window = new CreditWindow(windowOf(locator), record.MAX_OUTSTANDING_BYTES);
   }
 
   get address(): string {
@@ -41,7 +40,7 @@ export class NodeRoute extends Route implements EndSource {
   }
 
   get load(): number {
-    return this.count;
+    return this.window.count;
   }
 
   override get isGone(): boolean {
@@ -73,11 +72,10 @@ export class NodeRoute extends Route implements EndSource {
   }
 
   credit(count: number, bytes: number): void {
-    if (count > this.count || bytes > this.bytes) {
+    if (!this.window.covers(count, bytes)) {
       throw record.protocolError('Credit came for more than was sent');
     }
-    this.count -= count;
-    this.bytes -= bytes;
+    this.window.release(count, bytes);
     this.admit();
   }
 
@@ -88,9 +86,9 @@ export class NodeRoute extends Route implements EndSource {
   }
 
   sessionEnded(sessionEnd: SessionEnd): void {
-    const { node, address, count } = this;
+    const { node, address, load: count } = this;
     this.outbound = undefined;
-    this.count = this.bytes = 0;
+    this.window.reset();
     // What was acknowledged before this node left is in the other's care.
     if (count > 0 && (sessionEnd.reason !== 'closed' || sessionEnd.unacknowledged > 0)) {
       const { delivery } = sessionEnd;
@@ -102,7 +100,7 @@ export class NodeRoute extends Route implements EndSource {
 
   /** Lets go of the outbound session, if it has nothing going on there, and says whether it did. */
   closeIfIdle(): boolean {
-    if (this.count > 0 || this.waiting !== undefined || this.watchers?.size) return false;
+    if (this.window.count > 0 || this.waiting !== undefined || this.watchers?.size) return false;
     this.outbound = undefined;
     return true;
   }
@@ -122,7 +120,7 @@ export class NodeRoute extends Route implements EndSource {
       return true;
     }
     const outbound = this.outbound ?? this.openChannel();
-    if (!this.hasCredit || !outbound.wire.hasRoom) return false;
+    if (!this.window.hasRoom || !outbound.wire.hasRoom) return false;
     const ticket = ask === undefined ? 0 : outbound.nextTicket();
     const bytes = outbound.write(kindFor(ask), this.channel, ticket, name, payload, 'payload');
     return this.sent(outbound, bytes, ask, ticket);
@@ -142,7 +140,7 @@ export class NodeRoute extends Route implements EndSource {
       return this.offer(name, this.refProvider.serializer.decoder.decode(held.value), ask);
     }
     const outbound = this.openChannel();
-    if (!this.hasCredit) return false;
+    if (!this.window.hasRoom) return false;
     if (!outbound.wire.hasRoom) {
       outbound.stalled.add(this);
       return false;
@@ -157,15 +155,11 @@ export class NodeRoute extends Route implements EndSource {
   }
 
   protected override refusal(): PostlaneError {
-    if (this.count >= this.capacity) return super.refusal();
-    const cause = this.hasCredit
+    if (!this.window.hasRoom && !this.window.isFullOfBytes) return super.refusal();
+    const cause = this.window.hasRoom
       ? `The link to ${quote(this.node)} is carrying all it may, so ${quote(this.address)} takes no more for now.`
-      : `${quote(this.address)} has ${this.bytes} bytes of unhandled messages from this thread.`;
+      : `${quote(this.address)} has ${this.window.bytes} bytes of unhandled messages from this thread.`;
     return new MailboxFullError(`${cause}\nUse \`await ref.send(…)\` to wait for room.`);
-  }
-
-  private get hasCredit(): boolean {
-    return this.count < this.capacity && this.bytes < record.MAX_OUTSTANDING_BYTES;
   }
 
   private openChannel(): OutboundSession {
@@ -184,8 +178,7 @@ export class NodeRoute extends Route implements EndSource {
     ticket: number,
   ): boolean {
     if (bytes === 0) return false;
-    this.count++;
-    this.bytes += bytes;
+    this.window.charge(bytes);
     if (ask === undefined) return true;
     ask.ticket = ticket;
     outbound.calls.add(ticket, ask);
