@@ -1,7 +1,13 @@
 import { MailboxFullError, PostlaneError } from '../../mailboxes/errors.ts';
 import { clearTimeout } from '../../mailboxes/timers.ts';
 import * as is from '../../mailboxes/validation.ts';
-import { Ask, type AskRoute, DEFAULT_TIMEOUT_MS, type WaitingMessage } from '../messaging/ask.ts';
+import {
+  Ask,
+  type AskRoute,
+  type Awaits,
+  DEFAULT_TIMEOUT_MS,
+  type WaitingMessage,
+} from '../messaging/ask.ts';
 import { withCallerStack } from '../messaging/caller-stack.ts';
 import { quote } from '../messaging/quote.ts';
 import type { CallOptions, MessageId, Outcome } from '../messaging/ref-types.ts';
@@ -60,7 +66,7 @@ export abstract class Route implements AskRoute {
   abstract command(command: Command): void;
   /** Calls `watcher` once when the actor is gone, never from within this call. Returns the undo. */
   abstract watch(watcher: Watcher): () => void;
-  /** Enqueues now, or returns false for lack of room. A stopped actor's mail is buried: true. */
+  /** Enqueues now, or returns false for lack of room. A stopped actor's mail is a dead letter: true. */
   protected abstract offer(name: string, payload: unknown, ask: Ask | undefined): boolean;
   /** Fixes the payload as it is now, for a message that has to wait. */
   protected abstract hold(name: string, payload: unknown): unknown;
@@ -105,7 +111,7 @@ export abstract class Route implements AskRoute {
       }
       if (wantsReply) {
         const copy = env.copyFor(this, payload, 'payload');
-        return askSelf(caller, this.begin(name, options, true), copy);
+        return askSelf(caller, this.begin(name, options, 'reply'), copy);
       }
       const sent = this.submit(name, payload, options, false);
       if (this.waiting?.last) mustNotAwait(caller, this.waiting.last.ask);
@@ -125,7 +131,7 @@ export abstract class Route implements AskRoute {
     if (!wantsReply && this.waiting === undefined && this.offer(name, payload, undefined)) {
       return this.env.scheduler.pace();
     }
-    const ask = this.begin(name, options, wantsReply);
+    const ask = this.begin(name, options, wantsReply ? 'reply' : 'room');
     try {
       if (!wantsReply || this.waiting !== undefined || !this.offer(name, payload, ask)) {
         this.wait(this.hold(name, payload), ask);
@@ -133,7 +139,26 @@ export abstract class Route implements AskRoute {
     } catch (error) {
       ask.reject(error);
     }
-    return ask.settled ? this.env.scheduler.pace().then(() => ask.promise) : ask.promise;
+    return ask.settled ? this.paced(ask) : ask.promise;
+  }
+
+  /**
+   * `submit` for a mailbox that promises more than room, given what `hold` returned. A send is passed
+   * to `offerHeld` as an ask is, and the subclass resolves it when the mailbox confirms it.
+   */
+  protected submitConfirmed(
+    held: unknown,
+    name: string,
+    options: CallOptions | undefined,
+    wantsReply: boolean,
+  ): Promise<unknown> {
+    const ask = this.begin(name, options, wantsReply ? 'reply' : 'confirmation');
+    try {
+      if (this.waiting !== undefined || !this.offerHeld(held, name, ask)) this.wait(held, ask);
+    } catch (error) {
+      ask.reject(error);
+    }
+    return ask.settled ? this.paced(ask) : ask.promise;
   }
 
   async stop(options?: { timeoutMs?: number }): Promise<void> {
@@ -215,14 +240,15 @@ export abstract class Route implements AskRoute {
     if (waiting === undefined) return;
     for (let waiter = waiting.first; waiter !== undefined; waiter = waiting.first) {
       const { ask } = waiter;
-      // Cleared first, or an ask that the offer itself rejects would withdraw the parcel.
+      // Cleared first, or an ask that the offer itself rejects would withdraw the message.
       ask.waiter = undefined;
-      if (!this.offerHeld(waiter.held, ask.name, ask.wantsReply ? ask : undefined)) {
+      const needsOnlyRoom = ask.awaits === 'room';
+      if (!this.offerHeld(waiter.held, ask.name, needsOnlyRoom ? undefined : ask)) {
         ask.waiter = waiter;
         return;
       }
       waiting.remove(waiter);
-      if (!ask.wantsReply) ask.resolve(undefined);
+      if (needsOnlyRoom) ask.resolve(undefined);
     }
     clearTimeout(waiting.timer);
     this.waiting = undefined;
@@ -249,12 +275,17 @@ export abstract class Route implements AskRoute {
     throw this.notRecoverable('An id');
   }
 
-  protected begin(name: string, options: CallOptions | undefined, wantsReply: boolean): Ask {
-    const timeoutMs = options?.timeoutMs ?? (wantsReply ? DEFAULT_TIMEOUT_MS : Infinity);
-    const ask = new Ask(this, name, timeoutMs, wantsReply);
+  protected begin(name: string, options: CallOptions | undefined, awaits: Awaits): Ask {
+    const timeoutMs = options?.timeoutMs ?? (awaits === 'reply' ? DEFAULT_TIMEOUT_MS : Infinity);
+    const ask = new Ask(this, name, timeoutMs, awaits);
     this.env.askTimeouts.add(ask);
     if (options?.signal !== undefined) ask.abortOn(options.signal);
     return ask;
+  }
+
+  /** The promise of a call that settled at once, so that a loop of them cannot starve the thread. */
+  protected paced(ask: Ask): Promise<unknown> {
+    return this.env.scheduler.pace().then(() => ask.promise);
   }
 
   protected wait(held: unknown, ask: Ask): void {

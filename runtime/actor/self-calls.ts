@@ -20,7 +20,7 @@ export function askSelf(actor: Cell, ask: Ask, payload: unknown): Promise<unknow
 
 /** Rejects a call of an actor to itself if the turn seems to be waiting for it. */
 export function mustNotAwait(actor: Cell, ask: Ask): void {
-  const what = `${ask.wantsReply ? 'ask' : 'send'} of ${quote(ask.name)}`;
+  const what = `${ask.awaits === 'reply' ? 'ask' : 'send'} of ${quote(ask.name)}`;
   outliveTurn(actor, what, ask.timeoutMs).catch((error) => ask.reject(error));
 }
 

@@ -102,7 +102,7 @@ export class LocalMailbox extends Route implements Mailbox {
       return super.submit(name, payload, options, wantsReply);
     this.own++;
     return resolved.then(() => {
-      const ask = new Ask(this, name, DEFAULT_TIMEOUT_MS, true);
+      const ask = new Ask(this, name, DEFAULT_TIMEOUT_MS, 'reply');
       this.own--;
       if (this.waiting !== undefined) this.makeRoom(this.waiting);
       cell.runReserved(name, payload, ask);

@@ -9,7 +9,7 @@ export const DEFAULT_TIMEOUT_MS = 30_000;
 export interface WaitingMessage {
   readonly held: unknown;
   readonly ask: Ask;
-  /** Runs when this parcel has left the list: a `stop` that must not overtake it. */
+  /** Runs when this message has left the list: a `stop` that must not overtake it. */
   afterwards: (() => void) | undefined;
   previous: WaitingMessage | undefined;
   next: WaitingMessage | undefined;
@@ -28,12 +28,15 @@ export interface AskRoute {
   forget(ask: Ask): void;
 }
 
-/** A caller's wait: for an ask's reply, or for a send's room. It always settles, and only once. */
+/** What ends a call's wait. A confirmation is a mailbox's word that it has the message safe. */
+export type Awaits = 'room' | 'confirmation' | 'reply';
+
+/** A caller's wait: for an ask's reply, or for a send's room or confirmation. It settles once. */
 export class Ask implements Reply {
   readonly route: AskRoute;
   readonly name: string;
   readonly timeoutMs: number;
-  readonly wantsReply: boolean;
+  readonly awaits: Awaits;
   settled = false;
   /** Set while the message waits for room. */
   waiter: WaitingMessage | undefined = undefined;
@@ -49,11 +52,11 @@ export class Ask implements Reply {
   private outcome: unknown = undefined;
   private failed = false;
 
-  constructor(route: AskRoute, name: string, timeoutMs: number, wantsReply: boolean) {
+  constructor(route: AskRoute, name: string, timeoutMs: number, awaits: Awaits) {
     this.route = route;
     this.name = name;
     this.timeoutMs = timeoutMs;
-    this.wantsReply = wantsReply;
+    this.awaits = awaits;
   }
 
   /** The caller's promise, made on first use. */
@@ -68,11 +71,6 @@ export class Ask implements Reply {
   /** The reply itself if it has come, and otherwise the promise. */
   get result(): unknown {
     return this.settled && !this.failed ? this.outcome : this.promise;
-  }
-
-  /** It waits for a mailbox, and not for a handler. */
-  get isSend(): boolean {
-    return !this.wantsReply;
   }
 
   /** The async stack of whoever awaits this call. */
@@ -115,13 +113,15 @@ export class Ask implements Reply {
 
   timeOut(): void {
     // There may be room that a deep mailbox has not yet given out.
-    if (!this.wantsReply) this.route.admit();
+    if (this.awaits === 'room') this.route.admit();
     if (this.settled) return;
     const advice = this.waiter
       ? 'while waiting for room. Slow the sender, or raise the capacity or timeoutMs'
-      : 'without a reply. Raise timeoutMs; if actors ask each other in a cycle, have one ' +
-        '`return this.defer(…)`';
-    const code = this.wantsReply ? 'ASK_TIMEOUT' : 'SEND_TIMEOUT';
+      : this.awaits === 'confirmation'
+        ? 'while waiting for the mailbox to confirm it. Raise timeoutMs'
+        : 'without a reply. Raise timeoutMs; if actors ask each other in a cycle, have one ' +
+          '`return this.defer(…)`';
+    const code = this.awaits === 'reply' ? 'ASK_TIMEOUT' : 'SEND_TIMEOUT';
     this.giveUp(code, `timed out after ${this.timeoutMs} ms ${advice}`);
   }
 

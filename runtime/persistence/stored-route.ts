@@ -55,7 +55,9 @@ class Answer implements Reply {
     const { ask } = this;
     try {
       ask.resolve(
-        ask.wantsReply ? this.client.storedSerializer.unpack(value as Uint8Array) : undefined,
+        ask.awaits === 'reply'
+          ? this.client.storedSerializer.unpack(value as Uint8Array)
+          : undefined,
       );
     } catch (error) {
       ask.reject(error);
@@ -161,37 +163,20 @@ export class StoredRoute extends Route implements JobTarget, EndSource {
     wantsReply: boolean,
   ): Promise<unknown> {
     const request: Request = { kind: wantsReply ? 'ask' : 'send', to: this.to, name, payload, id };
-    const ask = this.begin(name, options, wantsReply);
-    try {
-      if (this.waiting !== undefined || !this.offerHeld(request, name, ask))
-        this.wait(request, ask);
-    } catch (error) {
-      ask.reject(error);
-    }
-    return ask.settled ? this.paced(ask) : ask.promise;
+    return this.submitConfirmed(request, name, options, wantsReply);
   }
 
-  /** As the base class's, except that a send goes on waiting, for the store. */
   override admit(): void {
-    const { waiting, overdrawn } = this;
+    const { overdrawn } = this;
     if (overdrawn !== undefined && !this.isOverdrawn) {
       this.overdrawn = undefined;
       for (const ask of overdrawn) ask.resolve(undefined);
     }
     // The coordinator may give room back from within an offer.
-    if (waiting === undefined || this.isAdmitting) return;
+    if (this.waiting === undefined || this.isAdmitting) return;
     this.isAdmitting = true;
-    for (let waiter = waiting.first; waiter !== undefined; waiter = waiting.first) {
-      const { ask } = waiter;
-      const request = waiter.held as Request;
-      if (isMessage(request) && !this.hasRoom()) break;
-      ask.waiter = undefined;
-      if (isMessage(request)) this.offerHeld(request, ask.name, ask);
-      else this.client.submit(request, ask);
-      waiting.remove(waiter);
-    }
+    super.admit();
     this.isAdmitting = false;
-    if (waiting.first === undefined) this.waiting = undefined;
   }
 
   override isWaitingForRoom(ask: Ask): boolean {
@@ -206,7 +191,7 @@ export class StoredRoute extends Route implements JobTarget, EndSource {
   /** For a turn's send, already counted in `reserved`. Resolves once the mailbox has room for it. */
   awaitRoom(name: string, options: CallOptions | undefined): Promise<unknown> {
     if (!this.isOverdrawn) return this.client.pace();
-    const ask = this.client.outside(() => this.begin(name, options, false));
+    const ask = this.client.outside(() => this.begin(name, options, 'room'));
     this.overdrawn ??= new Set();
     const overdrawn = this.overdrawn.add(ask);
     ask.onSettled(() => overdrawn.delete(ask));
@@ -245,7 +230,7 @@ export class StoredRoute extends Route implements JobTarget, EndSource {
     let cancel = clock.after(DEFAULT_TIMEOUT_MS, kill);
     try {
       await this.client.outside(() => {
-        const ask = this.begin('delete', undefined, false);
+        const ask = this.begin('delete', undefined, 'confirmation');
         // It needs no room, but keeps its place among the calls that wait for some.
         this.wait(requestFor('delete', this.to), ask);
         return ask.promise;
@@ -285,8 +270,12 @@ export class StoredRoute extends Route implements JobTarget, EndSource {
   }
 
   protected offerHeld(request: Request, _name: string, ask: Ask | undefined): boolean {
-    if (!this.hasRoom()) return false;
     const { client } = this;
+    if (request.kind === 'delete') {
+      client.submit(request, ask);
+      return true;
+    }
+    if (!this.hasRoom()) return false;
     const answer = ask && new Answer(ask, client);
     client.charge(this, request.payload);
     client.coordinator.submit(request, answer);
@@ -311,7 +300,7 @@ export class StoredRoute extends Route implements JobTarget, EndSource {
     return this.count > 0 && this.load > this.capacity;
   }
 
-  private paced(ask: Ask): Promise<unknown> {
+  protected override paced(ask: Ask): Promise<unknown> {
     return this.client.pace().then(() => ask.promise);
   }
 

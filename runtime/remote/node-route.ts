@@ -7,11 +7,15 @@ import { quote } from '../messaging/quote.ts';
 import type { CallOptions, EndReason, MessageId, Outcome } from '../messaging/ref-types.ts';
 import type { Encoded } from '../messaging/serializer.ts';
 import { type EndSource, type Watcher, WatcherSet, watchEnded } from '../messaging/watcher-set.ts';
-import type { Destination, OutboundSession, SessionEnd } from './outbound-session.ts';
+import {
+  type Destination,
+  type OutboundSession,
+  rejectWaiting,
+  type SessionEnd,
+} from './outbound-session.ts';
 import type { RemoteRefProvider } from './ref-provider.ts';
 import { type RemoteLocator, windowOf } from './ref-serializer.ts';
 import { DELETE, OUTCOME } from './rpc.ts';
-import { expect, rejectWaiting, SendAck } from './send-ack.ts';
 import * as record from './wire-format.ts';
 
 /** The route to an actor on another node: a channel over the link, on credit. It outlives sessions. */
@@ -187,7 +191,7 @@ export class NodeRoute extends Route implements EndSource {
 }
 
 const kindFor = (ask: Ask | undefined): number =>
-  ask === undefined ? record.TELL : ask instanceof SendAck ? record.SEND : record.ASK;
+  ask === undefined ? record.TELL : ask.awaits === 'confirmation' ? record.SEND : record.ASK;
 
 /** The route to an actor whose mailbox promises more than room, so a `send` waits for its word. */
 export class ConfirmedRoute extends NodeRoute {
@@ -202,13 +206,8 @@ export class ConfirmedRoute extends NodeRoute {
       options?.id === undefined
         ? undefined
         : this.refProvider.serializer.encoder.encode(options.id, 'id');
-    const ask = expect(this, name, options, wantsReply);
-    try {
-      this.wait(id ? { name: held.name, value: Buffer.concat([held.value, id]) } : held, ask);
-    } catch (error) {
-      ask.reject(error);
-    }
-    return ask.promise;
+    const message = id ? { name: held.name, value: Buffer.concat([held.value, id]) } : held;
+    return this.submitConfirmed(message, name, options, wantsReply);
   }
 
   override outcome(id: MessageId): Promise<Outcome> {

@@ -2,6 +2,7 @@ import { type Delivery, PostlaneError } from '../../mailboxes/errors.ts';
 import type { Memory } from '../../mailboxes/memory.ts';
 import { clearInterval, setInterval } from '../../mailboxes/timers.ts';
 import type { LinkEnd } from '../../transports/websocket/index.ts';
+import type { Route } from '../actor/route.ts';
 import { Ask } from '../messaging/ask.ts';
 import { AbandonedAsks, type ErrorReporter } from '../messaging/late-errors.ts';
 import { PendingCalls } from '../messaging/pending-calls.ts';
@@ -215,6 +216,20 @@ const headerBytesOf = (kind: number): number =>
   kind === record.ASK || kind === record.SEND || kind === record.CALL
     ? record.LONG_HEADER_BYTES
     : record.HEADER_BYTES;
+
+/** Fails the calls that wait for room at an actor that cannot be reached. */
+export function rejectWaiting(
+  route: Route,
+  sessionEnd: Pick<SessionEnd, 'reason' | 'detail'>,
+): void {
+  const { waiting } = route;
+  route.waiting = undefined;
+  for (let waiter = waiting?.first; waiter !== undefined; waiter = waiter.next) {
+    const { ask } = waiter;
+    ask.waiter = undefined;
+    ask.reject(unreachable(route.describe(ask.name), sessionEnd, 'not-sent'));
+  }
+}
 
 export function unreachable(
   subject: string,

@@ -64,7 +64,7 @@ export class DeadlockDetector {
         from: keyOf(turn.actor.route.locate()),
         to: keyOf(route.locate()),
         toAddress: route.address,
-        awaits: needsRoom ? 'room' : ask.isSend ? 'confirmation' : 'reply',
+        awaits: needsRoom ? 'room' : ask.awaits === 'reply' ? 'reply' : 'confirmation',
         isDeferring: (turn.actor.lazyState?.deferredReplies ?? 0) > 0,
       });
     }

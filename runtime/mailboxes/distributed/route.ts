@@ -7,8 +7,7 @@ import { quote } from '../../messaging/quote.ts';
 import type { CallOptions } from '../../messaging/ref-types.ts';
 import type { Encoded } from '../../messaging/serializer.ts';
 import type { Watcher } from '../../messaging/watcher-set.ts';
-import { type SessionEnd, unreachable } from '../../remote/outbound-session.ts';
-import { expect, rejectWaiting, SendAck } from '../../remote/send-ack.ts';
+import { rejectWaiting, type SessionEnd, unreachable } from '../../remote/outbound-session.ts';
 import type { Backlog } from '../../threads/mail-in-transit.ts';
 import * as layout from './format.ts';
 import { configOf, lifeOf, type QueueLocator } from './locator.ts';
@@ -103,14 +102,7 @@ export class DistributedRoute extends Route implements Backlog {
     if (isPlain && !this.isClosed && this.offer(name, payload)) {
       return this.sending?.shareEnqueue(name, this.beginSend) ?? this.env.scheduler.pace();
     }
-    const held = this.hold(name, payload);
-    const ask = expect(this, name, options, wantsReply);
-    try {
-      this.wait(held, ask);
-    } catch (error) {
-      ask.reject(error);
-    }
-    return ask.settled ? this.env.scheduler.pace().then(() => ask.promise) : ask.promise;
+    return this.submitConfirmed(this.hold(name, payload), name, options, wantsReply);
   }
 
   override forget(ask: Ask): void {
@@ -159,7 +151,7 @@ export class DistributedRoute extends Route implements Backlog {
 
   protected offerHeld(held: Encoded, name: string, ask: Ask): boolean {
     const { values, replies } = this.queues;
-    const isSend = ask instanceof SendAck;
+    const isSend = ask.awaits === 'confirmation';
     if (this.isClosed) {
       const payload = values.decoder.decode(held.value);
       this.env.deadLetter(this.address, name, payload, isSend ? undefined : ask);
@@ -205,7 +197,7 @@ export class DistributedRoute extends Route implements Backlog {
     });
   }
 
-  private readonly beginSend = (name: string): Ask => expect(this, name, undefined, false);
+  private readonly beginSend = (name: string): Ask => this.begin(name, undefined, 'confirmation');
 
   private write(kind: number, name: string, payload: unknown): boolean {
     const { values } = this.queues;

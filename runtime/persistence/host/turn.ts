@@ -21,7 +21,7 @@ async function whenCleared(
 ): Promise<CallOptions> {
   const { clock, askTimeouts } = route.env;
   const began = clock.now();
-  const wait = new Ask(route, name, timeoutMs, true);
+  const wait = new Ask(route, name, timeoutMs, 'reply');
   askTimeouts.add(wait);
   if (signal !== undefined) wait.abortOn(signal);
   cleared.then(
