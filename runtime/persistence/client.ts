@@ -18,7 +18,7 @@ import {
   weightOf,
 } from './protocol.ts';
 import { StoredChildren } from './stored-children.ts';
-import { type RouteClient, StoredRoute } from './stored-route.ts';
+import { StoredRoute } from './stored-route.ts';
 import { StoredSerializer } from './stored-serializer.ts';
 
 /** What one thread may have sent that the store has not yet written. */
@@ -26,7 +26,7 @@ const MAX_UNWRITTEN_BYTES = 64 * 2 ** 20;
 const MIN_HELD_ROUTES = 4096;
 
 /** The sending side of one thread: its routes to recoverable actors, and the room they use. */
-export class PersistenceClient implements RouteClient {
+export class PersistenceClient {
   readonly runtime: ThreadRuntime;
   readonly coordinator: CoordinatorPort;
   readonly storedSerializer: StoredSerializer;

@@ -8,41 +8,17 @@ import type { CallOptions, EndReason, MessageId, Outcome } from '../messaging/re
 import type { Reply } from '../messaging/reply.ts';
 import { type EndSource, type Watcher, WatcherSet } from '../messaging/watcher-set.ts';
 import type { Job, JobTarget } from '../patterns/job.ts';
-import type { ThreadRuntime } from '../threads/thread-runtime.ts';
+import type { PersistenceClient } from './client.ts';
 import { storedJob } from './fan-in-job.ts';
 import { checkId, idOf } from './ids.ts';
-import {
-  type CoordinatorPort,
-  isMessage,
-  locatorOf,
-  type Request,
-  requestFor,
-  type StoredLocator,
-} from './protocol.ts';
-import type { StoredSerializer } from './stored-serializer.ts';
-
-/** What a thread's routes share. `PersistenceClient` says what each member does. */
-export interface RouteClient {
-  readonly runtime: ThreadRuntime;
-  readonly coordinator: CoordinatorPort;
-  readonly storedSerializer: StoredSerializer;
-  readonly node: string | undefined;
-  runningRoute(): StoredRoute | undefined;
-  outside<T>(work: () => T): T;
-  submit(request: Request, caller: Reply | undefined): void;
-  call<T>(request: Request): Promise<T>;
-  pace(): Promise<void>;
-  checkStore(): void;
-  hasRoomFor(route: StoredRoute): boolean;
-  charge(route: StoredRoute, payload: Uint8Array | undefined): void;
-}
+import { isMessage, locatorOf, type Request, requestFor, type StoredLocator } from './protocol.ts';
 
 /** A caller's wait for the coordinator, which gives an ask's reply as bytes. */
 class Answer implements Reply {
   private readonly ask: Ask;
-  private readonly client: RouteClient;
+  private readonly client: PersistenceClient;
 
-  constructor(ask: Ask, client: RouteClient) {
+  constructor(ask: Ask, client: PersistenceClient) {
     this.ask = ask;
     this.client = client;
   }
@@ -86,7 +62,7 @@ export class StoredRoute extends Route implements JobTarget, EndSource {
   reserved = 0;
   /** The client holds this route, so that its count is not collected. */
   isHeld = false;
-  readonly client: RouteClient;
+  readonly client: PersistenceClient;
   private isAdmitting = false;
   /** Sends in turns, which wait until the room they have taken is really there. */
   private overdrawn: Set<Ask> | undefined = undefined;
@@ -94,7 +70,7 @@ export class StoredRoute extends Route implements JobTarget, EndSource {
   /** What the coordinator calls their watch. */
   private watchName: string | undefined = undefined;
 
-  constructor(client: RouteClient, to: StoredLocator) {
+  constructor(client: PersistenceClient, to: StoredLocator) {
     super(client.runtime.env);
     this.client = client;
     this.to = to;

@@ -5,24 +5,11 @@ import { CreditReturn, CreditWindow } from '../messaging/credit.ts';
 import { reportLateError } from '../messaging/late-errors.ts';
 import { Milestones } from '../messaging/milestones.ts';
 import { quote } from '../messaging/quote.ts';
-import type { EndReason, MessageId } from '../messaging/ref-types.ts';
+import type { MessageId } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
 import type { Backlog, MailInTransit } from '../threads/mail-in-transit.ts';
+import type { InboundSession } from './inbound-session.ts';
 import * as record from './wire-format.ts';
-
-/** The sender to which an inbound channel answers. */
-export interface Sender {
-  /** False for this node's own workers, whose work goes on while it shuts down. */
-  readonly isOutsider: boolean;
-  /** It has died, or its session has ended. */
-  readonly hasLeft: boolean;
-  /** Has `flushCredit` called soon. */
-  scheduleCredit(inboundChannel: InboundChannel): void;
-  giveCredit(channel: number, count: number, bytes: number): void;
-  answer(ticket: number, value: unknown): void;
-  refuse(ticket: number, error: unknown): void;
-  sayEnded(channel: number, reason: EndReason): void;
-}
 
 /** The actor at the end of a channel. */
 export interface Target {
@@ -46,7 +33,7 @@ const isDeadLetter = (error: unknown): boolean =>
 
 /** The receiving end of a channel: it hands messages to one actor here, and counts their credit. */
 export class InboundChannel implements CreditHolder, Backlog {
-  readonly sender: Sender;
+  readonly sender: InboundSession;
   private readonly channel: number;
   readonly route: Route;
   /** Set for an `inMemory` actor on this thread, which takes messages with no second queue. */
@@ -70,7 +57,7 @@ export class InboundChannel implements CreditHolder, Backlog {
   private isStopHeld = false;
   private unwatch: (() => void) | undefined = undefined;
 
-  constructor(sender: Sender, channel: number, { route, inTransit, window, sync }: Target) {
+  constructor(sender: InboundSession, channel: number, { route, inTransit, window, sync }: Target) {
     this.sender = sender;
     this.channel = channel;
     this.route = route;
@@ -136,7 +123,7 @@ export class InboundChannel implements CreditHolder, Backlog {
     this.unwatch ??= this.route.watch((reason) => {
       this.unwatch = undefined;
       this.flushCredit();
-      this.sender.sayEnded(this.channel, reason);
+      this.sender.sendEnded(this.channel, reason);
     });
   }
 

@@ -5,7 +5,7 @@ import { aRef } from '../actor/ref.ts';
 import type { Command } from '../actor/route.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
-import { InboundChannel, type Sender } from './inbound-channel.ts';
+import { InboundChannel } from './inbound-channel.ts';
 import type { NodeRpcServer } from './rpc-server.ts';
 import * as record from './wire-format.ts';
 
@@ -16,8 +16,9 @@ const COMMAND_RULES = {
 };
 
 /** One sender of another node, as this node serves it for the length of one session. */
-export class InboundSession implements Sender {
+export class InboundSession {
   readonly node: string;
+  /** False for this node's own workers, whose work goes on while it shuts down. */
   readonly isOutsider: boolean;
   /** Each is called when the sender has died, or its session has ended. */
   readonly onLeave = new Set<() => void>();
@@ -59,6 +60,7 @@ export class InboundSession implements Sender {
     for (const action of this.onLeave) action();
   }
 
+  /** Has the channel's `flushCredit` called soon. */
   scheduleCredit(inboundChannel: InboundChannel): void {
     if (this.pendingCredit.push(inboundChannel) === 1) queueMicrotask(this.flushCredit);
   }
@@ -86,7 +88,7 @@ export class InboundSession implements Sender {
   }
 
   /** The actor's messages to a distributed mailbox take longer than a record on the link. */
-  async sayEnded(channel: number, reason: EndReason): Promise<void> {
+  async sendEnded(channel: number, reason: EndReason): Promise<void> {
     const { values, inTransit } = this.server;
     if (this.isOutsider) await inTransit.toNode(this.node);
     const offset = values.write(this.wire, record.HEADER_BYTES, undefined, reason, 'reason');

@@ -4,14 +4,14 @@ import { quote } from '../messaging/quote.ts';
 import type { Encoded } from '../messaging/serializer.ts';
 import type { ThreadLocator } from './announcements.ts';
 import { CrossThreadRoute } from './cross-thread-route.ts';
-import type { CreditListener, ThreadChannel } from './thread-channel.ts';
+import type { ThreadChannel } from './thread-channel.ts';
 import type { ThreadRuntime } from './thread-runtime.ts';
 
 /** What one thread may have outstanding to one actor, whatever the number of messages. */
 const MAX_OUTSTANDING_BYTES = 64 * 2 ** 20;
 
 /** The route to an `inMemory` actor on another thread: through that thread's inbox, on credit. */
-export class InboxRoute extends CrossThreadRoute implements CreditListener {
+export class InboxRoute extends CrossThreadRoute {
   private readonly window: CreditWindow;
 
   constructor(runtime: ThreadRuntime, locator: ThreadLocator) {

@@ -3,13 +3,7 @@ import { PendingCalls } from '../messaging/pending-calls.ts';
 import type { Reply } from '../messaging/reply.ts';
 import type { Encoded, Serializer } from '../messaging/serializer.ts';
 import * as record from './inbox-format.ts';
-
-/** A route with messages that the other thread has not yet given credit for. */
-export interface CreditListener {
-  credit(count: number, bytes: number): void;
-  /** That thread has died: nothing is outstanding any more. */
-  resetCredit(): void;
-}
+import type { InboxRoute } from './inbox-route.ts';
 
 /** Room that an actor here has freed, and has yet to tell their sender about. */
 export interface Credit {
@@ -24,7 +18,7 @@ export class ThreadChannel {
   readonly generation: number;
   readonly writer: InboxWriter;
   /** By actor. Being listed also keeps a route, and so its count, from being collected. */
-  readonly creditListeners = new Map<number, CreditListener>();
+  readonly creditListeners = new Map<number, InboxRoute>();
   /** Service calls that wait for its answer. */
   readonly calls = new PendingCalls<Reply>();
   /** Why it died, once it has, if that is known. */
