@@ -111,10 +111,11 @@ onEveryPlacement(
         expect([await attempt('send', 'put', 'sent')]).toMatchObject([
           isStored ? { code: 'ACTOR_STOPPED', delivery: 'not-sent' } : 'succeeded',
         ]);
+        // Sorted, since either the sender's thread or the actor's may report one.
         const letter = { address: target.address, name: 'put', reason: 'actor-stopped' };
         await expect
-          .poll(() => eventsOf('dead-letter'))
-          .toMatchObject(['told', 'asked', 'sent'].map((payload) => ({ ...letter, payload })));
+          .poll(() => eventsOf('dead-letter').sort((a, b) => a.payload.localeCompare(b.payload)))
+          .toMatchObject(['asked', 'sent', 'told'].map((payload) => ({ ...letter, payload })));
       });
 
       if (isStored) return;

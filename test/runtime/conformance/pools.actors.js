@@ -15,6 +15,7 @@ export default defineKinds(import.meta.url, {
         return this.self;
       },
       double(n) {
+        if (n === 'crash') throw new Error('fatal');
         if (n < 0) throw new RangeError('negative');
         return n * 2;
       },

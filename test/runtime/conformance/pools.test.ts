@@ -127,6 +127,15 @@ onEveryPlacement(actors, ({ placement, shared }) => {
     await expect(fanIn([1, -1], pool.members[0], 'double')).rejects.toThrow(RangeError);
   });
 
+  it('loses only its own input when a member fails in the middle of a run', async () => {
+    const pool = await shared().pool('Member');
+    const onError = vi.fn();
+    const inputs = [0, 1, 'crash', 2, 3, 4, 5, 6];
+    const results = await collect(fanOut(pool, 'double', inputs, { ordered: true, onError }));
+    expect(results).toEqual(upTo(7).map((n) => n * 2));
+    expect(onError.mock.calls).toMatchObject([[{ message: 'fatal' }, 'crash', 2]]);
+  });
+
   it('scatters, past a failure if enough are left', async () => {
     const { members } = await shared().pool('Member', { size: 3 });
     const [first] = members;
