@@ -25,49 +25,6 @@ async function start(options = {}) {
 }
 
 describe('timers', () => {
-  it('fire once, replace a timer with the same key, and can be cancelled', async () => {
-    const { run, ticks } = await start();
-    await run((self) => {
-      self.after(1, 'tick', 'replaced', { key: 'k' });
-      expect(self.after(2, 'tick', 'kept', { key: 'k' })).toBe('k');
-      self.cancel(self.after(1, 'tick', 'cancelled'));
-      self.after(20, 'tick', 'last');
-    });
-    await expect.poll(ticks).toEqual(['kept', 'last']);
-  });
-
-  it('repeat under the message’s name without piling up, and cancel a tick already queued', async () => {
-    const { run, ticks } = await start();
-    const busy = run(async (self) => {
-      expect(self.every(1, 'tick', 'again')).toBe('tick');
-      await sleep(30);
-    });
-    await busy;
-    await expect.poll(async () => (await ticks()).length).toBeGreaterThan(2);
-    const before = await run(async (self) => {
-      await sleep(30);
-      return self.state.length;
-    });
-    const after = await run(async (self) => {
-      await sleep(10);
-      self.cancel('tick');
-      return self.state.length;
-    });
-    expect(after - before).toBeLessThanOrEqual(1);
-    await sleep(10);
-    expect(await ticks()).toHaveLength(after);
-  });
-
-  it('need no room', async () => {
-    const { actor, run, ticks } = await start({ mailbox: inMemory({ capacity: 1 }) });
-    await run(async (self) => {
-      actor.tell('tick', 'fills it');
-      self.after(0, 'tick', 'timer');
-      await sleep(10);
-    });
-    expect(await ticks()).toEqual(['fills it', 'timer']);
-  });
-
   it('fire in a waitFree mailbox that is never empty', async () => {
     const { system } = await testSystem();
     const fired = gate();

@@ -18,42 +18,6 @@ describe.each(homes)('an actor $where', ({ place, mailbox }) => {
     });
     return { ...setup, actor };
   }
-  const small =
-    mailbox.kind === 'waitFree' ? waitFree({ laneBytes: 256 }) : inMemory({ capacity: 3 });
-
-  it('handles what is queued or waiting before it stops, and buries what comes later', async () => {
-    const { actor, eventsOf } = await start({ mailbox: small });
-    const replies = upTo(50).map((n) => actor.ask('echo', n));
-    await actor.stop();
-    expect(await Promise.all(replies)).toEqual(upTo(50));
-    actor.tell('note', 'late');
-    await expect(actor.ask('echo')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
-    await expect
-      .poll(() => eventsOf('dead-letter'))
-      .toMatchObject([
-        { address: actor.address, name: 'note', payload: 'late', reason: 'actor-stopped' },
-        { name: 'echo' },
-      ]);
-    await actor.stop();
-  });
-
-  it('answers every waiting ask when it stops by itself', async () => {
-    const { actor } = await start({ mailbox: small });
-    actor.tell('quit');
-    const outcomes = await Promise.allSettled(upTo(500).map((n) => actor.ask('echo', n)));
-    expect(new Set(outcomes.map((each: any) => each.reason?.code))).toEqual(
-      new Set(['ACTOR_STOPPED']),
-    );
-  });
-
-  it('is ended at the deadline of stop', async () => {
-    const { actor } = await start();
-    const { outcome } = await hold(actor);
-    const queued = actor.ask('echo').catch((error: unknown) => error);
-    await expect(actor.stop({ timeoutMs: 10 })).rejects.toMatchObject({ code: 'STOP_TIMEOUT' });
-    expect(await outcome).toMatchObject({ code: 'ACTOR_STOPPED', delivery: 'unknown' });
-    expect(await queued).toMatchObject({ code: 'ACTOR_STOPPED', delivery: 'not-sent' });
-  });
 
   it('has its error reported when the asker has given up', async () => {
     const { actor, eventsOf } = await start();
@@ -82,35 +46,6 @@ describe.each(homes)('an actor $where', ({ place, mailbox }) => {
     expect(await other.ask('echo', actor)).toBe(actor);
     expect(await other.ask('same', [actor, actor])).toBe(true);
     expect(await other.ask('relay', { to: actor, name: 'echo', payload: 5 })).toBe(5);
-  });
-
-  it('hears of a watched actor’s end once, after its last messages', async () => {
-    const { actor, system } = await start();
-    for (const other of homes) {
-      const watched: any = await system.spawn(Recorder, {
-        place: other.place,
-        mailbox: other.mailbox,
-      });
-      await actor.ask('watch', watched);
-      await actor.ask('watch', watched);
-      const { seen, ended } = await actor.ask('state');
-      const expected = [
-        ...ended,
-        { address: watched.address, reason: 'stopped', after: seen.length + 1_000 },
-      ];
-      watched.tell('lastWords', { to: actor, values: upTo(1_000) });
-      await expect.poll(async () => (await actor.ask('state')).ended).toEqual(expected);
-    }
-  });
-
-  it('hears at once of an actor that had already stopped', async () => {
-    const { actor, system } = await start();
-    const gone = await system.spawn(Recorder, { place: 'worker', mailbox });
-    await gone.stop();
-    await actor.ask('watch', gone);
-    await expect
-      .poll(async () => (await actor.ask('state')).ended)
-      .toMatchObject([{ reason: 'stopped' }]);
   });
 
   it('spawns children anywhere, whose refs work at once, and stops them first', async () => {

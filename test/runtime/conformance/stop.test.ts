@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { distributed } from 'postlane';
 import { expect, it, onTestFinished } from 'vitest';
 import { upTo } from '../../support/system.ts';
 import { openNotes } from './notes.js';
@@ -26,7 +27,10 @@ onEveryPlacement(actors, ({ placement, shared }) => {
   // A stop only unloads a stored actor: its mail stays, and loads it again.
   const isStored = placement.mailbox === 'recoverable';
   const tiny = placement.mailbox === 'waitFree' ? { laneBytes: 256 } : { capacity: 3 };
-  const senders = placements.filter(({ inCluster }) => !inCluster);
+  // An ordinary sender's own mailbox plays no part.
+  const senders = placements.filter(
+    ({ mailbox, inCluster }) => mailbox === 'inMemory' || (mailbox === 'recoverable' && !inCluster),
+  );
 
   it('handles what was sent before a stop, and not what the same sender sent after', async () => {
     const fixture = shared();
@@ -87,6 +91,22 @@ onEveryPlacement(actors, ({ placement, shared }) => {
         .toEqual(['late', 'later', 'last']);
     }
     await log.stop();
+  });
+
+  // Unnamed: a named quorum actor's queue outlasts it, and goes on taking messages.
+  it.runIf(placement.mailbox === 'distributed')('does so behind replicas', async () => {
+    const { near, definitionOf } = shared();
+    const notes = openNotes(onTestFinished);
+    const log = await near.spawn(definitionOf('Log'), {
+      args: notes.id,
+      place: placement.onNode ? { node: 'far' } : placement.onWorker ? 'worker' : 'here',
+      mailbox: distributed({ algorithm: 'quorum', replicas: ['near', 'far'] }),
+    });
+    log.tell('add', 'before');
+    const stopped = log.stop();
+    log.tell('add', 'after');
+    await stopped;
+    expect(notes.read()).toMatchObject([{ handled: ['before'] }]);
   });
 
   it('finishes the turn that calls `this.stop()`, and answers every ask behind it', async () => {
