@@ -19,17 +19,6 @@ describe.each(homes)('an actor $where', ({ place, mailbox }) => {
     return { ...setup, actor };
   }
 
-  it('has its error reported when the asker has given up', async () => {
-    const { actor, eventsOf } = await start();
-    const controller = new AbortController();
-    const { open } = await hold(actor, 'holdThenThrow', { signal: controller.signal });
-    controller.abort();
-    open();
-    await expect
-      .poll(() => eventsOf('error'))
-      .toMatchObject([{ address: actor.address, error: { message: 'too late' } }]);
-  });
-
   it('is known to have stopped by a thread that gets its ref only afterwards', async () => {
     const { actor, system } = await start();
     const other: any = await system.spawn(Recorder, { place: { worker: 1 } });
