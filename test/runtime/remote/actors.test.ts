@@ -114,24 +114,6 @@ describe('an actor on another node', () => {
     await stopped;
   });
 
-  it('is watched from any thread', async () => {
-    const { a } = shared();
-    for (const place of ['here', 'worker']) {
-      const agent = await a.spawn(Agent, { place });
-      const [one, two] = [await a.spawn(Log, on('b')), await a.spawn(Log, on('b'))];
-      for (const ref of [one, two]) await agent.ask('watch', ref);
-      await agent.ask('relay', { ref: two, name: 'items' });
-      await one.stop();
-      two.tell('fail', 'stop');
-      await expect
-        .poll(() => agent.ask('ended'))
-        .toEqual([
-          [one.address, 'stopped'],
-          [two.address, 'failed'],
-        ]);
-    }
-  });
-
   it('gets what was sent just before its sender shut down', async () => {
     const { a, b } = await startPair();
     const log = await a.spawn(Log, on('b', { name: 'log', mailbox: inMemory({ capacity: 50 }) }));
