@@ -232,8 +232,9 @@ onEveryPlacement(actors, ({ placement, shared }) => {
   it('as a parent, stops its children from last to first, and refuses their asks', async () => {
     const { parent, children, log } = await family('Default', ['Default', 'Default', 'Default']);
     await children[0].ask('askWhenStopped', parent);
-    // A child that has answered may still be in the scheduler's queue, and would stop first.
-    await parent.ask('now');
+    // A child that has answered may still be in the scheduler's queue, and so stop first. Let
+    // that be the last one.
+    await children[2].ask('now');
     await parent.stop();
     expect(log().slice(4).join(', ')).toBe(
       'c stopped, b stopped, a stopped, a got ACTOR_STOPPED, P stopped',
