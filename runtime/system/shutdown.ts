@@ -22,7 +22,9 @@ import type { ShutdownReport, SystemState } from './system-state.ts';
 /** The rest of the time is for stopping, so one busy actor does not cost the others their hooks. */
 const DRAIN_SHARE = 0.8;
 /** Of the time for `stopped` hooks, the part by which the last has begun. Slow ones need the rest. */
-const ORDER_SHARE = 0.125;
+const ORDER_SHARE = 0.375;
+/** Of what is left of that part, the most for which one step holds up the next. */
+const STEP_SHARE = 0.75;
 const MAX_POLL_MS = 20;
 /** A worker that has been silent for this long at the deadline is taken to be blocked. */
 const BLOCKED_MS = 250;
@@ -147,7 +149,7 @@ async function drain(
 
 /**
  * Stops the actors that have a `stopped` hook, a definition at a time, and lets the others handle
- * what those send. A step holds up the next for at most half of what is left of `orderMs`.
+ * what those send. Every step begins within `orderMs`.
  */
 async function stopHooked(state: SystemState, orderMs: number, signal: AbortSignal): Promise<void> {
   const { runtime, workers, subsystems } = state;
@@ -171,7 +173,8 @@ async function stopHooked(state: SystemState, orderMs: number, signal: AbortSign
   for (const step of steps) {
     const done = step();
     begun.push(done);
-    await within((end - monotonicNow()) / 2, (over) => done.then(() => drain(state, over)));
+    const stepMs = (end - monotonicNow()) * STEP_SHARE;
+    await within(stepMs, (over) => done.then(() => drain(state, over)));
   }
   await Promise.all(begun);
   if (steps.length > 0) await drain(state, signal);
