@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
-import { otherCopyAdvice } from './copies.ts';
 import { PostlaneError } from './errors.ts';
+import { otherCopyAdvice } from './package-copies.ts';
 
 /** What one option may hold. `expected` completes the sentence "… must be". */
 export interface Rule {

@@ -2,7 +2,7 @@ import { onAbort } from '../abort.ts';
 import { PostlaneError } from '../errors.ts';
 import { clearInterval, monotonicNow, setInterval } from '../timers.ts';
 import { abortSignal, checkOptions, MAX_DELAY_MS, timeout } from '../validation.ts';
-import { CONSUMER, Seat, wakeupOf } from './control.ts';
+import { CONSUMER, OpenGuard, wakeupOf } from './control.ts';
 import { openConsumer } from './open.ts';
 import type { Consumer, SharedQueue } from './queue.ts';
 import { Sleeper, Waker } from './wakeup.ts';
@@ -41,7 +41,7 @@ const WAIT_RULES = { timeoutMs: timeout, signal: abortSignal };
 /** A consumer that copies records out and parks on the wakeup. */
 export class ParkingConsumer implements QueueConsumer {
   private readonly queue: Consumer;
-  private readonly seat: Seat;
+  private readonly guard: OpenGuard;
   private readonly sleeper: Sleeper;
   private readonly waker: Waker;
   private readonly hasWork = (): boolean => this.queue.mayHaveRecords();
@@ -50,7 +50,7 @@ export class ParkingConsumer implements QueueConsumer {
   private isWaiting = false;
 
   constructor(shared: SharedQueue, control: SharedArrayBuffer) {
-    this.seat = new Seat(control, CONSUMER);
+    this.guard = new OpenGuard(control, CONSUMER);
     this.queue = openConsumer(shared);
     this.sleeper = new Sleeper(wakeupOf(control));
     this.waker = new Waker(wakeupOf(control));
@@ -92,7 +92,7 @@ export class ParkingConsumer implements QueueConsumer {
   }
 
   release(): void {
-    this.seat.check();
+    this.guard.check();
     if (!this.isHolding) return;
     this.isHolding = false;
     this.queue.release();
@@ -123,7 +123,7 @@ export class ParkingConsumer implements QueueConsumer {
       while (!record && monotonicNow() < deadline) {
         if (this.sleeper.park(this.hasWork)) await this.sleeper.wait(deadline - monotonicNow());
         // The wakeup is a successor's by now, if there is one.
-        this.seat.check();
+        this.guard.check();
         this.sleeper.unpark();
         throwIfAborted(signal);
         record = this.next();

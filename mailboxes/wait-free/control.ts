@@ -4,8 +4,8 @@ import { WAKEUP_WORDS } from './wakeup.ts';
 
 /*
  * What `postlane/queues` shares besides the queue itself: a line for the wakeup, one for the
- * consumer, and one for each producer. An end's line starts with its seat; a producer's goes on
- * with its tally.
+ * consumer, and one for each producer. An end's line starts with its guard; a producer's goes on
+ * with its count of records.
  */
 
 /** The consumer's place among the ranks. */
@@ -20,7 +20,7 @@ export const wakeupOf = (control: SharedArrayBuffer): Int32Array =>
   new Int32Array(control, 0, WAKEUP_WORDS);
 
 /** Counts the openings of one end, so that a holder notices it was replaced. A guard, not a lock. */
-export class Seat {
+export class OpenGuard {
   private readonly openings: Int32Array;
   private readonly opening: number;
   private readonly rank: number;
@@ -50,7 +50,7 @@ const ENTRY = 2;
  * a count and the tail that goes with it. The one that matches the lane's tail is true, so the
  * store that publishes a record also counts it.
  */
-export class Tally {
+export class EnqueueCount {
   count: number;
   private readonly entries: Float64Array;
 

@@ -1,7 +1,7 @@
 import { isUint8Array } from 'node:util/types';
 import { PostlaneError } from '../errors.ts';
 import { checkValue, rule } from '../validation.ts';
-import { Seat, Tally, wakeupOf } from './control.ts';
+import { EnqueueCount, OpenGuard, wakeupOf } from './control.ts';
 import { recordBytes } from './lane.ts';
 import { openProducer } from './open.ts';
 import type { Producer, SharedQueue } from './queue.ts';
@@ -26,22 +26,22 @@ const byteArray = rule('a Uint8Array or a Buffer', isUint8Array);
 export class RingingProducer implements QueueProducer {
   readonly maxRecordBytes: number;
   private readonly lane: Producer;
-  private readonly seat: Seat;
-  private readonly tally: Tally;
+  private readonly guard: OpenGuard;
+  private readonly enqueueCount: EnqueueCount;
   private readonly waker: Waker;
 
   constructor(shared: SharedQueue, control: SharedArrayBuffer, rank: number) {
     this.lane = openProducer(shared, rank);
     this.maxRecordBytes = this.lane.maxRecordBytes;
-    this.seat = new Seat(control, rank);
-    this.tally = new Tally(control, rank, this.lane.position);
+    this.guard = new OpenGuard(control, rank);
+    this.enqueueCount = new EnqueueCount(control, rank, this.lane.position);
     this.waker = new Waker(wakeupOf(control));
     // A predecessor may have died between publishing and ringing.
     this.waker.wake();
   }
 
   get enqueued(): number {
-    return this.tally.count;
+    return this.enqueueCount.count;
   }
 
   offer(bytes: Uint8Array): boolean {
@@ -54,12 +54,12 @@ export class RingingProducer implements QueueProducer {
         { delivery: 'not-sent' },
       );
     }
-    this.seat.check();
+    this.guard.check();
     const lane = this.lane;
     const offset = lane.reserve(length);
     if (offset < 0) return false;
     lane.memory.bytes.set(bytes, offset);
-    this.tally.add((lane.position + recordBytes(length)) | 0);
+    this.enqueueCount.add((lane.position + recordBytes(length)) | 0);
     lane.publish(length);
     this.waker.wake();
     return true;

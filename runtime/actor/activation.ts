@@ -8,9 +8,9 @@ import { inEmptyContext } from './empty-context.ts';
 import type { ActorEnvironment } from './environment.ts';
 import { LazyState } from './lazy-state.ts';
 import { NEW, type Phase, RESTARTING, STARTING } from './phase.ts';
-import { backoffMs, RestartBudget } from './restart-budget.ts';
 import type { Route } from './route.ts';
 import type { Runnable } from './scheduler.ts';
+import { backoffMs, RestartBudget } from './supervision.ts';
 import type { WaitingTurn } from './waiting-turns.ts';
 
 export const DEFAULT_MAX_ATTEMPTS = 3;

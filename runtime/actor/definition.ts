@@ -4,7 +4,7 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import * as is from '../../mailboxes/validation.ts';
 import type { MailboxSpec } from '../mailboxes/mailbox.ts';
 import type { ActorRef, EndReason, MessageArguments, NameOf } from '../messaging/ref-types.ts';
-import { type Origin, originOf } from './definition-copies.ts';
+import { type Origin, originOf } from './definition-reload.ts';
 
 /** What an actor does when one of its handlers throws. */
 export type Directive = 'resume' | 'retry' | 'restart' | 'stop' | 'escalate';

@@ -4,8 +4,8 @@ import type { EndReason } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
 import type { WatcherSet } from '../messaging/watcher-set.ts';
 import type { Handler } from './definition.ts';
-import type { RestartBudget } from './restart-budget.ts';
 import type { Route } from './route.ts';
+import type { RestartBudget } from './supervision.ts';
 import type { Timers } from './timers.ts';
 
 /** A message that was taken from the mailbox and is to be handled later. */

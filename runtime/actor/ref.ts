@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
-import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { markInstances } from '../../mailboxes/package-copies.ts';
 import { rule } from '../../mailboxes/validation.ts';
 import type { CallOptions, MessageId, Outcome } from '../messaging/ref-types.ts';
 import type { Route } from './route.ts';

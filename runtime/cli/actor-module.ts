@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { readFile, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
-import { isDenial } from '../../mailboxes/permission.ts';
+import { isDenial } from '../../mailboxes/permission-model.ts';
 import { importModule } from '../../transports/threads/launch.ts';
 import { type ActorDefinition, isBehavior } from '../actor/definition.ts';
 import type { System } from '../system/system.ts';

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { lstat, readdir, rename, rm } from 'node:fs/promises';
 import { dirname, join, resolve, sep } from 'node:path';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { mayAccess } from '../../mailboxes/permission.ts';
+import { mayAccess } from '../../mailboxes/permission-model.ts';
 import { copyStore } from '../../mailboxes/recoverable/copy.ts';
 import { hasCode } from '../../mailboxes/recoverable/file/disk.ts';
 import { openFileStore } from '../../mailboxes/recoverable/file/file-store.ts';

@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { explainDenial } from '../../mailboxes/permission.ts';
+import { explainDenial } from '../../mailboxes/permission-model.ts';
 import { dispatch, type ExitCode, FAILED, MISUSED, OK, UsageError } from './arguments.ts';
 import { complain, exit, print } from './output.ts';
 

@@ -3,7 +3,7 @@ import { readFile } from 'node:fs/promises';
 import { createServer, type Server } from 'node:https';
 import { hostname } from 'node:os';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { isDenial } from '../../mailboxes/permission.ts';
+import { isDenial } from '../../mailboxes/permission-model.ts';
 import { MAX_DELAY_MS, oneOf, type Rule, text } from '../../mailboxes/validation.ts';
 import { MAX_THREADS } from '../../transports/threads/shared-memory.ts';
 import { nodeName, nodeUrl } from '../../transports/websocket/names.ts';

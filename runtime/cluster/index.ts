@@ -1,5 +1,5 @@
-import { counterpart, otherCopyAdvice } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { counterpart, otherCopyAdvice } from '../../mailboxes/package-copies.ts';
 import type { PostgresPool } from '../../mailboxes/recoverable/postgres/pool.ts';
 import * as is from '../../mailboxes/validation.ts';
 import type { StoreSpec } from '../persistence/options.ts';

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { counterpart } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { counterpart } from '../../mailboxes/package-copies.ts';
 import * as is from '../../mailboxes/validation.ts';
 import { systemStopped } from '../system/shutdown.ts';
 import { type System, stateOf } from '../system/system.ts';

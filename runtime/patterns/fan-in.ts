@@ -1,4 +1,4 @@
-import { counterpart } from '../../mailboxes/copies.ts';
+import { counterpart } from '../../mailboxes/package-copies.ts';
 import * as is from '../../mailboxes/validation.ts';
 import { aName, aRef } from '../actor/ref.ts';
 import { withCallerStack } from '../messaging/caller-stack.ts';

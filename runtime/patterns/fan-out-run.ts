@@ -6,7 +6,7 @@ import { type Feed, openSource } from './source.ts';
 
 const DONE = { done: true, value: undefined } as const;
 
-type Taker<T> = (step: IteratorResult<T> | Promise<never>) => void;
+type PendingRead<T> = (step: IteratorResult<T> | Promise<never>) => void;
 
 /** Whether the input at a position is read from the source but not run. */
 export type Skips = (position: number) => boolean;
@@ -25,14 +25,14 @@ export class FanOutRun<T> implements AsyncIterableIterator<T> {
   readonly #dispatcher: FanOutDispatcher;
   /** Tasks in the order they will be yielded. Unless the run is ordered, only settled ones. */
   #line: Task[] = [];
-  readonly #takers: Taker<T>[] = [];
+  readonly #reads: PendingRead<T>[] = [];
   #feed: Feed<unknown> | undefined;
   #state: 'new' | 'reading' | 'draining' | 'ended' = 'new';
   #pulling = false;
   #position = 0;
   /** Inputs taken from the source whose results have not been taken from here. */
   #out = 0;
-  /** Thrown to one taker, once the results before it are taken. */
+  /** Thrown to one read, once the results before it are taken. */
   #failure: { error: unknown } | undefined;
   #closed: Promise<void> = Promise.resolve();
   #unlisten = (): void => {};
@@ -61,7 +61,7 @@ export class FanOutRun<T> implements AsyncIterableIterator<T> {
 
   next(): Promise<IteratorResult<T>> {
     return new Promise((resolve) => {
-      this.#takers.push(resolve);
+      this.#reads.push(resolve);
       if (this.#state === 'new') this.#open();
       this.#advance();
     });
@@ -91,12 +91,12 @@ export class FanOutRun<T> implements AsyncIterableIterator<T> {
     this.#read();
     if (this.#state === 'draining' && this.#out === 0) this.#end(this.#failure);
     if (this.#state !== 'ended') return;
-    // Any taker still here has no result coming. It hears so once the source is closed.
-    for (const taker of this.#takers.splice(0)) {
+    // Any read still here has no result coming. It hears so once the source is closed.
+    for (const read of this.#reads.splice(0)) {
       const failure = this.#failure;
       this.#failure = undefined;
       this.#closed.then(() =>
-        taker(failure ? rejectionWithCallerStack(failure.error, 'fanOut') : DONE),
+        read(failure ? rejectionWithCallerStack(failure.error, 'fanOut') : DONE),
       );
     }
   }
@@ -106,9 +106,9 @@ export class FanOutRun<T> implements AsyncIterableIterator<T> {
     while (line.length > 0 && line[0].status !== 'open') {
       const { status, value, position } = line[0];
       if (status === 'answered') {
-        const taker = this.#takers.shift();
-        if (taker === undefined) return;
-        taker({ done: false, value: this.#present(value, position) });
+        const read = this.#reads.shift();
+        if (read === undefined) return;
+        read({ done: false, value: this.#present(value, position) });
       }
       line.shift();
       this.#out--;

@@ -1,5 +1,5 @@
 import type { Observable } from 'rxjs';
-import { counterpart } from '../../mailboxes/copies.ts';
+import { counterpart } from '../../mailboxes/package-copies.ts';
 import * as is from '../../mailboxes/validation.ts';
 import { aName } from '../actor/ref.ts';
 import type { NameOf, PayloadOf, ReplyOf } from '../messaging/ref-types.ts';

@@ -1,4 +1,4 @@
-import { markInstances } from '../../mailboxes/copies.ts';
+import { markInstances } from '../../mailboxes/package-copies.ts';
 import * as is from '../../mailboxes/validation.ts';
 import type { ActorDefinition, Place } from '../actor/definition.ts';
 import type { Ref } from '../actor/ref.ts';

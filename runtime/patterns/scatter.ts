@@ -1,5 +1,5 @@
-import { counterpart } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { counterpart } from '../../mailboxes/package-copies.ts';
 import * as is from '../../mailboxes/validation.ts';
 import { aName, aRef } from '../actor/ref.ts';
 import { withCallerStack } from '../messaging/caller-stack.ts';

@@ -1,8 +1,8 @@
 import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Job } from '../patterns/job.ts';
 import { jobId } from './ids.ts';
+import { covers, type Ranges } from './integer-ranges.ts';
 import { requestFor } from './protocol.ts';
-import { covers, type Ranges } from './ranges.ts';
 import type { StoredRoute } from './stored-route.ts';
 
 /** The job `name` of a recoverable actor. */

@@ -2,8 +2,8 @@ import { PostlaneError } from '../../mailboxes/errors.ts';
 import type { Command, Route } from '../actor/route.ts';
 import { type CreditHolder, LocalMailbox } from '../mailboxes/in-memory.ts';
 import { CreditReturn, CreditWindow } from '../messaging/credit.ts';
+import { EventCount } from '../messaging/event-count.ts';
 import { reportLateError } from '../messaging/late-errors.ts';
-import { Milestones } from '../messaging/milestones.ts';
 import { quote } from '../messaging/quote.ts';
 import type { MessageId } from '../messaging/ref-types.ts';
 import type { Reply } from '../messaging/reply.ts';
@@ -52,7 +52,7 @@ export class InboundChannel implements CreditHolder, Backlog {
   /** Of the messages that go by way of the route: how many have come, and have found room. */
   private received = 0;
   private passed = 0;
-  private milestones: Milestones | undefined = undefined;
+  private progress: EventCount | undefined = undefined;
   private isBacklogged = false;
   private isStopHeld = false;
   private unwatch: (() => void) | undefined = undefined;
@@ -115,8 +115,8 @@ export class InboundChannel implements CreditHolder, Backlog {
   }
 
   whenPassed(): Promise<void> {
-    this.milestones ??= new Milestones();
-    return this.milestones.when(this.received);
+    this.progress ??= new EventCount();
+    return this.progress.when(this.received);
   }
 
   watch(): void {
@@ -185,7 +185,7 @@ export class InboundChannel implements CreditHolder, Backlog {
   private pass(): void {
     this.passed++;
     if (!this.isBacklogged) return;
-    this.milestones?.reach(this.passed);
+    this.progress?.reach(this.passed);
     if (this.passed < this.received) return;
     this.isBacklogged = false;
     this.inTransit.remove(this);

@@ -24,11 +24,11 @@ import { Association } from './association.ts';
 import { ForeignRoute } from './cluster-refs.ts';
 import { Loopback } from './loopback.ts';
 import type { Destination, SessionEnd } from './outbound-session.ts';
-import { graphsAmong, WAITS } from './peer-waits.ts';
 import { RemoteRefProvider } from './ref-provider.ts';
 import { hostActors } from './remote-spawn.ts';
 import { LOOKUP, type Procedure, SPAWN } from './rpc.ts';
 import { type Caller, NodeRpcServer } from './rpc-server.ts';
+import { graphsAmong, WAITS } from './wait-graph-rpc.ts';
 import { protocolError, type Wire } from './wire-format.ts';
 import { DIRECT, IS_IDLE, LEARN, type RelaySetup, WorkerRelay } from './worker-relay.ts';
 

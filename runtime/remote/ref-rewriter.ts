@@ -59,18 +59,18 @@ export class RefRewriter {
 
 /**
  * Recoverable actors keep values in the threads' encoding, whose refs are believed. On the way out
- * over a link those refs must be sealed, and on the way in checked. Give this thread's thread runtime as
- * `border` unless the far end is known to be of the same cluster.
+ * over a link those refs must be sealed, and on the way in checked. Give this thread's
+ * `runtime` unless the far end is known to be of the same cluster.
  */
 export const rewritersFor = (
   refs: RefSerializer,
-  border?: ThreadRuntime,
+  runtime?: ThreadRuntime,
 ): { outward: RefRewriter; inward: RefRewriter } => ({
   outward: new RefRewriter((locator) => {
     const sealed = refs.seal(locator as Locator);
-    return border ? leaving(border, sealed) : sealed;
+    return runtime ? leaving(runtime, sealed) : sealed;
   }),
   inward: new RefRewriter((wire) =>
-    border ? arriving(border, refs.check(wire)) : refs.check(wire),
+    runtime ? arriving(runtime, refs.check(wire)) : refs.check(wire),
   ),
 });

@@ -4,8 +4,8 @@ import type { LogRecord, LogSettings } from '../logging/protocol.ts';
 import { takeSnapshot } from '../logging/snapshot.ts';
 import { createWorkerLogger } from '../logging/worker-logger.ts';
 import { service } from '../threads/rpc.ts';
+import { TelemetrySender } from '../threads/telemetry-sender.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
-import { Uplink } from '../threads/uplink.ts';
 
 export const LOG = service<LogRecord>('log');
 /** `logged` is a snapshot of its error, which keeps more for the log than the event's copy does. */
@@ -22,7 +22,7 @@ export class EventForwarder {
   private readonly settings: LogSettings;
   private pino: Logger | undefined = undefined;
   private runtime!: ThreadRuntime;
-  private uplink!: Uplink;
+  private sender!: TelemetrySender;
 
   constructor(settings: LogSettings) {
     this.settings = settings;
@@ -31,25 +31,25 @@ export class EventForwarder {
   /** Made on first use. */
   readonly logger = (): Logger => {
     this.pino ??= createWorkerLogger(this.settings, (record) =>
-      this.uplink.send(LOG, { ...record, tag: this.runtime.env.tracer?.addHeaders('') ?? '' }),
+      this.sender.send(LOG, { ...record, tag: this.runtime.env.tracer?.addHeaders('') ?? '' }),
     );
     return this.pino;
   };
 
   connect(runtime: ThreadRuntime): void {
     this.runtime = runtime;
-    this.uplink = new Uplink(runtime, MAX_BACKLOG_BYTES, DROPPED);
+    this.sender = new TelemetrySender(runtime, MAX_BACKLOG_BYTES, DROPPED);
   }
 
   readonly report = (event: SystemEvent): void => {
-    const { uplink } = this;
+    const { sender } = this;
     const { serializer } = this.runtime;
     if ('error' in event) {
       const logged = this.snapshotOf(event.error);
-      uplink.send(EVENT, { event: { ...event, error: serializer.portable(event.error) }, logged });
+      sender.send(EVENT, { event: { ...event, error: serializer.portable(event.error) }, logged });
     } else if (event.type === 'dead-letter' && !serializer.canCopy(event.payload)) {
-      uplink.send(EVENT, { event: { ...event, payload: undefined } });
-    } else uplink.send(EVENT, { event });
+      sender.send(EVENT, { event: { ...event, payload: undefined } });
+    } else sender.send(EVENT, { event });
   };
 
   private snapshotOf(err: unknown): Uint8Array | undefined {

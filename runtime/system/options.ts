@@ -4,7 +4,7 @@ import * as is from '../../mailboxes/validation.ts';
 import { MAX_THREADS } from '../../transports/threads/shared-memory.ts';
 import type { NodeOptions } from '../../transports/websocket/index.ts';
 import { type ActorDefinition, type Behavior, behaviorOf } from '../actor/definition.ts';
-import { areCopies, laterOf } from '../actor/definition-copies.ts';
+import { areCopies, laterOf } from '../actor/definition-reload.ts';
 import { quote } from '../messaging/quote.ts';
 import type { StoreSpec } from '../persistence/options.ts';
 import type { TelemetryOptions } from '../telemetry/options.ts';

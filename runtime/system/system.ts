@@ -1,6 +1,6 @@
 import type { Observable } from 'rxjs';
-import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { markInstances } from '../../mailboxes/package-copies.ts';
 import * as is from '../../mailboxes/validation.ts';
 import {
   type ActorDefinition,

@@ -1,7 +1,12 @@
 import type { TextMapPropagator } from '@opentelemetry/api';
 import type { Api } from './api.ts';
 import { type BlockingCalls, blockingService } from './blocking-calls.ts';
-import { type PlainContext, plainContext, reviveInto, traceparentOf } from './plain-context.ts';
+import {
+  type PlainContext,
+  plainContext,
+  reviveInto,
+  traceparentOf,
+} from './plain-span-context.ts';
 import type { SdkGuard } from './sdk-guard.ts';
 
 type Headers = Record<string, string | string[] | undefined>;

@@ -9,7 +9,7 @@ import {
   plain,
   revive,
   reviveInto,
-} from './plain-context.ts';
+} from './plain-span-context.ts';
 import type { SdkGuard } from './sdk-guard.ts';
 
 /** A span of a worker. Times are milliseconds since 1970. */

@@ -7,7 +7,7 @@ import { bareName, headersOf, nameWithHeaders } from '../messaging/headers.ts';
 import { CrossThreadRoute } from '../threads/cross-thread-route.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
 import type { Api } from './api.ts';
-import { plainContext, reviveInto, traceparentOf } from './plain-context.ts';
+import { plainContext, reviveInto, traceparentOf } from './plain-span-context.ts';
 import type { SdkGuard } from './sdk-guard.ts';
 
 const TRACESTATE = /^[ -~]{0,512}$/;

@@ -8,8 +8,8 @@ import type {
   ObservableCallback,
 } from '@opentelemetry/api';
 import { setImmediate, setTimeout } from '../../mailboxes/timers.ts';
+import { TelemetrySender } from '../threads/telemetry-sender.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
-import { Uplink } from '../threads/uplink.ts';
 import {
   DECLARE,
   type Declaration,
@@ -31,7 +31,7 @@ const NONE = -1;
 /** A worker's stand-in for the main thread's meter provider. */
 export class WorkerMeterProvider implements MeterProvider {
   private readonly runtime: ThreadRuntime;
-  private readonly uplink: Uplink;
+  private readonly sender: TelemetrySender;
   private readonly ids = new Map<string, number>();
   private readonly observables = new WeakMap<Observable, number>();
   private readonly callbacks = new Map<number, Set<ObservableCallback>>();
@@ -41,7 +41,7 @@ export class WorkerMeterProvider implements MeterProvider {
 
   constructor(runtime: ThreadRuntime) {
     this.runtime = runtime;
-    this.uplink = new Uplink(runtime, MAX_BACKLOG_BYTES, 'A worker dropped measurements');
+    this.sender = new TelemetrySender(runtime, MAX_BACKLOG_BYTES, 'A worker dropped measurements');
     runtime.rpc.provide(OBSERVE, () => this.observe());
   }
 
@@ -97,13 +97,13 @@ export class WorkerMeterProvider implements MeterProvider {
   }
 
   private measure(kind: Declaration['kind'], measurement: Measurement): void {
-    const { waiting, uplink } = this;
+    const { waiting, sender } = this;
     const [id, value, attributes] = measurement;
     // The SDK passes over these too.
     if (typeof value !== 'number' || (kind === 'Counter' && value < 0)) return;
-    if (id === NONE) uplink.drop(1);
+    if (id === NONE) sender.drop(1);
     else if (waiting.size === 0 && !this.runtime.port.writerTo(0).isSpilling) {
-      uplink.send(MEASURE, [measurement]);
+      sender.send(MEASURE, [measurement]);
     } else {
       if (waiting.size === 0) setImmediate(this.flush);
       const key = `${id} ${kind === 'Histogram' ? value : ''} ${keyOf(attributes)}`;
@@ -111,15 +111,15 @@ export class WorkerMeterProvider implements MeterProvider {
       if (earlier && kind === 'Histogram') earlier[3]++;
       else if (earlier) earlier[1] = kind === 'Gauge' ? value : earlier[1] + value;
       else if (waiting.size < MAX_MEASUREMENTS) waiting.set(key, measurement);
-      else uplink.drop(1);
+      else sender.drop(1);
     }
   }
 
   private readonly flush = (): void => {
-    const { waiting, uplink } = this;
-    if (uplink.isFull) setTimeout(this.flush, RETRY_MS);
+    const { waiting, sender } = this;
+    if (sender.isFull) setTimeout(this.flush, RETRY_MS);
     else {
-      uplink.send(MEASURE, [...waiting.values()], waiting.size);
+      sender.send(MEASURE, [...waiting.values()], waiting.size);
       waiting.clear();
     }
   };
@@ -140,7 +140,7 @@ export class WorkerMeterProvider implements MeterProvider {
     const note = (id: number | undefined, value: number, given?: Attributes): void => {
       if (id === undefined || typeof value !== 'number') return;
       const attributes = copyInto({}, given);
-      if (id === NONE || found.size >= MAX_MEASUREMENTS) this.uplink.drop(1);
+      if (id === NONE || found.size >= MAX_MEASUREMENTS) this.sender.drop(1);
       else found.set(`${id} ${keyOf(attributes)}`, [id, value, attributes, 1]);
     };
     const singles = [...this.callbacks].flatMap(([id, callbacks]) =>

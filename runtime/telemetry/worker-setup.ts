@@ -3,11 +3,11 @@ import { randomBytes } from 'node:crypto';
 import type { Context, ContextManager, Span, SpanOptions, Tracer } from '@opentelemetry/api';
 import * as api from '@opentelemetry/api';
 import { setImmediate } from '../../mailboxes/timers.ts';
+import { TelemetrySender } from '../threads/telemetry-sender.ts';
 import type { ThreadRuntime } from '../threads/thread-runtime.ts';
-import { Uplink } from '../threads/uplink.ts';
 import { SCOPE } from './api.ts';
 import { BlockingCalls } from './blocking-calls.ts';
-import { plainContext, revive } from './plain-context.ts';
+import { plainContext, revive } from './plain-span-context.ts';
 import { type PropagatorSettings, workerPropagator } from './propagator.ts';
 import { sdkGuard } from './sdk-guard.ts';
 import { SPANS, type SpanRecord, START_ROOT } from './span-import.ts';
@@ -72,12 +72,12 @@ function contextManager(): ContextManager {
 
 /** Sends ended spans to the main thread, a batch for each turn of the event loop. */
 class SpanOutbox {
-  private readonly uplink: Uplink;
+  private readonly sender: TelemetrySender;
   private batch: SpanRecord[] = [];
   private digits = '';
 
   constructor(runtime: ThreadRuntime) {
-    this.uplink = new Uplink(runtime, MAX_BACKLOG_BYTES, 'A worker dropped spans');
+    this.sender = new TelemetrySender(runtime, MAX_BACKLOG_BYTES, 'A worker dropped spans');
   }
 
   newId(): string {
@@ -96,7 +96,7 @@ class SpanOutbox {
   private readonly flush = (): void => {
     const { batch } = this;
     this.batch = [];
-    if (batch.length > 0) this.uplink.send(SPANS, batch, batch.length);
+    if (batch.length > 0) this.sender.send(SPANS, batch, batch.length);
   };
 }
 

@@ -11,7 +11,7 @@ import type {
 } from '@opentelemetry/api';
 import { SpanStatusCode } from '@opentelemetry/api';
 import { monotonicNow } from '../../mailboxes/timers.ts';
-import { plain } from './plain-context.ts';
+import { plain } from './plain-span-context.ts';
 import type { SpanRecord } from './span-import.ts';
 
 /** As the SDK's defaults: of attributes, of events and of links. */

@@ -1,5 +1,5 @@
-import { markInstances } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { markInstances } from '../../mailboxes/package-copies.ts';
 import type { Batch } from '../../mailboxes/recoverable/batch.ts';
 import * as is from '../../mailboxes/validation.ts';
 import type { OpenedStore } from '../persistence/opened-store.ts';

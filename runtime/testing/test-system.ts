@@ -1,5 +1,5 @@
-import { counterpart } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { counterpart } from '../../mailboxes/package-copies.ts';
 import { yieldToLoop } from '../../mailboxes/timers.ts';
 import * as is from '../../mailboxes/validation.ts';
 import { type ActorDefinition, behaviorOf } from '../actor/definition.ts';

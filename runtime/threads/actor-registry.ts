@@ -3,7 +3,7 @@ import { STOPPED } from '../actor/phase.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
 import type { ThreadLocator } from './announcements.ts';
 import { COMMAND, CrossThreadRoute, ENDED, WATCH } from './cross-thread-route.ts';
-import type { InboundCredit } from './inbound-credit.ts';
+import type { ReceiverCredit } from './receiver-credit.ts';
 import type { ThreadRuntime } from './thread-runtime.ts';
 
 /** An actor on this thread that other threads can name. */
@@ -11,7 +11,7 @@ export interface RegisteredActor {
   readonly cell: Cell;
   readonly locator: ThreadLocator;
   /** By sending thread. */
-  readonly credits: (InboundCredit | undefined)[];
+  readonly credits: (ReceiverCredit | undefined)[];
   /** The threads that watch it. */
   readonly watchingThreads: Set<number>;
 }

@@ -33,7 +33,7 @@ export class ActorStarter {
 
   /** Begins to act on the broadcast channel, after the announcements that came before this thread. */
   listen(earlier: readonly SpawnAnnouncement[]): void {
-    const first = earlier.map((spawned): Announcement => ({ type: 'born', spawned }));
+    const first = earlier.map((spawned): Announcement => ({ type: 'spawned', spawned }));
     this.runtime.broadcast.listen(first, (announcement) => this.receive(announcement));
   }
 

@@ -42,7 +42,7 @@ export interface SpawnAnnouncement {
 
 /** What goes on the broadcast channel. */
 export type Announcement =
-  | { readonly type: 'born'; readonly spawned: SpawnAnnouncement }
+  | { readonly type: 'spawned'; readonly spawned: SpawnAnnouncement }
   | {
       readonly type: 'gone';
       readonly id: number;

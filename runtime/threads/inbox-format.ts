@@ -1,12 +1,12 @@
 // The records in a thread's inbox. Each begins with a word that holds its kind and the generations
-// of its sender and addressee, so that what was meant for a dead worker is told from what is not.
+// of its sender and receiver, so that what was meant for a dead worker is told from what is not.
 //
 //   TELL          word, actor, name, payload
 //   ASK           word, actor, ticket, name, payload
 //   REPLY, FAIL   word, actor, ticket, credit, value
 //   CREDIT        word, actor, (ticket), credit
 //
-// Credit is the number of messages, then of bytes, that the actor has taken from the addressee.
+// Credit is the number of messages, then of bytes, that the actor has taken from the receiver.
 
 export const TELL = 1;
 export const ASK = 2;

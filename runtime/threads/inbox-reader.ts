@@ -1,8 +1,8 @@
 import type { Memory } from '../../mailboxes/memory.ts';
 import type { Receiver } from '../../transports/threads/inbox.ts';
 import { LocalMailbox } from '../mailboxes/in-memory.ts';
-import { InboundAsk, InboundCredit } from './inbound-credit.ts';
 import * as record from './inbox-format.ts';
+import { InboundAsk, ReceiverCredit } from './receiver-credit.ts';
 import type { ThreadChannel } from './thread-channel.ts';
 import type { ThreadRuntime } from './thread-runtime.ts';
 
@@ -10,7 +10,7 @@ import type { ThreadRuntime } from './thread-runtime.ts';
 export class InboxReader implements Receiver {
   private readonly runtime: ThreadRuntime;
   /** Messages come in runs, so the last sender and actor are usually the next. */
-  private recent: InboundCredit | undefined = undefined;
+  private recent: ReceiverCredit | undefined = undefined;
 
   constructor(runtime: ThreadRuntime) {
     this.runtime = runtime;
@@ -61,13 +61,13 @@ export class InboxReader implements Receiver {
     }
   }
 
-  private creditOf(channel: ThreadChannel, actor: number): InboundCredit {
+  private creditOf(channel: ThreadChannel, actor: number): ReceiverCredit {
     const registered = this.runtime.registry.find(actor);
     const known = registered?.credits[channel.thread];
     if (known?.channel === channel) return known;
     const mailbox =
       registered?.cell.route instanceof LocalMailbox ? registered.cell.route : undefined;
-    const credit = new InboundCredit(channel, actor, mailbox, this.runtime.poller);
+    const credit = new ReceiverCredit(channel, actor, mailbox, this.runtime.poller);
     if (registered) registered.credits[channel.thread] = credit;
     return credit;
   }

@@ -1,5 +1,5 @@
-import { otherCopyAdvice } from '../../mailboxes/copies.ts';
 import { PostlaneError } from '../../mailboxes/errors.ts';
+import { otherCopyAdvice } from '../../mailboxes/package-copies.ts';
 import { show } from '../../mailboxes/validation.ts';
 import type { Extension } from '../../transports/codec/index.ts';
 import { DeadRoute } from '../actor/dead-route.ts';

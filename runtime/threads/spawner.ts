@@ -191,7 +191,7 @@ export class Spawner {
     if (started && place !== 'here') {
       runtime.starter.starting.set(id, { thread, address: locator.address, spawner: started });
     }
-    runtime.broadcast.post({ type: 'born', spawned });
+    runtime.broadcast.post({ type: 'spawned', spawned });
     if (place === 'here') {
       runtime.starter.createCell(
         spawned,

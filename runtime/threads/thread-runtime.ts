@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import { markInstances } from '../../mailboxes/copies.ts';
+import { markInstances } from '../../mailboxes/package-copies.ts';
 import * as is from '../../mailboxes/validation.ts';
 import type { Broadcast } from '../../transports/threads/broadcast.ts';
 import { Port } from '../../transports/threads/port.ts';

@@ -9,7 +9,7 @@ export interface WorkerExit {
   /** That of its successor. */
   readonly generation: number;
   readonly error: unknown;
-  /** For each of its actors whose mailbox outlived it, how far the addressee's mail had been read. */
+  /** For each of its actors whose mailbox outlived it, how far the receiver's mail had been read. */
   readonly heads: Map<number, number>;
 }
 

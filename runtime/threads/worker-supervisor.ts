@@ -1,5 +1,5 @@
 import { ORPHAN_STOP_MS } from '../actor/commands.ts';
-import { RestartBudget } from '../actor/restart-budget.ts';
+import { RestartBudget } from '../actor/supervision.ts';
 import type { Recipient } from '../mailboxes/mailbox.ts';
 import { quote } from '../messaging/quote.ts';
 import type { EndReason } from '../messaging/ref-types.ts';
@@ -54,11 +54,11 @@ export class WorkerSupervisor {
       if (mailbox) salvaged.set(spawned.locator.id, mailbox);
     }
     const generation = (runtime.channels.currentGenerations()[thread] + 1) % GENERATIONS;
-    const exitFor = (addressee: number) => ({
+    const exitFor = (receiver: number) => ({
       thread,
       generation,
-      error: addressee === 0 ? error : runtime.serializer.portable(error),
-      heads: new Map(Array.from(salvaged, ([id, mailbox]) => [id, mailbox.headOf(addressee)])),
+      error: receiver === 0 ? error : runtime.serializer.portable(error),
+      heads: new Map(Array.from(salvaged, ([id, mailbox]) => [id, mailbox.headOf(receiver)])),
     });
     onWorkerExit(runtime, exitFor(0));
     for (const other of listening) runtime.rpc.notify(other, WORKER_EXITED, exitFor(other));

@@ -19,7 +19,7 @@ campaign(
     expect(results).toHaveLength(3);
     for (const line of results) {
       expect(line).toMatchObject({ bad: 0, unaccounted: 0, lostInSilence: 0 });
-      expect(line.buried).toBeLessThanOrEqual(deaths);
+      expect(line.deadLetters).toBeLessThanOrEqual(deaths);
       expect(line.received).toBeGreaterThan(deaths);
     }
     expect(late).toMatchObject({ files: early.files, ports: early.ports });

@@ -3,7 +3,7 @@ import { isAbsolute } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { type ResourceLimits, Worker } from 'node:worker_threads';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { explainDenial, workerDenial } from '../../mailboxes/permission.ts';
+import { explainDenial, workerDenial } from '../../mailboxes/permission-model.ts';
 import { forwardOutput } from './stdio.ts';
 
 const isTypeScript = (url: string): boolean => /\.[cm]?tsx?$/.test(new URL(url).pathname);

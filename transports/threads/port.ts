@@ -6,7 +6,7 @@ import { awakeOf, raisedOf, type SharedMemory, wakeupOf } from './shared-memory.
 
 const CORES = availableParallelism();
 
-interface Neighbour {
+interface ThreadFlags {
   readonly wakeup: Waker;
   readonly raised: Int32Array;
   readonly awake: Int32Array;
@@ -19,8 +19,8 @@ export class Port {
   readonly inbox: Inbox;
   /** Called when there is something to do: after a ring, a spill, or a flag raised from here. */
   onWork: () => void = () => {};
-  private readonly neighbours: Neighbour[];
-  private readonly own: Neighbour;
+  private readonly threadFlags: ThreadFlags[];
+  private readonly own: ThreadFlags;
   private readonly writers: (InboxWriter | undefined)[] = [];
   private readonly spilling = new Set<InboxWriter>();
   private readonly sleeper: Sleeper;
@@ -31,12 +31,12 @@ export class Port {
     this.rank = rank;
     this.inbox = new Inbox(sharedMemory, rank);
     this.sleeper = new Sleeper(wakeupOf(sharedMemory, rank));
-    this.neighbours = Array.from({ length: sharedMemory.threads }, (_, thread) => ({
+    this.threadFlags = Array.from({ length: sharedMemory.threads }, (_, thread) => ({
       wakeup: new Waker(wakeupOf(sharedMemory, thread)),
       raised: raisedOf(sharedMemory, thread),
       awake: awakeOf(sharedMemory, thread),
     }));
-    this.own = this.neighbours[rank];
+    this.own = this.threadFlags[rank];
   }
 
   writerTo(thread: number): InboxWriter {
@@ -64,7 +64,7 @@ export class Port {
 
   /** Raises `flags` on a thread and wakes it. Wait-free, and needs no room. */
   raise(thread: number, flags: number): void {
-    const { raised, wakeup } = this.neighbours[thread];
+    const { raised, wakeup } = this.threadFlags[thread];
     Atomics.or(raised, 0, flags);
     if (thread === this.rank) this.onWork();
     else wakeup.wake();
@@ -83,7 +83,7 @@ export class Port {
   /** Whether this thread could spin without keeping another from a core. */
   hasFreeCore(): boolean {
     let awake = 0;
-    for (const neighbour of this.neighbours) awake += neighbour.awake[0];
+    for (const flags of this.threadFlags) awake += flags.awake[0];
     return awake <= CORES;
   }
 
@@ -108,8 +108,8 @@ export class Port {
 
   /** After a thread's exit: it may have died between publishing and waking anyone. */
   wakeAllAfter(dead: number): void {
-    this.neighbours[dead].awake[0] = 0;
-    for (const { raised, wakeup } of this.neighbours) {
+    this.threadFlags[dead].awake[0] = 0;
+    for (const { raised, wakeup } of this.threadFlags) {
       Atomics.store(raised, 0, -1);
       wakeup.ring();
     }

@@ -5,7 +5,7 @@ import type { DiskFile } from './disk.ts';
 import { type Files, indexName, numbersOf, segmentName } from './files.ts';
 import { checksumOf, encodeFrame, INDEX } from './frame.ts';
 import type { Journal } from './journal.ts';
-import { chainStart, type Position, type Root, type Roots } from './roots.ts';
+import { chainStart, type Position, type Root, type Roots } from './root-files.ts';
 import { EXPIRES_AT, FLAGS, OFFSET, SEGMENT } from './slots.ts';
 import type { Tuning } from './tuning.ts';
 import type { Values } from './values.ts';

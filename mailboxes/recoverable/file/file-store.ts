@@ -9,7 +9,7 @@ import { Files, segmentName } from './files.ts';
 import { createSegment, cutTail, Journal } from './journal.ts';
 import { realDisk } from './real-disk.ts';
 import { catalogOf, type Recovered, recover } from './recovery.ts';
-import { firstRoot, Roots } from './roots.ts';
+import { firstRoot, Roots } from './root-files.ts';
 import { DEFAULT_TUNING, type Tuning } from './tuning.ts';
 
 /** A checkpoint looks at every slot, so the tail may be this long for each. */

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { PostlaneError } from '../../errors.ts';
-import { isDenial, remedyForDenial } from '../../permission.ts';
+import { isDenial, remedyForDenial } from '../../permission-model.ts';
 import { type StoreCounters, zeroCounters } from '../store.ts';
 import { type Disk, type DiskFile, hasCode, type OpenMode } from './disk.ts';
 

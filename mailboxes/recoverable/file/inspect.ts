@@ -1,5 +1,5 @@
 import { PostlaneError } from '../../errors.ts';
-import { isDenial, mayAccess } from '../../permission.ts';
+import { isDenial, mayAccess } from '../../permission-model.ts';
 import { show } from '../../validation.ts';
 import type { StoreReader } from '../store.ts';
 import type { Catalog, Place } from './catalog.ts';
@@ -9,7 +9,7 @@ import { FileReader } from './file-reader.ts';
 import { Files } from './files.ts';
 import { realDisk } from './real-disk.ts';
 import { type Report, recover } from './recovery.ts';
-import { Roots } from './roots.ts';
+import { Roots } from './root-files.ts';
 import { DEFAULT_TUNING } from './tuning.ts';
 
 export const MAX_LISTED_PROBLEMS = 1000;

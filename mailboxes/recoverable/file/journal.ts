@@ -4,7 +4,7 @@ import type { DiskFile } from './disk.ts';
 import { type Files, segmentName } from './files.ts';
 import { checksumOf, encodeFrame, FrameReader, HEADER_BYTES, JOURNAL } from './frame.ts';
 import type { Recovered } from './recovery.ts';
-import type { Position } from './roots.ts';
+import type { Position } from './root-files.ts';
 import type { Tuning } from './tuning.ts';
 
 const SCRATCH_BYTES = 2 ** 20;

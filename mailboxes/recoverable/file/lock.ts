@@ -4,7 +4,7 @@ import { constants, existsSync } from 'node:fs';
 import { chmod, link, open, readdir, rename, unlink } from 'node:fs/promises';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
-import { isRestricted, mayAccess } from '../../permission.ts';
+import { isRestricted, mayAccess } from '../../permission-model.ts';
 import { sleep } from '../../timers.ts';
 import { hasCode, type Unlock } from './disk.ts';
 

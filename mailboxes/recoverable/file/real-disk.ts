@@ -1,7 +1,7 @@
 import { constants, write } from 'node:fs';
 import { type FileHandle, mkdir, open, readdir, rmdir, unlink } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
-import { isDenial, isRestricted } from '../../permission.ts';
+import { isDenial, isRestricted } from '../../permission-model.ts';
 import { sleep } from '../../timers.ts';
 import { type Disk, type DiskFile, hasCode, type OpenMode } from './disk.ts';
 import { lockDirectory } from './lock.ts';

@@ -2,7 +2,7 @@ import { Changes } from '../batch.ts';
 import { Catalog } from './catalog.ts';
 import { type Files, indexName, numbersOf, segmentName } from './files.ts';
 import { type Frame, FrameReader, HEADER_BYTES, INDEX, JOURNAL } from './frame.ts';
-import { chainStart, firstRoot, type Position, type Root, type Roots } from './roots.ts';
+import { chainStart, firstRoot, type Position, type Root, type Roots } from './root-files.ts';
 
 /** Told of damage. If it returns, recovery goes on with what can still be read. */
 export type Report = (damage: string) => void;

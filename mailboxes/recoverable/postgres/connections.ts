@@ -1,13 +1,13 @@
 import { EventEmitter } from 'node:events';
 import pg from 'pg';
 import { PostlaneError } from '../../errors.ts';
-import { explainDenial, isDenial } from '../../permission.ts';
+import { explainDenial, isDenial } from '../../permission-model.ts';
 import type { PooledClient, PostgresPool } from './pool.ts';
 
 /** How to connect, or a pool that does. */
 export type Source = pg.ClientConfig | PostgresPool;
 
-type Taker = (error: unknown, client?: PooledClient) => void;
+type ConnectCallback = (error: unknown, client?: PooledClient) => void;
 
 /** A commit, a round of reads, a confirmation and the upkeep of leases. */
 const CONNECTIONS = 4;
@@ -67,14 +67,15 @@ export class Connections {
    */
   borrow(): Promise<PooledClient> {
     return new Promise((resolve, reject) => {
-      const take: Taker = (error, client) => {
+      const take: ConnectCallback = (error, client) => {
         if (error) reject(error);
         if (error || client === undefined) return;
         client.on('error', ignore);
         resolve(client);
       };
-      const pool: { connect(take: Taker): Promise<PooledClient | undefined> | undefined } =
-        this.#pool;
+      const pool: {
+        connect(take: ConnectCallback): Promise<PooledClient | undefined> | undefined;
+      } = this.#pool;
       pool.connect(take)?.then((client) => take(undefined, client), reject);
     });
   }

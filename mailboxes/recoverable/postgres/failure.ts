@@ -1,6 +1,6 @@
 import type pg from 'pg';
 import { PostlaneError } from '../../errors.ts';
-import { isDenial, remedyForDenial } from '../../permission.ts';
+import { isDenial, remedyForDenial } from '../../permission-model.ts';
 
 /**
  * SQLSTATEs that the same statement would meet again on any connection: bad data (21, 22), a

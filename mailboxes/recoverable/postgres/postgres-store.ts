@@ -13,10 +13,10 @@ import {
 import { changesOf } from './batch-changes.ts';
 import type { Database } from './database.ts';
 import { DatabaseFailure } from './failure.ts';
-import { sampleOwners } from './owner-prefixes.ts';
 import { BY_INDEX, Reads } from './reads.ts';
 import type { Statement } from './round-trip.ts';
 import { COMMON_SHARD, list, SHARDS } from './rows.ts';
+import { sampleOwners } from './sample-owners.ts';
 import { DURABLY, EXPIRY_STEP_MS, FENCED } from './schema.ts';
 
 const EXPIRED_PER_ROUND = 2000;

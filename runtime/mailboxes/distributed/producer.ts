@@ -1,7 +1,7 @@
 import type { Loss, Producer, ProducerListener } from '../../../mailboxes/distributed/index.ts';
 import { queueMicrotask } from '../../../mailboxes/timers.ts';
 import type { Ask } from '../../messaging/ask.ts';
-import { Milestones } from '../../messaging/milestones.ts';
+import { EventCount } from '../../messaging/event-count.ts';
 
 /** One producer, and the calls that wait for its records to be enqueued or answered. */
 export class MailboxProducer {
@@ -12,7 +12,7 @@ export class MailboxProducer {
   private readonly acks: { readonly ack: Ask; readonly first: number }[] = [];
   /** The last ack, while other sends may still share it. */
   private shared: Ask | undefined = undefined;
-  private readonly enqueued = new Milestones();
+  private readonly enqueued = new EventCount();
 
   constructor(produce: (listener: ProducerListener) => Producer, listener: ProducerListener) {
     this.producer = produce({

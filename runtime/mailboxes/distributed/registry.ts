@@ -78,7 +78,7 @@ export class QueueRegistry implements Subsystem {
       }),
     );
     runtime.starter.listeners.push((announcement) => {
-      if (announcement.type !== 'born' || announcement.spawned.front?.kind !== 'distributed')
+      if (announcement.type !== 'spawned' || announcement.spawned.front?.kind !== 'distributed')
         return;
       this.feed(announcement.spawned.front as QueueLocator, announcement.spawned.locator);
     });

@@ -1,5 +1,5 @@
 import { PostlaneError } from '../../../mailboxes/errors.ts';
-import { workerDenial } from '../../../mailboxes/permission.ts';
+import { workerDenial } from '../../../mailboxes/permission-model.ts';
 import { isDamage } from '../../../mailboxes/recoverable/damage.ts';
 import type { Behavior } from '../../actor/definition.ts';
 import { quote } from '../../messaging/quote.ts';

@@ -10,7 +10,7 @@ import type { Request, StoredLocator, ThreadPort } from '../protocol.ts';
 import type { StoredSerializer } from '../stored-serializer.ts';
 import type { ReceiptFields, RecordWriter } from './format.ts';
 import type { TimerQueue } from './timer-queue.ts';
-import type { UnknownNames } from './unknown-names.ts';
+import type { UnknownNames } from './unknown-definitions.ts';
 
 /** What is known of a message that has an id. */
 export interface Receipt {

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { Entry } from '../../../mailboxes/recoverable/store.ts';
 import { queueMicrotask } from '../../../mailboxes/timers.ts';
-import { backoffMs } from '../../actor/restart-budget.ts';
+import { backoffMs } from '../../actor/supervision.ts';
 import {
   fullAddress,
   locatorOf,

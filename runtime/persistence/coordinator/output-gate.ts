@@ -27,7 +27,7 @@ const MAX_UNSYNCED_BYTES = 32 * 2 ** 20;
 const TURN_MS = 0.002;
 const FEWEST_TO_STAGGER = 128;
 
-class Tally {
+class BatchTotals {
   turns = 0;
   sends = 0;
   bytes = 0;
@@ -43,8 +43,8 @@ export class OutputGate {
   /** Durable, and answered as soon as the next commit is under way. */
   private staggered: Held[] = [];
   /** The work in the open batch, and in the one being committed. */
-  private open = new Tally();
-  private closed = new Tally();
+  private open = new BatchTotals();
+  private closed = new BatchTotals();
   private unconfirmed: Held[] = [];
   private isConfirming = false;
   private failure: PostlaneError | undefined = undefined;
@@ -108,13 +108,13 @@ export class OutputGate {
 
   closing(): void {
     this.closed = this.open;
-    this.open = new Tally();
+    this.open = new BatchTotals();
   }
 
   durable(ticket: number): void {
     this.passStaggered();
     const { held } = this;
-    this.closed = new Tally();
+    this.closed = new BatchTotals();
     let count = 0;
     while (count < held.length && held[count].ticket <= ticket) count++;
     this.held = held.slice(count);

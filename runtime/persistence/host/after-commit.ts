@@ -1,5 +1,5 @@
 import type { Route } from '../../actor/route.ts';
-import { Milestones } from '../../messaging/milestones.ts';
+import { EventCount } from '../../messaging/event-count.ts';
 import { withinLimit } from '../../threads/mail-in-transit.ts';
 import { StoredRoute } from '../stored-route.ts';
 import type { StoredActor } from './stored-actor.ts';
@@ -30,7 +30,7 @@ export class AfterCommitSends {
   private readonly sender: StoredActor;
   private added = 0;
   private removed = 0;
-  private readonly progress = new Milestones();
+  private readonly progress = new EventCount();
 
   constructor(sender: StoredActor) {
     this.sender = sender;

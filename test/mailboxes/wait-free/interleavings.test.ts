@@ -309,7 +309,11 @@ describe('a trial fails with', () => {
     [
       'counting after publishing',
       'lanes',
-      fault('producer', /this.tally.add.*\s+(lane.publish.*)/, '$1 this.tally.add(lane.position);'),
+      fault(
+        'producer',
+        /this.enqueueCount.add.*\s+(lane.publish.*)/,
+        '$1 this.enqueueCount.add(lane.position);',
+      ),
       'a waker is killed at each step and resumes from its count',
       /out of turn/,
     ],

@@ -24,8 +24,8 @@ const log = {
       for (const item of items) to.tell('add', item);
     },
     /** Passes an item on at the first tick that is not on the node named. */
-    watchFor(wish) {
-      this.every(50, 'tick', wish);
+    watchFor(request) {
+      this.every(50, 'tick', request);
     },
     tick({ node, to }) {
       if (here() === node) return;

@@ -386,8 +386,8 @@ describe('copyToPostgres', () => {
     const directory = temporaryDirectory();
     const system = await start(fileStore(directory));
     for (const key of upTo(20)) await system.entity(Log, `${key}`).ask('add', key, { id: 'first' });
-    const wish = { node: undefined, to: system.entity(Log, '0') };
-    await system.entity(Log, 'clock').ask('watchFor', wish);
+    const request = { node: undefined, to: system.entity(Log, '0') };
+    await system.entity(Log, 'clock').ask('watchFor', request);
     return { directory, system };
   }
 

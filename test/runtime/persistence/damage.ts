@@ -51,7 +51,7 @@ export const KINDS = {
   spawn: [0, 0, [0, 10], 'arguments'],
   state: [0, 1, 1, { seen: ['stored'] }],
   outbox: [0, 2, ['an outbox', 3]],
-  strike: [0, 3, ['a stamp', 1, 0]],
+  crashes: [0, 3, ['a stamp', 1, 0]],
   job: [0, 'a job', [0, 4]],
   mail: mail(1, 'mail'),
   row: [2, 'skey', undefined, 'value'],

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { clearJob, defineActor, fanIn, fanOut } from 'postlane';
 import { describe, expect, it } from 'vitest';
-import { covers, include } from '../../../runtime/persistence/ranges.ts';
+import { covers, include } from '../../../runtime/persistence/integer-ranges.ts';
 import { balanceOf, boot, PLACES, Plain, range, seenBy } from './systems.ts';
 
 async function echoes(system: any) {

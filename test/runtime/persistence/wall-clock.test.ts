@@ -130,12 +130,12 @@ describe('an id is remembered for its whole retention', () => {
   });
 
   it('also if a cluster added it', () => {
-    const book = new RetryDedupTable();
+    const table = new RetryDedupTable();
     const receipt = { status: 'queued', fingerprint: 0, value: new Uint8Array() } as const;
-    book.expire();
-    book.set('Account/alice', 'r1', receipt);
+    table.expire();
+    table.set('Account/alice', 'r1', receipt);
     stepClock(48 * HOUR);
-    book.expire();
-    expect(book.get('r1')).toBe(receipt);
+    table.expire();
+    expect(table.get('r1')).toBe(receipt);
   });
 });

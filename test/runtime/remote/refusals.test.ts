@@ -182,7 +182,7 @@ describe('seeded fuzzing of records', () => {
     // With no address in them, no mutation can have the node dial one.
     const foreign = { ...log, home: { system: 's', node: 'z' } };
     const child = { kind: 'child', address: 'c', home: { node: 'a' }, token: 't' };
-    const wish = {
+    const request = {
       definition: 'Gate',
       args: undefined,
       mailbox: { kind: 'inMemory', capacity: 5 },
@@ -201,7 +201,7 @@ describe('seeded fuzzing of records', () => {
       record(kinds.CREDIT, 1, 0),
       record(kinds.ENDED, 1, undefined, 'stopped'),
       command({ type: 'child-restarted', child: new Raw(foreign), error: 1 }),
-      record(kinds.CALL, 0, 2, 'spawn', { ...wish, name: undefined }),
+      record(kinds.CALL, 0, 2, 'spawn', { ...request, name: undefined }),
       record(kinds.CALL, 0, 2, 'outcome', { ref: new Raw(child), id: 'x' }),
       queue({ kind: 'join', ...lane, run: 'r', first: 0 }),
       queue({ kind: 'operate', ...lane, operations: [0, 0, 0, 0] }),

@@ -66,9 +66,9 @@ export function formatTests(
       for await (const some of store.owners()) owners.push(...some);
       const keys = [...KEYS, 'busy', 'retried', 'spawned'];
       expect(owners.sort()).toEqual(keys.map((key) => `Keeper/${key}`).sort());
-      const book = new RetryDedupTable();
-      await book.adopt(store, (address: string) => address === 'Keeper/retried');
-      expect(book.get('rfuO9DWzLHB1w5')).toEqual({
+      const table = new RetryDedupTable();
+      await table.adopt(store, (address: string) => address === 'Keeper/retried');
+      expect(table.get('rfuO9DWzLHB1w5')).toEqual({
         status: 'done',
         fingerprint: -157341570,
         value: Uint8Array.of(65),

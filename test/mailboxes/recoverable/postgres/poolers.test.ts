@@ -25,9 +25,9 @@ const Wallet = defineActor({
 });
 
 async function open(source: any, schema = postgres.newSchema()) {
-  const seat = await takeWholeStore(source, settingsOf('test', { schema }));
-  onTestFinished(() => seat.store.close());
-  return { ...seat, schema };
+  const member = await takeWholeStore(source, settingsOf('test', { schema }));
+  onTestFinished(() => member.store.close());
+  return { ...member, schema };
 }
 
 async function startNode(database: any, schema: string, name: string) {

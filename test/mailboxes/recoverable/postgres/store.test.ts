@@ -38,13 +38,13 @@ formatTests(postgres, open);
 describe('the schema', () => {
   it('is created once by nodes that start together', async () => {
     const settings = settingsOf('test', { schema: postgres.newSchema() });
-    const seats = await Promise.all(
+    const joined = await Promise.all(
       [...'abcdef'].map((name) =>
         joinAsMember(postgres.pool, settings, { name, url: `ws://${name}` }),
       ),
     );
-    const { members, leases } = await seats[0].membership.survey();
-    await Promise.all(seats.map(({ store }) => store.close()));
+    const { members, leases } = await joined[0].membership.survey();
+    await Promise.all(joined.map(({ store }) => store.close()));
     expect([members.length, leases.length]).toEqual([6, 128]);
   });
 
@@ -320,14 +320,14 @@ describe('fencing', () => {
 describe('leases', () => {
   it('are not taken by the first node back from an outage, until the others have had time', async () => {
     const settings = settingsOf('test', { schema: postgres.newSchema(), leaseMs: 3_600_000 });
-    const seat = async (name: string) => {
+    const member = async (name: string) => {
       const node = { name, url: `ws://${name}` };
       const { store, membership, renewer } = await joinAsMember(postgres.pool, settings, node);
       onTestFinished(() => store.close());
       await renewer.stop();
       return membership;
     };
-    const [a, b] = [await seat('a'), await seat('b')];
+    const [a, b] = [await member('a'), await member('b')];
     const claims = async () =>
       (await b.claim(128)).leases.filter(({ owner }) => owner === b.identity.id);
     const query = await postgres.session(settings.schema);

@@ -5,7 +5,7 @@ import type { PendingFlush, Poller } from './poller.ts';
 import type { Credit, ThreadChannel } from './thread-channel.ts';
 
 /** What one actor here owes one other thread for the messages it has taken from it. */
-export class InboundCredit extends CreditReturn implements CreditHolder, Credit, PendingFlush {
+export class ReceiverCredit extends CreditReturn implements CreditHolder, Credit, PendingFlush {
   readonly channel: ThreadChannel;
   readonly actor: number;
   /** `undefined` for an actor that is gone. */
@@ -38,10 +38,10 @@ export class InboundCredit extends CreditReturn implements CreditHolder, Credit,
 
 /** An ask from another thread: it holds room until taken, then says where the answer goes. */
 export class InboundAsk implements CreditHolder, Reply {
-  private readonly credit: InboundCredit;
+  private readonly credit: ReceiverCredit;
   private readonly ticket: number;
 
-  constructor(credit: InboundCredit, ticket: number) {
+  constructor(credit: ReceiverCredit, ticket: number) {
     this.credit = credit;
     this.ticket = ticket;
   }

@@ -5,7 +5,7 @@ import type { ThreadRuntime } from './thread-runtime.ts';
 const REPORT_DELAY_MS = 100;
 
 /** Sends a worker's logs or telemetry to the main thread, and drops them while that is far behind. */
-export class Uplink {
+export class TelemetrySender {
   private readonly runtime: ThreadRuntime;
   private readonly maxBacklogBytes: number;
   private readonly warning: string;

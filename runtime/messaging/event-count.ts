@@ -1,5 +1,5 @@
 /** Lets callers wait for a count that only rises. Those who wait for the same count share a promise. */
-export class Milestones {
+export class EventCount {
   private reached = 0;
   /** By count, rising. There are no more than the messages that are being counted. */
   private readonly awaited: { count: number; promise: Promise<void>; resolve(): void }[] = [];
