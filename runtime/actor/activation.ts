@@ -1,16 +1,15 @@
 import type { Logger } from 'pino';
 import { PostlaneError } from '../../mailboxes/errors.ts';
-import { checkValue } from '../../mailboxes/validation.ts';
 import { bareName } from '../messaging/headers.ts';
 import { quote } from '../messaging/quote.ts';
-import { type Behavior, type Directive, directive, type Handler } from './definition.ts';
+import type { Behavior, Directive, Handler } from './definition.ts';
 import { inEmptyContext } from './empty-context.ts';
 import type { ActorEnvironment } from './environment.ts';
 import { LazyState } from './lazy-state.ts';
 import { NEW, type Phase, RESTARTING, STARTING } from './phase.ts';
 import type { Route } from './route.ts';
 import type { Runnable } from './scheduler.ts';
-import { backoffMs, RestartBudget } from './supervision.ts';
+import { backoffMs, decideDirective, RestartBudget } from './supervision.ts';
 import type { WaitingTurn } from './waiting-turns.ts';
 
 export const DEFAULT_MAX_ATTEMPTS = 3;
@@ -154,7 +153,7 @@ export abstract class Activation<Turn = unknown> implements Runnable {
 
   /** Between turns: does what the definition's `supervise` says about a child's error. */
   handleEscalation(error: unknown): void {
-    this.carryOut(this.decide(error), error);
+    this.carryOut(decideDirective(this, error), error);
   }
 
   /** Between turns: restarts the actor, if its budget allows. */
@@ -167,7 +166,7 @@ export abstract class Activation<Turn = unknown> implements Runnable {
 
   /** A turn threw. Does what the definition's `supervise` says. */
   protected supervise(turn: Turn, error: unknown): void {
-    const chosen = this.decide(error);
+    const chosen = decideDirective(this, error);
     const { maxAttempts = DEFAULT_MAX_ATTEMPTS, backoff = RETRY_BACKOFF } = this.behavior.supervise;
     if (chosen === 'retry' && this.attempt < maxAttempts) {
       this.retryTurn(turn, backoffMs(backoff, this.lazy.attempt++));
@@ -182,20 +181,6 @@ export abstract class Activation<Turn = unknown> implements Runnable {
     const { behavior, env } = this;
     const handler = behavior.handlers.get(name) ?? behavior.handlers.get(bareName(name));
     return (handler && env.tracer?.around(handler, name, behavior.name, this.address)) ?? handler;
-  }
-
-  /** A faulty `onError` is reported, and stops the actor. */
-  private decide(error: unknown): Directive {
-    const { onError = 'resume' } = this.behavior.supervise;
-    if (typeof onError === 'string') return onError;
-    try {
-      const chosen = onError(error);
-      checkValue(this.address, 'the result of supervise.onError', chosen, directive);
-      return chosen;
-    } catch (fault) {
-      this.reportError('supervise.onError', fault);
-      return 'stop';
-    }
   }
 
   private carryOut(chosen: Directive, error: unknown): void {

@@ -1,10 +1,26 @@
-import type { Supervision } from './definition.ts';
+import { checkValue } from '../../mailboxes/validation.ts';
+import type { Activation } from './activation.ts';
+import { type Directive, directive, type Supervision } from './definition.ts';
 
 /** The part of a supervision policy that limits restarts. Plain data, so it crosses threads. */
 export type RestartLimits = Pick<Supervision, 'maxRestarts' | 'withinMs' | 'backoff'>;
 
 /** More doublings than any backoff can use. */
 const REMEMBERED_WITHOUT_LIMIT = 64;
+
+/** What the actor's policy says about `error`. A faulty `onError` is reported, and stops the actor. */
+export function decideDirective(actor: Activation, error: unknown): Directive {
+  const { onError = 'resume' } = actor.behavior.supervise;
+  if (typeof onError === 'string') return onError;
+  try {
+    const chosen = onError(error);
+    checkValue(actor.address, 'the result of supervise.onError', chosen, directive);
+    return chosen;
+  } catch (fault) {
+    actor.reportError('supervise.onError', fault);
+    return 'stop';
+  }
+}
 
 /** The delay before repeat number `count`, which counts from 1. */
 export function backoffMs(

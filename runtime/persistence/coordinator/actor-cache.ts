@@ -5,8 +5,8 @@ import { definitionOf, isMessage } from '../protocol.ts';
 import { ActorEntry, BY_STORE, type Waker } from './actor-entry.ts';
 import type { BatchTracker } from './batch-tracker.ts';
 import type { DeliveryLoop } from './delivery-loop.ts';
-import { inBackground } from './dependencies.ts';
 import { CORE, MAIL, OUTBOX, TABLE, TIMERS } from './format.ts';
+import { unloadWhenIdle } from './idle-unload.ts';
 import { LoadLimit } from './load-limit.ts';
 import { TICK } from './message-queue.ts';
 import { ReadLimit } from './read-limit.ts';
@@ -20,13 +20,10 @@ import {
 } from './stored-timers.ts';
 import type { Due } from './timer-queue.ts';
 
-const DEFAULT_IDLE_MS = 120_000;
 const DEFAULT_MAX_LOADED = 50_000;
 const TRIMMED_AHEAD = 1 / 128;
 /** Of busy actors, in one trim: a commit must not cost more the more of them there are. */
 const MAX_PASSED_OVER = 1024;
-/** How soon an actor that was busy when its idle time ran out is looked at again, at the least. */
-const MIN_RECHECK_MS = 10;
 
 /** How many of the actors that wait to be loaded a trim makes room for. */
 const MAX_ROOM_AHEAD = 256;
@@ -229,22 +226,8 @@ export class ActorCache {
       if (isLeaving(entry.address)) this.evict(entry, error);
   }
 
-  /** Unloads the actor once it has gone unused for its idle time. */
-  watchIdleness(entry: ActorEntry): void {
-    const { clock } = this.tracker.context.deps.env;
-    const idleMs = (): number =>
-      entry.behavior?.idleMs ?? (entry.spawned ? Infinity : DEFAULT_IDLE_MS);
-    const check = (): void => {
-      const left = entry.usedAt + idleMs() - clock.now();
-      entry.cancelIdling = inBackground(
-        clock,
-        left > 0 ? left : Math.max(idleMs(), MIN_RECHECK_MS),
-        check,
-      );
-      if (left <= 0 && entry.isAtRest) this.retire(entry);
-    };
-    entry.cancelIdling?.();
-    entry.cancelIdling = inBackground(clock, idleMs(), check);
+  private watchIdleness(entry: ActorEntry): void {
+    unloadWhenIdle(entry, this.tracker.context.deps.env.clock, this);
   }
 
   /** Unloads idle actors while there are too many. Busy ones go to the back. */
