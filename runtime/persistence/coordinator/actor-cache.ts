@@ -315,6 +315,8 @@ export class ActorCache {
     const stored = mail.isEmpty ? undefined : mail.extent();
     mail.clear();
     this.sleep(address, { mail: stored, offsets, isRecovered, isHalted }, due);
+    // They wait on this queue, and the actor comes back with another.
+    this.tracker.heldSends.release(address, true);
   }
 
   private sleep(address: string, unloaded: UnloadedActor, due: Due | undefined): void {

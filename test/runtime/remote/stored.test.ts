@@ -1,7 +1,7 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { fileStore, recoverable } from 'postlane';
+import { defineActor, fileStore, recoverable } from 'postlane';
 import { afterAll, describe, expect, it } from 'vitest';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
 import { Account, Agent, failureOf, forkNode, Log, on, startNode } from './nodes.ts';
@@ -184,4 +184,37 @@ describe('transfers between the stores of two nodes', () => {
         { balance: 1000 + moved, sent: done[1], received: done[0], faults: 0 },
       ]);
   });
+});
+
+it('answers sends past the capacity of an actor that leaves memory while it waits to load', async () => {
+  let open = () => {};
+  const opened = new Promise<void>((resolve) => {
+    open = resolve;
+  });
+  let begun = 0;
+  const work = () => {
+    begun++;
+    return opened;
+  };
+  const Slow = defineActor({ name: 'Slow', on: { work } });
+  const a = await startNode('a', {}, { workers: 0, actors: [Slow], ...withStore() });
+  const b = await startNode(
+    'b',
+    {},
+    { workers: 0, actors: [Slow], ...withStore({ maxLoaded: 1 }) },
+  );
+  await a.connect(b.url);
+  const { cache } = b.constructor.stateOf(b).persistence.coordinator;
+  const small = await a.spawn(Slow, on('b', { mailbox: recoverable({ capacity: 1 }) }));
+  await b.entity(Slow, 'busy').send('work');
+  await expect.poll(() => cache.entries.has(small.address)).toBe(false);
+
+  small.tell('work');
+  const sent = small.send('work', undefined, { timeoutMs: 30_000 });
+  const hasLeft = () =>
+    cache.loadLimit.isWaiting(small.address) && !cache.entries.has(small.address);
+  // On a slow machine the limit may rise first.
+  await expect.poll(() => hasLeft() || begun > 1).toBe(true);
+  open();
+  await expect(sent).resolves.toBeUndefined();
 });
