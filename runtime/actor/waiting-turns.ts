@@ -13,6 +13,8 @@ export interface WaitingTurn {
 }
 
 const LABEL = /\bpostlane_turn_(\d+)\b/;
+/** The frame of a wait that another promise can end. V8 shows none for `Promise.race`. */
+const ANY = 'at async Promise.any ';
 
 let lastLabel = 0;
 
@@ -44,7 +46,9 @@ export class WaitingTurns {
   async findAwaiting(asks: readonly Ask[]): Promise<(WaitingTurn | undefined)[]> {
     const byLabel = new Map(this.turns.map((turn) => [labelOf(turn), turn]));
     const stacks = await Promise.all(asks.map((ask) => ask.callerStack()));
-    return stacks.map((stack) => byLabel.get(Number(LABEL.exec(stack)?.[1])));
+    return stacks.map((stack) =>
+      stack.includes(ANY) ? undefined : byLabel.get(Number(LABEL.exec(stack)?.[1])),
+    );
   }
 }
 

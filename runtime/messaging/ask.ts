@@ -31,6 +31,9 @@ export interface AskRoute {
 /** What ends a call's wait. A confirmation is a mailbox's word that it has the message safe. */
 export type Awaits = 'room' | 'confirmation' | 'reply';
 
+/** The signals of calls that have no timeout. Kept aside, so that an ask has no field for one. */
+const signals = new WeakMap<Ask, AbortSignal>();
+
 /** A caller's wait: for an ask's reply, or for a send's room or confirmation. It settles once. */
 export class Ask implements Reply {
   readonly route: AskRoute;
@@ -73,6 +76,11 @@ export class Ask implements Reply {
     return this.settled && !this.failed ? this.outcome : this.promise;
   }
 
+  /** Known only for a call that has no timeout. */
+  get signal(): AbortSignal | undefined {
+    return signals.get(this);
+  }
+
   /** The async stack of whoever awaits this call. */
   callerStack(): Promise<string> {
     const { fulfil } = this;
@@ -109,6 +117,7 @@ export class Ask implements Reply {
   abortOn(signal: AbortSignal): void {
     const abort = (): void => this.giveUp('ABORTED', 'was aborted by its signal', signal.reason);
     this.onSettled(onAbort(signal, abort));
+    if (this.timeoutMs === Infinity) signals.set(this, signal);
   }
 
   timeOut(): void {

@@ -59,6 +59,8 @@ export class DeadlockDetector {
       if (needsRoom && full.size < MAX_CALLS) full.add(route);
       const { id = '', turn } = this.suspects.get(ask) ?? {};
       if (turn === undefined || turn.index < 0 || waits.length === MAX_CALLS) continue;
+      // Any signal but the actor's own may be a deadline.
+      if (ask.signal && ask.signal !== turn.actor.lazyState?.abort?.signal) continue;
       waits.push({
         id,
         from: keyOf(turn.actor.route.locate()),

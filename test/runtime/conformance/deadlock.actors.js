@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { defineKinds } from './kinds.js';
 import { note } from './notes.js';
@@ -19,10 +20,25 @@ export default defineKinds(import.meta.url, {
           for (let n = 0; n < 100; n++) await to.send('nothing');
         });
       },
-      askWithoutLimit({ to, label }) {
+      askWithoutLimit({ to, label, withSignal }) {
         return noteOutcome(this.state.notes, label, () =>
-          to.ask('nothing', undefined, { timeoutMs: Infinity }),
+          to.ask('nothing', undefined, {
+            timeoutMs: Infinity,
+            signal: withSignal ? this.signal : undefined,
+          }),
         );
+      },
+      /** Waits with no timeout, until `name` is posted to on a broadcast channel. */
+      askUntil({ to, label, name }) {
+        return noteOutcome(this.state.notes, label, () => {
+          const channel = new BroadcastChannel(name);
+          const posted = once(channel, 'message').then(() => channel.close());
+          const ask = (signal) => to.ask('nothing', undefined, { timeoutMs: Infinity, signal });
+          if (label === 'any') return Promise.any([ask(), posted]);
+          const abort = new AbortController();
+          posted.then(() => abort.abort());
+          return ask(abort.signal);
+        });
       },
       hang: () => new Promise(() => {}),
       nothing() {},

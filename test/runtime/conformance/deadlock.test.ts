@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { it } from 'vitest';
 import actors from './deadlock.actors.js';
 import { openNotes } from './notes.js';
@@ -48,6 +49,37 @@ onEveryPlacement(
       }
       expect(notes.read().filter(({ label, code }) => label === 'patient' && code)).toEqual([]);
       await Promise.allSettled([patient, slow].map((ref) => ref.stop({ timeoutMs: 1 })));
+    });
+
+    // The caller's thread decides this, whatever the mailbox.
+    if (placement !== here) return;
+
+    it('leaves alone a cycle that a signal or Promise.any can end', async ({
+      expect,
+      onTestFinished,
+    }) => {
+      const { spawn } = shared();
+      const notes = openNotes(onTestFinished);
+      const name = randomUUID();
+      const pair = () => Promise.all([0, 1].map(() => spawn('Sender', { args: notes.id })));
+      const labelled = (wanted: string) => notes.read().filter(({ label }) => label === wanted);
+      for (const label of ['signal', 'any']) {
+        const [first, second] = await pair();
+        first.tell('askUntil', { to: second, label, name });
+        second.tell('askWithoutLimit', { to: first, label: 'other' });
+      }
+      // This cycle begins last, so the others have been looked at when it is found.
+      const [first, second] = await pair();
+      first.tell('askWithoutLimit', { to: second, label: 'own', withSignal: true });
+      second.tell('askWithoutLimit', { to: first, label: 'own', withSignal: true });
+      await expect.poll(() => labelled('own').map(({ code }) => code)).toContain('DEADLOCK');
+
+      const channel = new BroadcastChannel(name);
+      channel.postMessage('');
+      channel.close();
+      await expect
+        .poll(() => ['signal', 'any', 'other'].flatMap(labelled).map(({ code }) => code))
+        .toEqual(['ABORTED', undefined, undefined, undefined]);
     });
   },
   { concurrent: true },
