@@ -33,7 +33,7 @@ const join = ({ url, schema, secret }) =>
 
 /** A node here and the rest in processes of their own, once each of them owns entities. */
 export async function startCluster(url, nodes) {
-  const cluster = { url, schema: `nodes_${nodes}`, secret: randomUUID() };
+  const cluster = { url, schema: `nodes_${process.pid}`, secret: randomUUID() };
   const system = await join(cluster);
   const env = { ...process.env, CLUSTER: JSON.stringify(cluster) };
   const others = Array.from({ length: nodes - 1 }, () => fork(new URL(import.meta.url), { env }));
