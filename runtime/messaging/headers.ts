@@ -17,12 +17,25 @@ export const nameWithHeaders = (
   { traceparent, tracestate, baggage }: MessageHeaders,
 ): string => `${name}\0${traceparent}${tracestate}${baggage && `\0${baggage}`}`;
 
+// A turn takes the same name apart three times.
+let lastName = '';
+let lastMatch: RegExpExecArray | null = null;
+
+function matchOf(name: string): RegExpExecArray | null {
+  if (!name.includes('\0')) return null;
+  if (name !== lastName) lastMatch = HEADERS.exec(name);
+  lastName = name;
+  return lastMatch;
+}
+
 /** The name as its sender wrote it. */
-export const bareName = (name: string): string =>
-  name.includes('\0') ? name.replace(HEADERS, '') : name;
+export function bareName(name: string): string {
+  const match = matchOf(name);
+  return match ? name.slice(0, match.index) : name;
+}
 
 export function headersOf(name: string): MessageHeaders | undefined {
-  const match = name.includes('\0') ? HEADERS.exec(name) : null;
+  const match = matchOf(name);
   return match
     ? { traceparent: match[1], tracestate: match[2], baggage: match[3] ?? '' }
     : undefined;

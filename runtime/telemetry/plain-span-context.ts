@@ -17,8 +17,10 @@ export function plain(context: SpanContext): PlainSpanContext {
   return { traceId, spanId, traceFlags, isRemote, tracestate: traceState?.serialize() };
 }
 
-export function revive(api: Api, { tracestate, ...context }: PlainSpanContext): SpanContext {
-  return { ...context, traceState: tracestate ? api.createTraceState(tracestate) : undefined };
+export function revive(api: Api, context: PlainSpanContext): SpanContext {
+  const { traceId, spanId, traceFlags, isRemote, tracestate } = context;
+  const traceState = tracestate ? api.createTraceState(tracestate) : undefined;
+  return { traceId, spanId, traceFlags, isRemote, traceState };
 }
 
 export function plainContext(api: Api, context: Context): PlainContext {

@@ -17,18 +17,18 @@ const MAX_BAGGAGE_LENGTH = 16_384;
 export function senderOf(api: Api, name: string): Context | undefined {
   const found = headersOf(name);
   if (found === undefined) return undefined;
-  const [, traceId, spanId, flags] = found.traceparent.split('-');
-  const { tracestate } = found;
+  const { traceparent, tracestate } = found;
+  const traceId = traceparent.slice(3, 35);
   const span = {
     traceId,
-    spanId,
-    traceFlags: Number.parseInt(flags, 16),
+    spanId: traceparent.slice(36, 52),
+    traceFlags: Number.parseInt(traceparent.slice(53), 16),
     tracestate,
     isRemote: true,
   };
   const baggage = found.baggage ? JSON.parse(found.baggage) : undefined;
   return reviveInto(api, api.ROOT_CONTEXT, {
-    span: api.isValidTraceId(traceId) ? span : undefined,
+    span: traceId === api.INVALID_TRACEID ? undefined : span,
     baggage,
   });
 }
