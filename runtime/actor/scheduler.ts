@@ -1,6 +1,6 @@
 import { monotonicNow, nextTick, setImmediate, yieldToLoop } from '../../mailboxes/timers.ts';
 import { BACKLOG_SLICE_MS, BacklogGc } from './backlog-gc.ts';
-import { inEmptyContext } from './empty-context.ts';
+import { inEmptyContext, mayHaveStores } from './empty-context.ts';
 
 /** Something with work to do on this thread. */
 export interface Runnable {
@@ -72,7 +72,7 @@ export class Scheduler {
 
   /** The running turn goes on later, and keeps its async context with whatever it has put there. */
   renewContext(): void {
-    this.needsNewContext = true;
+    this.needsNewContext = mayHaveStores();
   }
 
   add(runnable: Runnable): void {

@@ -3,7 +3,7 @@ import { pino } from 'pino';
 import { defineActor } from 'postlane';
 import { expect, it } from 'vitest';
 import { mutant } from '../support/mutant.ts';
-import { testSystem } from '../support/system.ts';
+import { runProgram, testSystem } from '../support/system.ts';
 
 const request = new AsyncLocalStorage();
 
@@ -30,4 +30,9 @@ it('shows no store to the logger or subscribers of an event', async () => {
   request.run('sender', () => stuck.tell('hang'));
   await request.run('stopper', () => stuck.stop({ timeoutMs: 1 }).catch(() => {}));
   expect(seen).toEqual([undefined, undefined]);
+});
+
+it('keeps the first store of a process to the turn that entered it', async () => {
+  const { stdout } = await runProgram(new URL('./fixtures/first-store.js', import.meta.url));
+  expect(JSON.parse(stdout)).toEqual(['none', 'mine', 'none']);
 });
