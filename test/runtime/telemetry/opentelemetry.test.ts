@@ -128,7 +128,7 @@ describe('a trace', () => {
       },
       {
         file: 'runtime/actor/empty-context.js',
-        find: /root\.runInAsyncScope\(.*\)/,
+        find: /unused\.runInAsyncScope\(.*\)/,
         replace: 'work()',
       },
     );
