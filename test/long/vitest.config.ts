@@ -6,7 +6,7 @@ import base from '../../vitest.config.ts';
 const include = readdirSync('test', { recursive: true, encoding: 'utf8' })
   .map((path) => `test/${path}`)
   .filter((path) => path.endsWith('.test.ts'))
-  .filter((path) => readFileSync(path, 'utf8').includes('support/campaign.ts'));
+  .filter((path) => /support\/campaign\.ts|\/placements\.ts/.test(readFileSync(path, 'utf8')));
 
 export default defineConfig({
   test: { ...base.test, include, provide: { campaignSize: 'long' } },

@@ -5,7 +5,7 @@ import { promisify } from 'node:util';
 import { transform } from 'esbuild';
 import { describe, expect, it } from 'vitest';
 import { DEFAULTS, surveyMs } from '../../../dist/runtime/cluster/options.js';
-import { campaign } from '../../support/campaign.ts';
+import { campaign, longTest } from '../../support/campaign.ts';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
 import { besideJoinedBuild } from '../../support/joined.ts';
 import { mutant } from '../../support/mutant.ts';
@@ -15,8 +15,6 @@ import * as fixtures from './actors.js';
 import { account, type Build, log, type NodeProcess, newCluster, startHere } from './processes.ts';
 
 const postgres = usePostgres();
-/** For tests that start many processes, on a machine that is busy. */
-const SLOW_MS = 180_000;
 
 it('takes over a dead node’s mail, timers and outboxes without being asked', async () => {
   const cluster = await newCluster(postgres);
@@ -249,22 +247,18 @@ campaign(
   },
 );
 
-it(
-  'runs the example, which checks its own books',
-  async () => {
-    // Compiled once here, rather than by tsx in each of its four processes.
-    const example = new URL('../../../examples/cluster/', import.meta.url);
-    const scripts = ['postgres-process.js', 'postgres-programs.js'].map(
-      (name) => new URL(name, example),
-    );
-    const directory = dirname(besideJoinedBuild(scripts[0], scripts[1]));
-    for (const file of readdirSync(example).filter((name) => name.endsWith('.ts'))) {
-      const source = readFileSync(new URL(file, example), 'utf8').replaceAll(`.ts'`, `.js'`);
-      const { code } = await transform(source, { loader: 'ts' });
-      writeFileSync(join(directory, file.replace(/ts$/, 'js')), code);
-    }
-    const { stdout } = await promisify(execFile)(process.execPath, [join(directory, 'main.js')]);
-    expect(stdout).toMatch(/Killed node a.*hold 30000 of 30000/s);
-  },
-  SLOW_MS,
-);
+longTest('runs the example, which checks its own books', async () => {
+  // Compiled once here, rather than by tsx in each of its four processes.
+  const example = new URL('../../../examples/cluster/', import.meta.url);
+  const scripts = ['postgres-process.js', 'postgres-programs.js'].map(
+    (name) => new URL(name, example),
+  );
+  const directory = dirname(besideJoinedBuild(scripts[0], scripts[1]));
+  for (const file of readdirSync(example).filter((name) => name.endsWith('.ts'))) {
+    const source = readFileSync(new URL(file, example), 'utf8').replaceAll(`.ts'`, `.js'`);
+    const { code } = await transform(source, { loader: 'ts' });
+    writeFileSync(join(directory, file.replace(/ts$/, 'js')), code);
+  }
+  const { stdout } = await promisify(execFile)(process.execPath, [join(directory, 'main.js')]);
+  expect(stdout).toMatch(/Killed node a.*hold 30000 of 30000/s);
+});

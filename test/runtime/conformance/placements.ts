@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { createSystem, distributed, fileStore, inMemory, recoverable, waitFree } from 'postlane';
 import { postgresStore } from 'postlane/postgres';
 import { afterAll, beforeAll, describe, onTestFinished } from 'vitest';
+import { isLongRun } from '../../support/campaign.ts';
 import { usePostgres } from '../../support/postgres.ts';
 
 /** Where an actor runs, as seen from the main thread of the system that spawns it. */
@@ -16,7 +17,7 @@ export interface Placement {
   readonly inCluster?: boolean;
 }
 
-export const placements: readonly Placement[] = [
+const ALL: readonly Placement[] = [
   { name: 'this thread', mailbox: 'inMemory' },
   { name: 'this thread, waitFree', mailbox: 'waitFree' },
   { name: 'a worker, inMemory', mailbox: 'inMemory', onWorker: true },
@@ -32,7 +33,16 @@ export const placements: readonly Placement[] = [
   { name: 'a cluster', mailbox: 'recoverable', inCluster: true },
 ];
 
-const [here, , worker, , node] = placements;
+/** These only combine two others, and are left to the long run. */
+const COMBINED = [
+  'this thread, waitFree',
+  'distributed on a worker',
+  'distributed on another node',
+];
+
+export const placements = ALL.filter(({ name }) => isLongRun || !COMBINED.includes(name));
+
+const [here, , worker, , node] = ALL;
 
 /** Where the other party to a test runs: its sender, parent or watcher. */
 export const parties: readonly Placement[] = [here, worker, node];
@@ -173,7 +183,7 @@ export function onEveryPlacement(
     started.clear();
     await Promise.all(running.map((nodes) => nodes.close()));
   });
-  describe.each(chosen)('$name', { concurrent }, (placement) => {
+  describe.each(chosen)('$name', { concurrent, tags: ['campaign'] }, (placement) => {
     const key = placement.inCluster === true;
     define({
       placement,

@@ -1,4 +1,5 @@
 import { describe, expect, it, onTestFinished } from 'vitest';
+import { isLongRun } from '../../support/campaign.ts';
 import { upTo } from '../../support/system.ts';
 import { openNotes } from './notes.js';
 import {
@@ -249,32 +250,38 @@ onEveryPlacement(actors, ({ placement, shared }) => {
       .toMatchObject({ error: { message: 'from below' } });
   });
 
-  describe.each(childPlacements)('as the parent of a child on $name', (at) => {
-    it('applies its own onError to what the child escalates, once, and stops it first', async () => {
-      const setup = await family('Chooses', ['Escalates', 'Escalates', 'Default'], [at, at, at]);
-      const { parent, children, log, logOf, eventsOf } = setup;
-      await parent.ask('watch', children[0]);
-      children[0].tell('fail', 'resume');
-      await expect.poll(() => logOf('P')).toEqual(['P started', 'P saw failed']);
-      expect(await children[1].ask('add')).toBe(1);
-      children[1].tell('fail', 'restart');
-      await expect.poll(() => messagesOf(eventsOf('restart'))).toEqual(['restart']);
-      await parent.ask('keepBusy', await spawnChild(setup, parent, at, 'Default', 'd'));
-      await parent.stop();
-      expect(log().slice(-8, -6).sort()).toEqual(['b stopped', 'c stopped']);
-      expect(log().slice(-6).join(', ')).toBe(
-        'P stopped, P started, d started, d caught up, d stopped, P stopped',
-      );
-      if (isStored(at)) return;
-      await expect(children[2].ask('add')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
-    });
+  // The short run tries each kind of child under three parents, and each parent with three children.
+  const isCrossed = isLongRun || parties.includes(placement);
 
-    it('restarts the child’s later siblings, even if it stops at once', () => {
-      // A stored child does not restart with its siblings.
-      const sibling = isStored(at) ? here : at;
-      return expectRestarts('RestForOne', [sibling, at, sibling], 'bc');
-    });
-  });
+  describe.each(isCrossed ? childPlacements : parties)(
+    'as the parent of a child on $name',
+    (at) => {
+      it('applies its own onError to what the child escalates, once, and stops it first', async () => {
+        const setup = await family('Chooses', ['Escalates', 'Escalates', 'Default'], [at, at, at]);
+        const { parent, children, log, logOf, eventsOf } = setup;
+        await parent.ask('watch', children[0]);
+        children[0].tell('fail', 'resume');
+        await expect.poll(() => logOf('P')).toEqual(['P started', 'P saw failed']);
+        expect(await children[1].ask('add')).toBe(1);
+        children[1].tell('fail', 'restart');
+        await expect.poll(() => messagesOf(eventsOf('restart'))).toEqual(['restart']);
+        await parent.ask('keepBusy', await spawnChild(setup, parent, at, 'Default', 'd'));
+        await parent.stop();
+        expect(log().slice(-8, -6).sort()).toEqual(['b stopped', 'c stopped']);
+        expect(log().slice(-6).join(', ')).toBe(
+          'P stopped, P started, d started, d caught up, d stopped, P stopped',
+        );
+        if (isStored(at)) return;
+        await expect(children[2].ask('add')).rejects.toMatchObject({ code: 'ACTOR_STOPPED' });
+      });
+
+      it('restarts the child’s later siblings, even if it stops at once', () => {
+        // A stored child does not restart with its siblings.
+        const sibling = isStored(at) ? here : at;
+        return expectRestarts('RestForOne', [sibling, at, sibling], 'bc');
+      });
+    },
+  );
 
   it.runIf(placement.onWorker)(
     'loses its children with its worker, wherever they are',
