@@ -12,14 +12,19 @@ export default defineConfig({
     execArgv: ['--expose-gc'],
     // Node reads this bundle at every start, and the tests start hundreds of processes.
     env: { NODE_EXTRA_CA_CERTS: '' },
-    maxWorkers: 2,
+    // One more than the cores, since many tests wait.
+    maxWorkers: 3,
     maxConcurrency: 16,
     // Files share their process, which saves each a second. So a test must undo what it changes.
     isolate: false,
     restoreMocks: true,
     unstubEnvs: true,
     sequence: { sequencer: SlowFirst },
-    tags: [{ name: 'campaign', timeout: 240_000 }],
+    tags: [
+      { name: 'campaign', timeout: 240_000 },
+      // Slow tests, which `npm test` leaves to `npm run test:long`.
+      { name: 'long', timeout: 240_000 },
+    ],
     provide: { campaignSize: 'short' },
     testTimeout: 60_000,
     hookTimeout: 60_000,

@@ -58,7 +58,7 @@ describe.concurrent('a cycle of waits', () => {
     for (const { address } of refs) expect(error.message).toContain(address);
   });
 
-  it('is none when a send is not awaited, or is an outsider’s', async ({
+  it('is none when a send is not awaited, or is an outsider’s', { tags: ['long'] }, async ({
     expect,
     onTestFinished,
   }) => {
@@ -85,7 +85,10 @@ describe.concurrent('a cycle of waits', () => {
     expect((await settled).filter(({ status }) => status === 'rejected')).toEqual([]);
   });
 
-  it('is none when the awaited reply was deferred', async ({ expect, onTestFinished }) => {
+  it('is none when the awaited reply was deferred', { tags: ['long'] }, async ({
+    expect,
+    onTestFinished,
+  }) => {
     const system = await start(onTestFinished);
     const released = gate();
     const Runner = runner({

@@ -29,7 +29,9 @@ campaign(
   },
 );
 
-it('the memory of stopped waitFree mailboxes comes back, also with a worker that is idle', async () => {
+it('the memory of stopped waitFree mailboxes comes back, also with a worker that is idle', {
+  tags: ['long'],
+}, async () => {
   const { stdout } = await runProgram(fixture('churn.js'));
   // The mailboxes held 390 MB in all.
   expect(Number(stdout)).toBeLessThan(350e6);

@@ -83,7 +83,7 @@ describe('values', () => {
 });
 
 describe('room', () => {
-  it('is limited in bytes too, across threads', async () => {
+  it('is limited in bytes too, across threads', { tags: ['long'] }, async () => {
     const { system } = useSystem();
     const actor: any = await system.spawn(Recorder, { place: 'worker' });
     const large = new Uint8Array(2 ** 24);

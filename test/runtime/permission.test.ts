@@ -80,7 +80,9 @@ describe('under the permission model', () => {
     expect(outcome([], 'nodes')).toBe('1');
   });
 
-  it('the command reads a store that it may not write to, and names what else it lacks', async () => {
+  it('the command reads a store that it may not write to, and names what else it lacks', {
+    tags: ['long'],
+  }, async () => {
     const parent = temporaryDirectory();
     const [directory, target] = ['store', 'copy'].map((name) => join(parent, name));
     mkdirSync(directory);

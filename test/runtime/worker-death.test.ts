@@ -91,7 +91,9 @@ describe('when a worker dies', () => {
     },
   );
 
-  it('a long send whose first pieces died with the worker starts again', async () => {
+  it('a long send whose first pieces died with the worker starts again', {
+    tags: ['long'],
+  }, async () => {
     const { system } = shared();
     const actor: any = await system.spawn(Recorder, {
       place,

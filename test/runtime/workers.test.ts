@@ -32,7 +32,7 @@ describe('a worker', () => {
     expect(await (await system.spawn(Typed, { place: 'worker' })).ask('scale', 2)).toBe(24);
   });
 
-  it('loads a TypeScript module under tsx', async () => {
+  it('loads a TypeScript module under tsx', { tags: ['long'] }, async () => {
     expect((await runProgram(fixture('typed-main.ts'), [], ['--import', 'tsx'])).stdout).toBe(
       '24\n',
     );

@@ -15,11 +15,6 @@ declare module 'vitest' {
 /** Whether this is `npm run test:long`. */
 export const isLongRun = inject('campaignSize') === 'long';
 
-/** A slow test that only `npm run test:long` runs, because a quicker one beside it covers the same code. */
-export function longTest(name: string, run: () => unknown) {
-  if (isLongRun) it(name, { tags: ['campaign'] }, run);
-}
-
 /**
  * A test that finds more the longer it runs. Both sizes make the same checks.
  * `name` shows the size as it would for `it.each`: with `%i`, or `$field`.

@@ -90,7 +90,9 @@ it.skipIf(process.platform !== 'linux')(
   },
 );
 
-it('draws on a terminal, and needs no more memory for a larger file', async () => {
+it('draws on a terminal, and needs no more memory for a larger file', {
+  tags: ['long'],
+}, async () => {
   const path = join(folder({ text: '' }), 'text');
   const block = Buffer.alloc(16e6, `one two one${' '.repeat(989)}`);
   const before = `

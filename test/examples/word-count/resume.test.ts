@@ -29,7 +29,9 @@ function run(args: string[], before = '') {
   return spawnSync(process.execPath, [...flags, main, '--json', ...args], { encoding: 'utf8' });
 }
 
-it('resumes a count that was killed, and starts again when a file has changed', () => {
+it('resumes a count that was killed, and starts again when a file has changed', {
+  tags: ['long'],
+}, () => {
   const directory = folder({
     'long.txt': Buffer.alloc(20e6, 'one two three two'.padEnd(1000)),
     'short.txt': 'abc',

@@ -160,7 +160,9 @@ describe.each(['slotqueue', 'ltqueue'])('%s', (algorithm) => {
     }
   });
 
-  it('reuses the ranks of producers that leave, and turns away one too many', () => {
+  it('reuses the ranks of producers that leave, and turns away one too many', {
+    tags: ['long'],
+  }, () => {
     const { network, consumerOn, producerOn } = simulatedQueue(
       1,
       { algorithm },

@@ -162,7 +162,9 @@ describe.each(seeds)('a file store that crashes (seed %i)', { timeout: 180_000 }
     },
   );
 
-  it('loses nothing when commits race with checkpoints and cleaning', async () => {
+  it('loses nothing when commits race with checkpoints and cleaning', {
+    tags: ['long'],
+  }, async () => {
     const { checkpoints, valuesMoved } = await crashInUpkeep(openFileStore, seed);
     expect(checkpoints).toBeGreaterThan(10);
     expect(valuesMoved).toBeGreaterThan(100);

@@ -58,7 +58,9 @@ describe('the owner of a file store', () => {
     expect(readdirSync(directory).filter((name) => name.startsWith('lock-'))).toEqual([]);
   });
 
-  it('is exactly one of ten racing processes, also right after the last was killed', async () => {
+  it('is exactly one of ten racing processes, also right after the last was killed', {
+    tags: ['long'],
+  }, async () => {
     const directory = temporaryDirectory();
     const racers = await Promise.all(Array.from({ length: 10 }, opener));
     for (let round = 0; round < 4; round++) {

@@ -68,7 +68,7 @@ it('finishes the work in hand on a signal and its echo, and exits with 0', async
   });
 });
 
-it('exits with 1 at a second signal, or at the deadline', async () => {
+it('exits with 1 at a second signal, or at the deadline', { tags: ['long'] }, async () => {
   const [impatient, late] = await Promise.all([
     busyNode(['--drain-ms', '600000']),
     busyNode(['--drain-ms', '50']),
@@ -100,7 +100,7 @@ it('joins its peers, keeps a store, and takes a secret with a line end', async (
   expect((await postlane(['store', 'dump', directory])).stdout).toContain('{"kept":["coin"]}');
 });
 
-it('runs TypeScript with a byte-order mark and CRLF, behind TLS', async () => {
+it('runs TypeScript with a byte-order mark and CRLF, behind TLS', { tags: ['long'] }, async () => {
   const source = `\ufeffimport { defineActor } from 'postlane';
     export default defineActor({ name: 'Clerk', on: { hello: (): string => 'typed' } });`;
   const pem = loopbackCertificate();

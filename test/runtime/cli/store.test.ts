@@ -149,7 +149,7 @@ it('copies a sound store, and salvages a damaged one that it will not copy', asy
 describe('with PostgreSQL', () => {
   const postgres = usePostgres();
 
-  it('copies a store there, and runs a node on it', async () => {
+  it('copies a store there, and runs a node on it', { tags: ['long'] }, async () => {
     const env = { POSTLANE_DATABASE_URL: `${postgres.url}\n` };
     const flags = ['--postgres', '--schema', postgres.newSchema()];
     const copied = await postlane(['store', 'copy', await stocked(), ...flags], env);

@@ -58,7 +58,9 @@ describe('one process', () => {
     expect(await system.entity(Log, 'a').ask('add', 1)).toBe(1);
   });
 
-  it('times calls out, and still shuts down, while the database is silent', async () => {
+  it('times calls out, and still shuts down, while the database is silent', {
+    tags: ['long'],
+  }, async () => {
     const proxy = await databaseProxy(postgres.url);
     const options = { schema: postgres.newSchema(), timeoutMs: 1000 };
     const store = postgresStore(proxy.url, options);
@@ -183,7 +185,9 @@ describe('several nodes', () => {
     expect(b.logs.join()).not.toContain('A link has ended');
   });
 
-  it('keep a stored ref to an ordinary actor good when its holder moves to another process', async () => {
+  it('keep a stored ref to an ordinary actor good when its holder moves to another process', {
+    tags: ['long'],
+  }, async () => {
     const { store, cluster } = await setUp();
     const a = await start(store, 'a');
     const plain = await a.spawn(Log);
@@ -226,7 +230,7 @@ describe('several nodes', () => {
     expect(await cluster.query('SELECT FROM entries WHERE get_byte(id, 0) = 128')).toHaveLength(1);
   });
 
-  it('lose no tell when all shut down together', async () => {
+  it('lose no tell when all shut down together', { tags: ['long'] }, async () => {
     const { store, cluster } = await setUp();
     const nodes = await Promise.all(['a', 'b', 'c'].map((name) => start(store, name)));
     await cluster.balanced('a', 'b', 'c');
@@ -253,7 +257,9 @@ describe('several nodes', () => {
     }
   });
 
-  it('have refs that refuse calls outside the cluster, and work again when they return', async () => {
+  it('have refs that refuse calls outside the cluster, and work again when they return', {
+    tags: ['long'],
+  }, async () => {
     const a = await start((await setUp()).store, 'a');
     const entity = a.entity(Log, 'key');
     const holder = await a.spawn(Log, { name: 'holder', place: 'worker' });
@@ -279,7 +285,7 @@ describe('several nodes', () => {
     await expect.poll(async () => (await entity.ask('read')).items).toEqual([0, 1, 2]);
   });
 
-  it('pass an entity’s ref between their ordinary actors', async () => {
+  it('pass an entity’s ref between their ordinary actors', { tags: ['long'] }, async () => {
     const { store, cluster } = await setUp();
     const [a, b] = await Promise.all(['a', 'b'].map((name) => start(store, name)));
     await cluster.balanced('a', 'b');
@@ -412,7 +418,9 @@ describe('copyToPostgres', () => {
       .toEqual([0, 'tick']);
   });
 
-  it('keeps nodes off a copy that broke off, until it is made again', async () => {
+  it('keeps nodes off a copy that broke off, until it is made again', {
+    tags: ['long'],
+  }, async () => {
     const { directory, system } = await filled();
     await system.shutdown();
     const { store, cluster } = await setUp();

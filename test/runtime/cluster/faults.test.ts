@@ -5,7 +5,7 @@ import { promisify } from 'node:util';
 import { transform } from 'esbuild';
 import { describe, expect, it } from 'vitest';
 import { DEFAULTS, surveyMs } from '../../../dist/runtime/cluster/options.js';
-import { campaign, longTest } from '../../support/campaign.ts';
+import { campaign } from '../../support/campaign.ts';
 import { faultyProxy } from '../../support/faulty-proxy.ts';
 import { besideJoinedBuild } from '../../support/joined.ts';
 import { mutant } from '../../support/mutant.ts';
@@ -59,7 +59,9 @@ describe('a call with no id, whose owner dies between its commit and its answer'
     expect(await lastWords()).toEqual([2, ['first', 'once']]);
   });
 
-  it('is handled twice when the next owner does not read the receipts', async () => {
+  it('is handled twice when the next owner does not read the receipts', {
+    tags: ['long'],
+  }, async () => {
     const find = /await this\.dedup\.adopt\([^;]*;/;
     const build = mutant({ file: 'runtime/cluster/shard-host.js', find, replace: '' });
     expect(await lastWords(build)).toEqual([3, ['first', 'once', 'once']]);
@@ -91,7 +93,7 @@ describe('a command whose owner dies between its commit and its answer', () => {
   const holds = (text: string) =>
     `EXISTS (SELECT FROM entries WHERE get_byte(id, 0) < 128 AND value LIKE '%${text}%')`;
 
-  it('deletes once, and keeps what came after', async () => {
+  it('deletes once, and keeps what came after', { tags: ['long'] }, async () => {
     const { entity, acrossDeath } = await setUp();
     await entity.ask('add', 'before');
     const calls = async () => {
@@ -105,7 +107,7 @@ describe('a command whose owner dies between its commit and its answer', () => {
   it.each([
     ['resend', ['first', 'second']],
     ['discard', ['first']],
-  ])('has the effect and the answer of one %s', async (command, items) => {
+  ])('has the effect and the answer of one %s', { tags: ['long'] }, async (command, items) => {
     const { b, entity, acrossDeath } = await setUp();
     entity.tell('addSecond', 'second');
     await entity.ask('add', 'first');
@@ -116,7 +118,9 @@ describe('a command whose owner dies between its commit and its answer', () => {
   });
 });
 
-it('gives a node that restarts under its name and address its shards at once', async () => {
+it('gives a node that restarts under its name and address its shards at once', {
+  tags: ['long'],
+}, async () => {
   const cluster = await newCluster(postgres);
   const { url } = await faultyProxy();
   const first = await cluster.start('a', { node: { url } });
@@ -247,7 +251,7 @@ campaign(
   },
 );
 
-longTest('runs the example, which checks its own books', async () => {
+it('runs the example, which checks its own books', { tags: ['long'] }, async () => {
   // Compiled once here, rather than by tsx in each of its four processes.
   const example = new URL('../../../examples/cluster/', import.meta.url);
   const scripts = ['postgres-process.js', 'postgres-programs.js'].map(

@@ -48,13 +48,15 @@ describe('an owner that is stopped past its lease, and continued', () => {
     expect((await read()).items).toEqual(['first', 'taken over', 'late']);
   });
 
-  it('overwrites its successor when the epoch check is removed', async () => {
+  it('overwrites its successor when the epoch check is removed', { tags: ['long'] }, async () => {
     const file = 'mailboxes/recoverable/postgres/schema.js';
     const build = mutant({ file, find: ' AND epoch = epochs[shard + 1]', replace: '' });
     expect((await writeLate(build)).hasCommitted).toBe(true);
   });
 
-  it('holds no lock, so a transaction that was past the check commits before the takeover', async () => {
+  it('holds no lock, so a transaction that was past the check commits before the takeover', {
+    tags: ['long'],
+  }, async () => {
     const { a, b, log, blocker, commitWaits, cluster } = await setUp();
     await blocker('BEGIN; LOCK entries IN SHARE MODE');
     const early = a.ask(log, 'add', 'early');
@@ -84,13 +86,13 @@ describe('an owner that is stopped past its lease, and continued', () => {
     return { items: (await read).items, cluster };
   }
 
-  it('serves no stale read, and takes its share again', async () => {
+  it('serves no stale read, and takes its share again', { tags: ['long'] }, async () => {
     const { items, cluster } = await readLate(300);
     expect(items).toEqual(['first', 'taken over']);
     await cluster.balanced('a', 'b');
   });
 
-  it('serves a stale read when the epoch check is removed', async () => {
+  it('serves a stale read when the epoch check is removed', { tags: ['long'] }, async () => {
     const file = 'mailboxes/recoverable/postgres/postgres-store.js';
     const build = mutant({ file, find: 'Number(count) < held.length', replace: 'false' });
     expect((await readLate(20_000, build)).items).toEqual(['first']);
@@ -125,7 +127,9 @@ describe('a handler that blocks the main thread', () => {
     expect(await items()).toEqual(['first', 'blocked on a', 'next']);
   });
 
-  it('loses them after maxBlockedMs, and its turn counts for nothing when it does end', async () => {
+  it('loses them after maxBlockedMs, and its turn counts for nothing when it does end', {
+    tags: ['long'],
+  }, async () => {
     const { cluster, places, items, unblock } = await block({ maxBlockedMs: 100 });
     await cluster.expire('a', 1000);
     expect(await places).toEqual([2, 3]);

@@ -88,7 +88,9 @@ describe('a worker’s log', () => {
     expect(lines.map(({ msg }) => msg)).toEqual(['error', 'fatal', 'fatal']);
   });
 
-  it('drops what a blocked main thread cannot take, and says how much', async () => {
+  it('drops what a blocked main thread cannot take, and says how much', {
+    tags: ['long'],
+  }, async () => {
     const { lines, logger } = recorder();
     const { system } = await testSystem({ logger });
     const talker: any = await system.spawn(Talker, { place: 'worker' });
@@ -161,7 +163,7 @@ describe('logging survives', () => {
     expect(await once(child, 'exit')).toEqual([0, null]);
   });
 
-  it('a reader that stops reading, within a limit', async () => {
+  it('a reader that stops reading, within a limit', { tags: ['long'] }, async () => {
     const child = start('unread');
     const [backlog] = await once(child, 'message');
     child.send('go on');

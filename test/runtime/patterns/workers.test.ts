@@ -30,7 +30,9 @@ describe.each([
     expect(ranOn[1]).not.toBe(ranOn[0]);
   });
 
-  it('an input that kills every worker ends the run, and is named', async () => {
+  it('an input that kills every worker ends the run, and is named', {
+    tags: ['long'],
+  }, async () => {
     const pool = await (await startSystem(2)).pool(Squarer, { mailbox: mailbox() });
     const inputs = range(20).map((n) => ({ n, exitAlways: n === 7 }));
     await expect(collect(fanOut(pool, 'square', inputs, { maxLosses: 2 }))).rejects.toMatchObject({
@@ -52,7 +54,7 @@ it('spreads a pool over the workers, and hedges past a member that never answers
   expect(await collect(fanOut(pool, 'square', inputs, options))).toEqual(squares(50));
 });
 
-it('holds flat memory with an endless source and a slow pool', async () => {
+it('holds flat memory with an endless source and a slow pool', { tags: ['long'] }, async () => {
   const pool = await (await startSystem(1)).pool(Squarer, { size: 2, mailbox: waitFree() });
   let pulled = 0;
   function* endless() {

@@ -73,7 +73,7 @@ describe('a real process', () => {
     },
   );
 
-  it('fails the message that keeps killing it, and no other', async () => {
+  it('fails the message that keeps killing it, and no other', { tags: ['long'] }, async () => {
     const directory = temporaryDirectory();
     let result = await run(['poison', directory, 'first']);
     let deaths = 0;

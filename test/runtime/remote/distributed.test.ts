@@ -90,7 +90,9 @@ describe('the lanes of a distributed mailbox', () => {
     },
   );
 
-  it('pass over a frozen sender at the deadline, and take it up again', async () => {
+  it('pass over a frozen sender at the deadline, and take it up again', {
+    tags: ['long'],
+  }, async () => {
     const a = await startNode('a');
     const b = await forkNode('b', { peers: [a.url] });
     const gate = await a.spawn(Gate);

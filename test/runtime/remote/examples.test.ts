@@ -4,7 +4,6 @@ import { promisify } from 'node:util';
 import { expect, it } from 'vitest';
 import { areJoined } from '../../../examples/go-with-the-winners/graph.ts';
 import { folder } from '../../examples/word-count/samples.ts';
-import { longTest } from '../../support/campaign.ts';
 
 const cwd = fileURLToPath(new URL('../../..', import.meta.url));
 const node = (...args: string[]) => promisify(execFile)(process.execPath, args, { cwd });
@@ -26,7 +25,9 @@ it('counts words on child processes', async () => {
   });
 });
 
-longTest('goes with the winners to a large clique, over lossy mailboxes', async () => {
+it('goes with the winners to a large clique, over lossy mailboxes', {
+  tags: ['long'],
+}, async () => {
   const { stdout } = await node('dist/examples/go-with-the-winners/main.js');
   const clique = stdout.trim().split(': ')[1].split(' ').map(Number);
   const graph = { vertices: 300, seed: 1 };

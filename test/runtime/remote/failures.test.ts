@@ -166,7 +166,9 @@ describe('shutdown', () => {
 });
 
 describe('a peer that stops reading', () => {
-  it('leaves the sender’s memory bounded, and other peers and actors unaffected', async () => {
+  it('leaves the sender’s memory bounded, and other peers and actors unaffected', {
+    tags: ['long'],
+  }, async () => {
     const [a, b, c] = await Promise.all([
       startNode('a', { unreachableMs: 60_000 }),
       forkNode('b', { unreachableMs: 60_000 }),
@@ -205,7 +207,7 @@ describe('a peer that stops reading', () => {
 });
 
 describe('a node killed during fanOut', () => {
-  it('leaves each input with exactly one result', async () => {
+  it('leaves each input with exactly one result', { tags: ['long'] }, async () => {
     const node = { unreachableMs: 1000 };
     const [a, b, c] = await Promise.all([startNode('a', node), forkNode('b'), startNode('c')]);
     await Promise.all([a.connect(b.url, unhurried), a.connect(c.url, unhurried)]);

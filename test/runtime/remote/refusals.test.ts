@@ -151,7 +151,9 @@ describe('a peer that breaks the rules', () => {
     expect(a.seen('worker-died')).toEqual([]);
   });
 
-  it('would reach an actor it was never told of, without the seal', async () => {
+  it('would reach an actor it was never told of, without the seal', {
+    tags: ['long'],
+  }, async () => {
     const { load } = mutant({
       file: 'runtime/remote/ref-serializer.js',
       find: 'seal !== this.sign(plain)',

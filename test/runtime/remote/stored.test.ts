@@ -137,7 +137,9 @@ describe('transfers between the stores of two nodes', () => {
     await expect.poll(async () => (await bob.ask('books')).kept === log).toBe(true);
   });
 
-  it('conserve money, once each and in order, while either node is killed', async () => {
+  it('conserve money, once each and in order, while either node is killed', {
+    tags: ['long'],
+  }, async () => {
     const names = ['a', 'b'];
     const proxies = [await faultyProxy(), await faultyProxy()];
     const directories = names.map(newDirectory);

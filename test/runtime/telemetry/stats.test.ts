@@ -138,7 +138,7 @@ describe('stats', () => {
     expect(busiest.map(({ turns }) => turns)).toEqual(Array(10).fill(999));
   });
 
-  it('names the actor that blocks a worker', async () => {
+  it('names the actor that blocks a worker', { tags: ['long'] }, async () => {
     const { system } = await testSystem({ workers: 1 });
     const ref: any = await system.spawn(Subject, { place: 'worker', name: 'stuck' });
     ref.tell('block', 60_000);

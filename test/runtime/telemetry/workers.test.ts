@@ -96,7 +96,7 @@ describe('a worker’s propagator', () => {
     expect([Object.keys(headers), lines]).toEqual([['traceparent'], []]);
   });
 
-  it('gives up on a blocked main thread once, and recovers', async () => {
+  it('gives up on a blocked main thread once, and recovers', { tags: ['long'] }, async () => {
     const { there, lines } = await start({}, own);
     expect(blockOn((name) => inTrace(() => there.tell('injectThen', name)))).toEqual([{}, {}]);
     await there.ask('baggage');
@@ -153,7 +153,7 @@ describe('a worker’s metrics', () => {
     expect([counter, total, level].map(({ points }) => points[0][1])).toEqual([4, 12, 7]);
   });
 
-  it('are merged, not lost, while the main thread is blocked', async () => {
+  it('are merged, not lost, while the main thread is blocked', { tags: ['long'] }, async () => {
     const { system, there, collect } = await start();
     blockOn((channel) => there.tell('burst', { count: 20_000, channel }));
     await system.shutdown();

@@ -62,7 +62,7 @@ describe('the caches', () => {
     expect(offer('hot')).toBe('hit');
   });
 
-  it('stay small however many shapes repeat', () => {
+  it('stay small however many shapes repeat', { tags: ['long'] }, () => {
     gc!();
     const before = process.memoryUsage().heapUsed;
     for (let index = 0; index < 10_000; index++) {
