@@ -29,6 +29,7 @@ it.each([
   ['node:test', 'after'],
 ])(
   'actors work on any thread and in a store, with all faked by %s %s the import',
+  { tags: ['long'] },
   async (...how) => {
     const program = new URL('./fixtures/faked-main.js', import.meta.url);
     const { stdout } = await runProgram(program, [...how, temporaryDirectory()]);

@@ -7,7 +7,7 @@ const fixture = (name: string) => new URL(`./fixtures/${name}`, import.meta.url)
 
 campaign(
   '%i worker kills under load lose only messages in hand, and leak nothing',
-  { short: 14, long: 200 },
+  { short: 8, long: 200 },
   async (kills) => {
     const { stdout } = await runProgram(
       besideJoinedBuild(fixture('kills.js'), fixture('kill-actors.js')),

@@ -50,12 +50,16 @@ describe('under the permission model', () => {
     );
   });
 
-  it.runIf(canSync)('a directory that cannot be made durable is not left behind', () => {
-    const parent = temporaryDirectory();
-    const directory = join(parent, 'new');
-    expect(outcome(both(`${directory}/*`), 'store', directory)).toContain(`${read(parent)},`);
-    expect(readdirSync(parent)).toEqual([]);
-  });
+  it.runIf(canSync)(
+    'a directory that cannot be made durable is not left behind',
+    { tags: ['long'] },
+    () => {
+      const parent = temporaryDirectory();
+      const directory = join(parent, 'new');
+      expect(outcome(both(`${directory}/*`), 'store', directory)).toContain(`${read(parent)},`);
+      expect(readdirSync(parent)).toEqual([]);
+    },
+  );
 
   it.runIf(canSync)('the lock shuts out a second opener, whatever it may read', async () => {
     const directory = temporaryDirectory();
@@ -66,7 +70,7 @@ describe('under the permission model', () => {
     expect(result).toMatch(/^STORE_LOCKED/);
   });
 
-  it('an actor on a worker names --allow-worker', () => {
+  it('an actor on a worker names --allow-worker', { tags: ['long'] }, () => {
     const directory = temporaryDirectory();
     expect(outcome([], 'worker')).toMatch(/^WORKER_DIED.*--allow-worker/);
     expect(outcome(['--allow-worker'], 'worker')).toBe('1');

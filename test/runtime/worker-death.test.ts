@@ -191,7 +191,7 @@ describe('when a worker dies', () => {
     await expect.poll(() => system.lookup(Recorder, 'leaving')).toBeUndefined();
   });
 
-  it('replies that a stopped actor had deferred reject', async () => {
+  it('replies that a stopped actor had deferred reject', { tags: ['long'] }, async () => {
     const { system } = shared();
     const actor: any = await system.spawn(Recorder, { place, mailbox: waitFree() });
     const deferred = actor.ask('forever').catch(caught);

@@ -27,7 +27,7 @@ describe('a worker', () => {
     });
   });
 
-  it('loads a TypeScript module under vitest', async () => {
+  it('loads a TypeScript module under vitest', { tags: ['long'] }, async () => {
     const { system } = shared();
     expect(await (await system.spawn(Typed, { place: 'worker' })).ask('scale', 2)).toBe(24);
   });

@@ -138,23 +138,27 @@ describe('a replica', () => {
     expect(got).toEqual(sent);
   });
 
-  it.each(['queues', 'senders'])('makes a newcomer wait while it has too many %s', (what) => {
-    const options = { ...majority, replicas: ['home'] };
-    const { network, consumerOn, producerOn } = simulatedQueue(1, options, { delay: () => 0 });
-    const blocks = [{ first: 0, count: 1, timestamp: 0, bytes: new Uint8Array(4) }];
-    const write = { kind: 'store', call: 1, blocks, capacity: 1, capacityBytes: 1 };
-    for (const producer of texts('', 16_384)) {
-      const queue = what === 'queues' ? producer : '0';
-      network.node('home').receive('crowd', { ...write, queue, producer });
-      network.runFor(0);
-    }
-    const { got } = consumerOn('home');
-    producerOn('home').say('patient');
-    network.runFor(1000);
-    expect(got).toEqual([]);
-    network.node('home').receive('crowd', { kind: 'discard', queue: '0', consumer: 'gone' });
-    network.runUntil(() => got.length === 1);
-  });
+  it.each(['queues', 'senders'])(
+    'makes a newcomer wait while it has too many %s',
+    { tags: ['long'] },
+    (what) => {
+      const options = { ...majority, replicas: ['home'] };
+      const { network, consumerOn, producerOn } = simulatedQueue(1, options, { delay: () => 0 });
+      const blocks = [{ first: 0, count: 1, timestamp: 0, bytes: new Uint8Array(4) }];
+      const write = { kind: 'store', call: 1, blocks, capacity: 1, capacityBytes: 1 };
+      for (const producer of texts('', 16_384)) {
+        const queue = what === 'queues' ? producer : '0';
+        network.node('home').receive('crowd', { ...write, queue, producer });
+        network.runFor(0);
+      }
+      const { got } = consumerOn('home');
+      producerOn('home').say('patient');
+      network.runFor(1000);
+      expect(got).toEqual([]);
+      network.node('home').receive('crowd', { kind: 'discard', queue: '0', consumer: 'gone' });
+      network.runUntil(() => got.length === 1);
+    },
+  );
 
   it('erases a queue that is discarded', () => {
     const { network, consumerOn, producerOn } = simulatedQueue(1, majority);

@@ -83,7 +83,9 @@ it('exits with 1 at a second signal, or at the deadline', { tags: ['long'] }, as
   ]);
 });
 
-it('joins its peers, keeps a store, and takes a secret with a line end', async () => {
+it('joins its peers, keeps a store, and takes a secret with a line end', {
+  tags: ['long'],
+}, async () => {
   const directory = temporaryDirectory();
   const system = await client({ listen: { port: 0 } });
   const args = ['--connect', system.url!, '--store', directory, '--workers', '0'];
@@ -113,7 +115,9 @@ it('runs TypeScript with a byte-order mark and CRLF, behind TLS', { tags: ['long
   expect(await clerk.ask('hello')).toBe('typed');
 });
 
-it('trusts the authority of --tls-ca, and gives the address of --url as its own', async () => {
+it('trusts the authority of --tls-ca, and gives the address of --url as its own', {
+  tags: ['long'],
+}, async () => {
   const pem = loopbackCertificate();
   const server = createServer({ key: pem, cert: pem }).listen(0, '127.0.0.1');
   onTestFinished(() => void server.close());

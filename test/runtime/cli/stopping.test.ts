@@ -21,7 +21,9 @@ async function pausedAt(stage: string, signal?: NodeJS.Signals) {
   return { ...ended, locks: readdirSync(directory).filter((name) => name.startsWith('lock-')) };
 }
 
-it('goes no further after a signal during start-up, and exits with 0', async () => {
+it('goes no further after a signal during start-up, and exits with 0', {
+  tags: ['long'],
+}, async () => {
   const stages = ['loading', 'opening'];
   expect(await Promise.all(stages.map((stage) => pausedAt(stage, 'SIGTERM')))).toMatchObject([
     { code: 0, locks: [], stdout: 'loading\n' },

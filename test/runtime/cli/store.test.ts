@@ -97,7 +97,9 @@ it('stops quietly, and unlocks the store, when its reader goes away', async () =
   expect(readdirSync(directory)).toEqual(names);
 });
 
-it('resends one kept failure, then the rest in order, and each is handled once', async () => {
+it('resends one kept failure, then the rest in order, and each is handled once', {
+  tags: ['long'],
+}, async () => {
   const directory = await stocked(async (system) => {
     for (const n of upTo(12)) system.entity(Till, 'a').tell('fragile', n);
   });
@@ -115,7 +117,9 @@ it('resends one kept failure, then the rest in order, and each is handled once',
   expect(await kept(directory, 'a')).toEqual([5, ...upTo(12).filter((n) => n !== 5)]);
 });
 
-it('copies a sound store, and salvages a damaged one that it will not copy', async () => {
+it('copies a sound store, and salvages a damaged one that it will not copy', {
+  tags: ['long'],
+}, async () => {
   const directory = await stocked(async (system) => {
     for (const key of ['a', 'b', 'c']) await system.entity(Till, key).ask('keep', `coin of ${key}`);
   });

@@ -10,7 +10,7 @@ import { stepClock } from '../persistence/wall-clock.ts';
 const postgres = usePostgres();
 const HOUR = 3_600_000;
 
-it('a node that takes over overdue timers keeps within maxLoaded', async () => {
+it('a node that takes over overdue timers keeps within maxLoaded', { tags: ['long'] }, async () => {
   const [COUNT, maxLoaded] = [100, 16];
   const schema = postgres.newSchema();
   const fired: string[] = [];

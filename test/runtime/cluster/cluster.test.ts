@@ -141,7 +141,9 @@ describe('several nodes', () => {
     }
   });
 
-  it('keep calls whole and in order while nodes join and leave, long before leases end', async () => {
+  it('keep calls whole and in order while nodes join and leave, long before leases end', {
+    tags: ['long'],
+  }, async () => {
     const { store, cluster } = await setUp();
     const a = await start(store, 'a');
     let isOpen = true;
@@ -397,7 +399,9 @@ describe('copyToPostgres', () => {
     return { directory, system };
   }
 
-  it('moves state, ids, refs and timers from a file store into a cluster', async () => {
+  it('moves state, ids, refs and timers from a file store into a cluster', {
+    tags: ['long'],
+  }, async () => {
     const { directory, system } = await filled();
     const { store, cluster } = await setUp();
     const copy = () => copyToPostgres(directory, postgres.url, { schema: cluster.schema });

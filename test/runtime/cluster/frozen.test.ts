@@ -112,7 +112,7 @@ describe('a handler that blocks the main thread', () => {
     return { cluster, places, items, unblock: () => rmSync(file) };
   }
 
-  it('has its leases renewed for longer than one of them lasts', async () => {
+  it('has its leases renewed for longer than one of them lasts', { tags: ['long'] }, async () => {
     const { cluster, places, items, unblock } = await block({});
     const endOfLeases = async () => {
       const [{ end }] = await cluster.query(

@@ -5,7 +5,9 @@ import { directory } from '../telemetry/subjects.ts';
 
 const database = usePostgres();
 
-it('runs with frozen intrinsics, without __proto__ and without eval', async () => {
+it('runs with frozen intrinsics, without __proto__ and without eval', {
+  tags: ['long'],
+}, async () => {
   const { stderr } = await runProgram(
     new URL('hardened.js', import.meta.url),
     [directory(), database.url, database.newSchema()],

@@ -156,12 +156,16 @@ describe('logging survives', () => {
     return child;
   }
 
-  it.each(['default', 'own stderr', 'own file'])('closed outputs, with %s', async (mode) => {
-    const child = start(mode);
-    child.stdout!.destroy();
-    child.stderr!.destroy();
-    expect(await once(child, 'exit')).toEqual([0, null]);
-  });
+  it.each(['default', 'own stderr', 'own file'])(
+    'closed outputs, with %s',
+    { tags: ['long'] },
+    async (mode) => {
+      const child = start(mode);
+      child.stdout!.destroy();
+      child.stderr!.destroy();
+      expect(await once(child, 'exit')).toEqual([0, null]);
+    },
+  );
 
   it('a reader that stops reading, within a limit', { tags: ['long'] }, async () => {
     const child = start('unread');

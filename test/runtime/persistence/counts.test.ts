@@ -27,7 +27,7 @@ describe.each(PLACES)('the cost of a recoverable actor on $place', ({ Account })
     expect(send).toMatchObject({ syncs: 1, reads: 0 });
   });
 
-  it('is no write for 10,000 lookups and readOnly asks', async () => {
+  it('is no write for 10,000 lookups and readOnly asks', { tags: ['long'] }, async () => {
     const { system, counters } = await boot(undefined, ROOMY);
     const alice = system.entity(Account, 'alice');
     await alice.ask('deposit', 1);

@@ -212,7 +212,9 @@ describe('what has lost its companion record', () => {
     await expect.poll(() => sound.ask('seen')).toEqual(['old', 'new']);
   });
 
-  it('is made whole by salvage, while dump and verify name the damage and go on', async () => {
+  it('is made whole by salvage, while dump and verify name the damage and go on', {
+    tags: ['long'],
+  }, async () => {
     const directory = await onFiles(
       withoutFields(mail(1, 'lost', 'slost')),
       [4, 'slost', ['queued', 0]],

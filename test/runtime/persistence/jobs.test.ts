@@ -23,7 +23,9 @@ async function echoes(system: any) {
 const sorted = (numbers: number[]) => numbers.toSorted((a, b) => a - b);
 
 describe.each(PLACES)('fanIn with a job, into $place', ({ Account }) => {
-  it('merges each input once across a power cut and two racing reruns, until it is cleared', async () => {
+  it('merges each input once across a power cut and two racing reruns, until it is cleared', {
+    tags: ['long'],
+  }, async () => {
     const first = await boot();
     const totals = first.system.entity(Account, 'totals');
     const run = async ({ system }: any, inputs: unknown) => {

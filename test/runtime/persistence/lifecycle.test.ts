@@ -235,7 +235,9 @@ describe('the life of a recoverable actor', () => {
     expect(await alice.ask('row', 'k')).toBe(1);
   });
 
-  it('fails the message that keeps killing its worker, and no other', async () => {
+  it('fails the message that keeps killing its worker, and no other', {
+    tags: ['long'],
+  }, async () => {
     const { create, WorkerAccount } = await joined();
     const { system, events } = await boot(undefined, { create, actors: [WorkerAccount] });
     const [guilty, innocent] = ['guilty', 'innocent'].map((key) =>

@@ -8,7 +8,7 @@ import { folder } from '../../examples/word-count/samples.ts';
 const cwd = fileURLToPath(new URL('../../..', import.meta.url));
 const node = (...args: string[]) => promisify(execFile)(process.execPath, args, { cwd });
 
-it('counts words on child processes', async () => {
+it('counts words on child processes', { tags: ['long'] }, async () => {
   const texts = folder({ 'a.txt': 'One two two '.repeat(500), 'deep/b.txt': 'two café one' });
   const main = 'dist/examples/word-count/main.js';
   const { stdout, stderr } = await node(main, texts, '--json', '--nodes', '2');

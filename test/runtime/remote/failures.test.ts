@@ -42,7 +42,9 @@ describe('a link that is cut', () => {
 });
 
 describe('a link that goes silent', () => {
-  it('is given up by both ends, and its refs work again when it returns', async () => {
+  it('is given up by both ends, and its refs work again when it returns', {
+    tags: ['long'],
+  }, async () => {
     const { a, b, proxy } = await throughProxy({ unreachableMs: 1000, handshakeMs: 500 });
     const log = await a.spawn(Log, on('b', { mailbox: inMemory({ capacity: 2 }) }));
     const agent = await a.spawn(Agent, { place: 'worker' });

@@ -174,7 +174,9 @@ describe('a peer that breaks the rules', () => {
 });
 
 describe('seeded fuzzing of records', () => {
-  it('yields only refusals in our own words, and the node keeps serving', async () => {
+  it('yields only refusals in our own words, and the node keeps serving', {
+    tags: ['long'],
+  }, async () => {
     const a = await startNode('a');
     const served = await a.spawn(Log, { name: 'served' });
     await a.spawn(Log, { name: 'log' });

@@ -6,7 +6,9 @@ import { runProgram } from '../../support/system.ts';
 
 const program = new URL('program.js', import.meta.url);
 
-it('starts workers with no stray globals, under flags that a worker would refuse', async () => {
+it('starts workers with no stray globals, under flags that a worker would refuse', {
+  tags: ['long'],
+}, async () => {
   const flags = ['--title=postlane-test', '--max-old-space-size=500'];
   const { stdout, stderr } = await runProgram(program, [], flags);
   expect(JSON.parse(stdout)).toEqual({ outcome: [], starts: 1 });
@@ -20,7 +22,7 @@ it('takes no other message for a start, and does not wait for a worker that cann
   expect(stderr).not.toContain('workerHeapMb');
 });
 
-it('does not keep what a worker prints once nobody reads it', async () => {
+it('does not keep what a worker prints once nobody reads it', { tags: ['long'] }, async () => {
   const child = fork(new URL('unread.js', import.meta.url), { execArgv: [], silent: true });
   onTestFinished(() => void child.kill('SIGKILL'));
   child.stdout!.destroy();
